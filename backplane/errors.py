@@ -1,0 +1,61 @@
+"""The two kinds of failure: a refused request (RFC 6241 section 4.3), and a program that cannot start."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Literal
+
+from backplane.yang.path import Path, Step
+
+Layer = Literal["transport", "rpc", "protocol", "application"]
+
+
+class SetupError(Exception):
+    """Something a person has to put right. Its message is one line that names the cause."""
+
+
+class RpcError(Exception):
+    """One `<rpc-error>`. `info` names are local to the NETCONF namespace, or in `{namespace}name` form."""
+
+    def __init__(
+        self,
+        tag: str,
+        message: str,
+        path: Path | None = None,
+        *,
+        layer: Layer = "application",
+        app_tag: str | None = None,
+        info: Iterable[tuple[str, str | Path]] = (),
+    ) -> None:
+        super().__init__(message)
+        self.tag = tag
+        self.message = message
+        self.path = path
+        self.layer = layer
+        self.app_tag = app_tag
+        self.info = tuple(info)
+
+    def under(self, *steps: Step) -> RpcError:
+        """Move the path below `steps`, so that a tree walk builds paths only when it fails."""
+        self.path = Path(steps + (self.path.steps if self.path else ()))
+        return self
+
+    def __str__(self) -> str:
+        if self.path and str(self.path) not in self.message:
+            return f"{self.path}: {self.message}"
+        return self.message
+
+
+class Refused(RpcError):
+    """Raised by a module's handler to turn a request down. The operator sees `reason` and `path`."""
+
+    def __init__(self, reason: str, path: Path | None = None) -> None:
+        if path is not None and not isinstance(path, Path):
+            raise TypeError("the path of a refusal is a Path, such as change.path")
+        super().__init__("invalid-value", str(reason), path)
+
+
+def shown(text: object, limit: int = 80) -> str:
+    """Quote a user's value for a message, cut to a readable length."""
+    quoted = repr(text[: limit + 1] if isinstance(text, str) else text)
+    return quoted if len(quoted) <= limit else f"{quoted[:limit]}..."

@@ -1,0 +1,1 @@
+"""YANG: schemas, the data tree, its encodings and its validation."""

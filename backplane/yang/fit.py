@@ -1,0 +1,66 @@
+"""Whether data that was made under one schema means the same under another."""
+
+from backplane.errors import RpcError
+from backplane.yang.changes import Change
+from backplane.yang.entries import Entries
+from backplane.yang.path import Step
+from backplane.yang.schema import Kind, Schema, SchemaNode
+from backplane.yang.tree import Node, Value
+from backplane.yang.types import Prefixes, module_prefixes
+
+
+def check_tree_fits(schema: Schema, tree: Node) -> None:
+    _check(schema.root, tree, module_prefixes(schema))
+
+
+def check_changes_fit(schema: Schema, changes: list[Change]) -> None:
+    prefixes = module_prefixes(schema)
+    for change in changes:
+        try:
+            node = schema.root
+            for step in change.path.steps:
+                node = _child(node, step)
+            if isinstance(change.after, Node | str | Entries):
+                _check(node, change.after, prefixes)
+        except RpcError as error:
+            raise error.under(*change.path.steps) from None
+
+
+def _child(parent: SchemaNode, step: Step) -> SchemaNode:
+    child = parent.children.get(step.member)
+    if child is None or not child.config:
+        raise RpcError("operation-not-supported", f"the models have no configuration node {step.member}")
+    return child
+
+
+def _check(node: SchemaNode, value: Value, prefixes: Prefixes) -> None:
+    if isinstance(value, Entries):
+        for entry in value.values():
+            _check(node, entry, prefixes)
+    elif isinstance(value, str) != (node.type is not None or node.kind is Kind.ANYDATA):
+        raise RpcError("invalid-value", f"in the models this is a {node.kind.value}")
+    elif isinstance(value, str):
+        if node.type and node.type.parse(value, prefixes) != value:
+            raise RpcError("invalid-value", "the models give this value another form")
+    else:
+        for member, inner in value.members.items():
+            _check_member(node, Step(member), inner, prefixes)
+
+
+def _check_member(parent: SchemaNode, step: Step, value: Value, prefixes: Prefixes) -> None:
+    try:
+        node = _child(parent, step)
+        if node.has_entries != isinstance(value, Entries) or (
+            node.implicit and not getattr(value, "members", 1)
+        ):
+            raise RpcError("invalid-value", f"in the models this is a {node.kind.value}")
+        if not isinstance(value, Entries):
+            _check(node, value, prefixes)
+            return
+        for key, entry in value.items():
+            step = node.entry_step(key) if len(key) == len(node.key_names) else node.step
+            if isinstance(entry, Node) and key != tuple(entry.members.get(leaf.member) for leaf in node.keys):
+                raise RpcError("invalid-value", "the models give this list other keys")
+            _check(node, entry, prefixes)
+    except RpcError as error:
+        raise error.under(step) from None

@@ -1,0 +1,100 @@
+"""The constraints on which members a node has: mandatory, min- and max-elements, and choices.
+
+RFC 7950 sections 7.6.5, 7.7.5, 7.7.6, 7.9 and 15.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+from backplane.errors import RpcError
+from backplane.yang.cursor import WHEN_SECONDS, Cursor
+from backplane.yang.path import Path
+from backplane.yang.schema import Choice, SchemaNode
+from backplane.yang.tree import as_entries
+from backplane.yang.xml_reader import YANG
+from backplane.yang.xpath.evaluate import holds
+from backplane.yang.xpath.place import Budget
+
+
+def counted(node: SchemaNode) -> bool:
+    return node.mandatory or node.min_elements > 0 or node.max_elements is not None
+
+
+@lru_cache(maxsize=16384)
+def _constrained(schema: SchemaNode) -> tuple[SchemaNode, ...]:
+    """The children with a constraint on them or anywhere below. State in a datastore has none."""
+    children = (child for child in schema.children.values() if child.config == schema.config)
+    return tuple(child for child in children if counted(child) or child.choices or _constrained(child))
+
+
+def check_subtree(cursor: Cursor) -> None:
+    for choice in cursor.schema.choices:
+        if choice.config == cursor.schema.config:
+            check_choice(cursor, choice)
+    for child in _constrained(cursor.schema):
+        check_count(cursor, child)
+        if child.choices or _constrained(child):
+            for instance in cursor.instances(child):
+                if not instance.is_default or _in_force(cursor, child.within):
+                    check_subtree(instance)
+
+
+def _in_force(parent: Cursor, within: tuple[tuple[Choice, str], ...]) -> bool:
+    """Whether a node must be there if it is mandatory: inside a case, only when that case has data."""
+    return not within or parent.chosen(within[-1][0]) == within[-1][1]
+
+
+def check_count(parent: Cursor, child: SchemaNode) -> None:
+    if not counted(child):
+        return
+    value = parent.stored(child)
+    count = len(as_entries(value)) if child.has_entries else int(value is not None)
+    if child.max_elements is not None and count > child.max_elements:
+        message = f"there are {count} entries, and at most {child.max_elements} are allowed"
+        raise RpcError("operation-failed", message, app_tag="too-many-elements").under(
+            *parent.steps, child.step
+        )
+    if count >= max(child.min_elements, child.mandatory):
+        return
+    if not _in_force(parent, child.within) or parent.unmet(child):
+        return
+    path = Path((*parent.steps, child.step))
+    if child.mandatory:
+        raise RpcError("missing-element", "this is mandatory", path, info=[("bad-element", child.name)])
+    message = f"there are {count} entries, and at least {child.min_elements} are needed"
+    raise RpcError("operation-failed", message, path, app_tag="too-few-elements")
+
+
+def check_choice(parent: Cursor, choice: Choice) -> None:
+    present = {
+        case: node
+        for case, nodes in choice.cases.items()
+        for node in nodes
+        if parent.stored(node) is not None
+    }
+    if len(present) > 1:
+        message = f"the cases {' and '.join(present)} of the choice {choice.name} both have data"
+        raise RpcError("bad-element", message, parent.path, info=[("bad-element", present.popitem()[1].name)])
+    if present or not choice.mandatory or not _in_force(parent, choice.within):
+        return
+    if all(holds(when.xpath, parent, Budget(WHEN_SECONDS)) for when in choice.whens):
+        message = f"the choice {choice.name} needs one of {', '.join(choice.cases)}"
+        info = [(f"{{{YANG}}}missing-choice", choice.name)]
+        raise RpcError("data-missing", message, parent.path, app_tag="missing-choice", info=info)
+
+
+def check_member(parent: Cursor, child: SchemaNode) -> None:
+    """Check what the coming or going of one member can have broken at its own level."""
+    check_count(parent, child)
+    if not child.within:
+        return
+    outermost = child.within[0][0]
+    for choice in parent.schema.choices:
+        if choice is outermost or (choice.within and choice.within[0][0] is outermost):
+            check_choice(parent, choice)
+    for rival in (node for nodes in outermost.cases.values() for node in nodes if node.config):
+        check_count(parent, rival)
+        inner = parent.child(rival) if rival.implicit and _in_force(parent, rival.within) else None
+        if inner and inner.is_default:
+            check_subtree(inner)
