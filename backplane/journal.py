@@ -1,0 +1,125 @@
+"""An append-only list of records in SQLite, synced before `append` returns. One process has it at a time."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import sqlite3
+import zlib
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+
+from backplane.errors import SetupError
+
+FORMAT = 1
+_APPLICATION = 0x43616765  # "Cage"
+
+
+class InUse(SetupError):
+    """Another process has the journal."""
+
+
+class NotWritten(Exception):
+    """The records are not in the journal, which is otherwise unharmed."""
+
+
+class Journal:
+    def __init__(self, file: Path) -> None:
+        self.file = file
+        self._lock = _lock(file.with_suffix(".lock"))
+        try:
+            self._check_format()
+            os.close(os.open(file, os.O_RDONLY | os.O_CREAT, 0o600))  # SQLite would let everyone read it
+            self._db = sqlite3.connect(file, isolation_level=None, check_same_thread=False)
+            self._db.execute("PRAGMA journal_mode=WAL")
+            self._db.execute("PRAGMA synchronous=FULL")
+            self._db.execute(f"PRAGMA journal_size_limit={8 << 20}")
+            if not self._db.execute("PRAGMA user_version").fetchone()[0]:
+                self._db.executescript(
+                    "BEGIN; CREATE TABLE records (id INTEGER PRIMARY KEY, crc INTEGER, body BLOB);"
+                    f"PRAGMA application_id={_APPLICATION}; PRAGMA user_version={FORMAT}; COMMIT;"
+                )
+            self._last = self._stored_last()
+        except (sqlite3.Error, OSError, SetupError) as error:
+            os.close(self._lock)
+            raise error if isinstance(error, SetupError) else self._unreadable(error) from None
+
+    def _check_format(self) -> None:
+        """Look through a read-only connection, so that a file we refuse stays as it is."""
+        if not self.file.exists():
+            return
+        with closing(sqlite3.connect(f"{self.file.resolve().as_uri()}?mode=ro", uri=True)) as db:
+            version, application, tables = (
+                db.execute(query).fetchone()[0]
+                for query in (
+                    "PRAGMA user_version",
+                    "PRAGMA application_id",
+                    "SELECT count(*) FROM sqlite_master",
+                )
+            )
+        if version > FORMAT:
+            raise SetupError(
+                f"{self.file} has format {version}, and this release reads up to {FORMAT}; upgrade"
+            )
+        if tables and (application != _APPLICATION or version < 1):
+            raise SetupError(f"{self.file} is not a Cardcage store")
+
+    def _unreadable(self, cause: object) -> SetupError:
+        return SetupError(
+            f"cannot open {self.file}: {cause}; if it is damaged, restore a copy of its directory"
+        )
+
+    def _stored_last(self) -> int:
+        return int(self._db.execute("SELECT coalesce(max(id), 0) FROM records").fetchone()[0])
+
+    def read(self) -> list[bytes]:
+        try:
+            rows = self._db.execute("SELECT id, crc, body FROM records ORDER BY id").fetchall()
+        except sqlite3.Error as error:
+            raise self._unreadable(error) from None
+        for offset, (number, crc, body) in enumerate(rows):
+            if number != rows[0][0] + offset or not isinstance(body, bytes) or zlib.crc32(body) != crc:
+                raise self._unreadable(f"record {number} fails its check")
+        return [body for _, _, body in rows]
+
+    def append(self, records: Sequence[bytes], *, replacing_all: bool = False) -> None:
+        """All or nothing. Raises SetupError if it cannot be told which."""
+        rows = [(self._last + n, zlib.crc32(body), body) for n, body in enumerate(records, 1)]
+        try:
+            self._db.execute("BEGIN IMMEDIATE")
+            if replacing_all:
+                self._db.execute("DELETE FROM records")
+            self._db.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
+            self._db.execute("COMMIT")
+        except (sqlite3.Error, OverflowError) as error:
+            if not self._landed_anyway():
+                raise NotWritten(str(error)) from None
+        self._last += len(rows)
+
+    def _landed_anyway(self) -> bool:
+        with suppress(sqlite3.Error):
+            self._db.rollback()
+        try:
+            if self._db.in_transaction:
+                raise sqlite3.OperationalError("a failed write could not be rolled back")
+            return self._stored_last() > self._last
+        except sqlite3.Error as error:
+            raise self._unreadable(error) from None
+
+    def close(self) -> None:
+        self._db.close()
+        os.close(self._lock)
+
+
+def _lock(file: Path) -> int:
+    try:
+        descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o600)
+    except OSError as error:
+        raise SetupError(f"cannot open {file}: {error.strerror}") from None
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(descriptor)
+        raise InUse(f"{file.parent} is in use by another process") from None
+    return descriptor

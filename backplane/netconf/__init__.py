@@ -1,0 +1,1 @@
+"""NETCONF: framing, messages, filters and the card link."""

@@ -1,0 +1,175 @@
+"""NETCONF messages over a byte stream, which is an SSH channel or a Unix socket."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Iterable
+from typing import Protocol
+
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.netconf.framing import MAX_MESSAGE_BYTES, Deframer, FramingError, TooBig, frame
+from backplane.netconf.messages import Hello, error_xml, reply
+from backplane.netconf.names import BASE_1_0, BASE_1_1
+from backplane.netconf.parsing import MessageParser
+
+HELLO_SECONDS = 30.0
+MAX_HELLO_BYTES = 1 << 20
+MAX_UNSENT_BYTES = 2 * MAX_MESSAGE_BYTES
+STALL_SECONDS = 30.0
+_BLOCK = 1 << 16
+
+
+class Stream(Protocol):
+    """Its methods raise OSError when the connection is lost."""
+
+    async def read(self, most: int) -> bytes: ...
+    def write(self, data: bytes) -> None: ...
+    async def drain(self) -> None: ...
+    def unsent(self) -> int: ...
+    def close(self, *, flush: bool) -> None: ...
+
+
+class SocketStream:
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader, self._writer = reader, writer
+
+    async def read(self, most: int) -> bytes:
+        return await self._reader.read(most)
+
+    def write(self, data: bytes) -> None:
+        if self._writer.is_closing():
+            raise BrokenPipeError("the connection is closed")
+        self._writer.write(data)
+
+    async def drain(self) -> None:
+        await self._writer.drain()
+
+    def unsent(self) -> int:
+        return self._writer.transport.get_write_buffer_size()
+
+    def close(self, *, flush: bool) -> None:
+        self._writer.close() if flush else self._writer.transport.abort()
+
+
+class Closed(Exception):
+    """The session is over. The message says why."""
+
+
+class BadMessage(Exception):
+    """A message that was framed well but could not be parsed. `start` is its root, if it got that far."""
+
+    def __init__(self, error: RpcError, start: Element | None) -> None:
+        super().__init__(error.message)
+        self.error, self.start = error, start
+
+
+class Channel:
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._deframer = Deframer(MAX_HELLO_BYTES)
+        self._skipping = False
+        self.chunked = False
+
+    async def greet(self, own: Hello, seconds: float = HELLO_SECONDS) -> Hello:
+        """Exchange hellos (RFC 6241 section 8.1). The server is the one whose hello has a session id."""
+        self.send(own.xml())
+        try:
+            async with asyncio.timeout(seconds):
+                peer = Hello.read(await self.receive())
+        except TimeoutError:
+            raise Closed(f"no hello came within {seconds:g} s") from None
+        except (BadMessage, RpcError) as error:
+            raise Closed(f"bad hello: {error}") from None
+        if (peer.session_id is None) == (own.session_id is None):
+            raise Closed("bad hello: only the server's has a session-id")
+        if not (peer.has(BASE_1_0) or peer.has(BASE_1_1)):
+            raise Closed("bad hello: there is no common version of NETCONF")
+        self.chunked = self._deframer.chunked = peer.has(BASE_1_1)
+        self._deframer.limit = MAX_MESSAGE_BYTES
+        return peer
+
+    async def receive(self) -> Element:
+        parser = MessageParser()
+        try:
+            while True:
+                piece = self._deframer.next()
+                if piece is None:
+                    await self._fill()
+                elif self._skipping:
+                    self._skipping = not piece.last
+                else:
+                    try:
+                        message = parser.feed(*piece)
+                    except RpcError as error:
+                        self._skipping = not piece.last
+                        raise BadMessage(error, parser.root) from None
+                    if message is not None:
+                        return message
+        except FramingError as error:
+            if isinstance(error, TooBig) and self._deframer.limit == MAX_MESSAGE_BYTES and not self._skipping:
+                self.send(reply(parser.root, error_xml(RpcError("too-big", str(error), layer="rpc"), {})))
+            raise Closed(str(error)) from None
+
+    async def _fill(self) -> None:
+        try:
+            data = await self._stream.read(_BLOCK)
+        except OSError as error:
+            raise Closed(f"the connection was lost: {error}") from None
+        if not data:
+            raise Closed("the connection was closed")
+        self._deframer.feed(data)
+        if len(data) == _BLOCK:  # a read of buffered data does not yield, and a long message must
+            await asyncio.sleep(0)
+
+    def refuse(self, bad: BadMessage) -> None:
+        """Answer a message that could not be parsed. A 1.0 session has no error for that, and ends."""
+        if self.chunked or bad.error.tag != "malformed-message":
+            self.send(reply(bad.start, error_xml(bad.error, {})))
+            return
+        self.send(reply(bad.start, error_xml(RpcError("operation-failed", str(bad), layer="rpc"), {})))
+        raise Closed(str(bad))
+
+    def send(self, message: str) -> None:
+        """Queue a whole message, without waiting."""
+        self._write(frame(message.encode(), self.chunked))
+
+    async def stream(self, pieces: Iterable[str]) -> None:
+        """Send one message as it is produced, at the pace of the peer. Nothing else may be sent meanwhile."""
+        block, size = [], 0
+        for piece in pieces:
+            block.append(piece)
+            size += len(piece)
+            if size >= _BLOCK:
+                self._write(frame("".join(block).encode(), self.chunked, last=False))
+                block, size = [], 0
+                await self.drain()
+                await asyncio.sleep(0)
+        self.send("".join(block))
+        await self.drain()
+
+    async def drain(self) -> None:
+        while unsent := self._stream.unsent():
+            try:
+                async with asyncio.timeout(STALL_SECONDS):
+                    await self._stream.drain()
+                    return
+            except TimeoutError:
+                if self._stream.unsent() >= unsent:
+                    self.close(flush=False)
+                    raise Closed(f"the peer read nothing for {STALL_SECONDS:g} s") from None
+            except OSError as error:
+                raise Closed(f"the connection was lost: {error}") from None
+
+    def _write(self, data: bytes) -> None:
+        try:
+            if self._stream.unsent() > MAX_UNSENT_BYTES:
+                self.close(flush=False)
+                raise Closed("the peer has stopped reading")
+            self._stream.write(data)
+        except (OSError, RuntimeError) as error:  # uvloop raises RuntimeError on a closed transport
+            raise Closed(f"the connection was lost: {error}") from None
+
+    def close(self, *, flush: bool = True) -> None:
+        self._stream.close(flush=flush)

@@ -1,0 +1,171 @@
+"""A request's `<filter>`, subtree or XPath (RFC 6241 sections 6 and 8.9), and the tree that it leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError, shown
+from backplane.netconf.names import NETCONF
+from backplane.netconf.subtree import SubtreeFilter
+from backplane.yang.cursor import Cursor
+from backplane.yang.entries import Entries
+from backplane.yang.path import Key, Step
+from backplane.yang.region import Region, Selector, canonical_match, parse_regions, selector_of
+from backplane.yang.schema import Schema, SchemaNode
+from backplane.yang.tree import EMPTY, Entry, Node, Value, as_node
+from backplane.yang.xpath.evaluate import evaluate
+from backplane.yang.xpath.place import Budget, Place, Prefixes
+from backplane.yang.xpath.syntax import Call, Expr, Location, Move, Start, XPath, operands, parse_xpath, parts
+from backplane.yang.xpath.values import Result, node_set
+
+_DOWNWARDS = ("child", "self", "descendant", "descendant-or-self", "attribute")
+
+
+class XPathFilter:
+    def __init__(self, xpath: XPath) -> None:
+        self.xpath = xpath
+
+    def value(self, root: Place, budget: Budget) -> Result:
+        return evaluate(self.xpath, root, budget)
+
+    def select(self, root: Place, budget: Budget) -> list[Place]:
+        return node_set(self.value(root, budget))
+
+    def reach(self, schema: Schema) -> list[Region]:
+        """The regions whose data can decide the result. A path that looks up or aside can reach anything."""
+        paths = operands(self.xpath.root, "|")
+        if not all(map(_only_descends, paths)):
+            return [Region()]
+        return [
+            Region(tuple(_leading(path.moves, schema.root, self.xpath.prefixes)))
+            for path in paths
+            if isinstance(path, Location)
+        ]
+
+
+Filter = SubtreeFilter | XPathFilter
+
+
+def _only_descends(path: Expr) -> bool:
+    if not isinstance(path, Location) or not isinstance(path.start, Start):
+        return False
+    for part in parts(path):
+        if isinstance(part, Call) and part.name in ("deref", "current"):
+            return False
+        if isinstance(part, Location):
+            restarts = part.start is Start.ROOT and part is not path
+            if restarts or any(move.axis not in _DOWNWARDS for move in part.moves):
+                return False
+    return True
+
+
+def _leading(moves: Iterable[Move], root: SchemaNode, prefixes: Prefixes) -> Iterator[Selector]:
+    """The first steps of a path, as far as they are plain names and keys."""
+    parents = [root]
+    for move in moves:
+        if not move.is_child or move.name is None:
+            return
+        parents = [node for parent in parents for node in parent.named(move.namespace, move.name)]
+        selector, whole = selector_of(move), Selector(move.namespace, move.name)
+        if selector and selector.matches and parents:
+            try:
+                (node,) = parents
+                selector = replace(
+                    selector, matches=tuple(canonical_match(m, node, prefixes) for m in selector.matches)
+                )
+            except (RpcError, ValueError):  # not a key, or not one of its values
+                selector = None
+        yield selector or whole
+        if selector is None:
+            return
+
+
+def _attribute(element: Element, name: str) -> str | None:
+    return element.get(name, element.get(f"{{{NETCONF}}}{name}"))
+
+
+def _xpath_in(element: Element) -> str | None:
+    """None for a subtree filter. The sub-agent draft puts the expression in the element's text."""
+    kind, select = _attribute(element, "type"), _attribute(element, "select")
+    if kind == "subtree" or (kind is None and select is None):
+        return None
+    if kind not in ("xpath", None):
+        info = [("bad-attribute", "type"), ("bad-element", "filter")]
+        raise RpcError("bad-attribute", f"{shown(kind)} is no type of filter", layer="protocol", info=info)
+    if select is None and not (element.text or "").strip():
+        info = [("bad-attribute", "select"), ("bad-element", "filter")]
+        raise RpcError("missing-attribute", "an XPath filter needs select", layer="protocol", info=info)
+    return element.text if select is None else select
+
+
+def prefixes_in(element: Element, schema: Schema) -> Prefixes:
+    """The declared prefixes, and those that the modules give themselves."""
+    return dict(schema.known_prefixes.items()) | dict(element.nsmap)
+
+
+def read_filter(element: Element | None, schema: Schema) -> Filter | None:
+    if element is None:
+        return None
+    text = _xpath_in(element)
+    return (
+        SubtreeFilter.read(element)
+        if text is None
+        else XPathFilter(parse_xpath(text, prefixes_in(element, schema)))
+    )
+
+
+def read_regions(element: Element, schema: Schema) -> list[Region]:
+    """The filter of `register-data` or `deregister-data`."""
+    text = _xpath_in(element)
+    regions = (
+        SubtreeFilter.read(element).regions()
+        if text is None
+        else parse_regions(text, prefixes_in(element, schema))
+    )
+    if not regions:
+        raise RpcError("invalid-value", "the filter names no node", layer="protocol")
+    return regions
+
+
+class _Kept:
+    """A node on the way to something selected."""
+
+    def __init__(self, cursor: Cursor) -> None:
+        self.cursor = cursor
+        self.whole = False
+        self.children: dict[Step, _Kept] = {}
+
+    def reach(self, cursor: Cursor) -> _Kept:
+        if cursor.parent is None:
+            return self
+        siblings = self.reach(cursor.parent).children
+        return siblings.get(cursor.steps[-1]) or siblings.setdefault(cursor.steps[-1], _Kept(cursor))
+
+    def build(self) -> Entry:
+        cursor = self.cursor
+        if self.whole:
+            return cursor.value
+        source = as_node(cursor.value)
+        members: dict[str, Value] = {key.member: source.members[key.member] for key in cursor.schema.keys}
+        lists: dict[SchemaNode, dict[Key, _Kept]] = {}
+        for step, child in self.children.items():
+            members[step.member] = EMPTY if step.key else child.build()
+            if step.key:
+                lists.setdefault(child.cursor.schema, {})[step.key] = child
+        for schema, kept in lists.items():
+            order = sorted(kept, key=lambda key: kept[key].cursor.rank()) if schema.user_ordered else kept
+            members[schema.member] = Entries({key: kept[key].build() for key in order})
+        return Node(members, source.notes)
+
+
+def assemble(root: Cursor, selected: Iterable[Place]) -> Node:
+    """One tree of the selected subtrees, their ancestors, and the keys of those."""
+    kept = _Kept(root)
+    for place in selected:
+        cursor = place.up if place.is_text else place
+        assert isinstance(cursor, Cursor)
+        kept.reach(cursor).whole = True
+    return as_node(kept.build())

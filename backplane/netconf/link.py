@@ -1,0 +1,169 @@
+"""The card link: a session in which both ends send `<rpc>` (sub-agent draft, sections 1.3 to 1.5)."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from itertools import count
+from typing import NamedTuple
+
+from lxml.etree import _Element as Element
+
+from backplane.background import Background
+from backplane.errors import RpcError
+from backplane.netconf.channel import BadMessage, Channel, Closed
+from backplane.netconf.framing import MAX_MESSAGE_BYTES
+from backplane.netconf.messages import error_xml, message_id, operation_of, reply
+from backplane.netconf.names import NETCONF
+from backplane.yang.xml_reader import split_tag
+from backplane.yang.xml_text import quote
+
+log = logging.getLogger(__name__)
+
+MAX_OPEN_REQUESTS = 4096  # in each direction
+_MAX_BODY_BYTES = MAX_MESSAGE_BYTES - (1 << 16)
+_GRACE_SECONDS = 0.05
+
+
+class Label(NamedTuple):
+    """The attributes that tie a reply to its request."""
+
+    message_id: str
+    session_id: str | None = None
+    sequence_id: str | None = None
+
+    def attributes(self) -> str:
+        named = zip(("message-id", "sessionid", "sequenceid"), self, strict=True)
+        return "".join([f" {name}={quote(value)}" for name, value in named if value is not None])
+
+
+class Link:
+    def __init__(
+        self,
+        channel: Channel,
+        on_request: Callable[[Element], Awaitable[str]],
+        on_notification: Callable[[Element], None],
+        namespaces: Callable[[], Mapping[str, str]],
+    ) -> None:
+        """`on_request` is given an operation and returns the body of the reply."""
+        self.channel = channel
+        self._on_request = on_request
+        self._on_notification = on_notification
+        self._namespaces = namespaces
+        # A request that timed out stays here until its reply comes, so that the reply is recognised as late.
+        self._waiting: dict[Label, asyncio.Future[Element | None]] = {}
+        self._answering = Background()
+        self._numbers = count(1)
+        self.closed: str | None = None
+
+    async def run(self) -> str:
+        """Serve the link until it closes, and say why it did."""
+        try:
+            while self.closed is None:
+                try:
+                    self._take(await self.channel.receive())
+                except BadMessage as bad:
+                    self.channel.refuse(bad)
+        except Closed as error:
+            self.close(str(error), flush=True)
+        finally:
+            self.close("the link was shut down")
+            self._answering.cancel()
+        return self.closed or ""
+
+    def close(self, reason: str, *, flush: bool = False) -> None:
+        if self.closed is None:
+            self.closed = reason
+            self.channel.close(flush=flush)
+            for waiter in self._waiting.values():
+                if not waiter.done():
+                    waiter.set_result(None)
+
+    def _take(self, message: Element) -> None:
+        name = split_tag(message)[1]
+        if name == "rpc-reply":
+            waiter = self._claim(message)
+            if waiter and not waiter.done():
+                waiter.set_result(message)
+        elif name == "notification":
+            self._on_notification(message)
+        elif len(self._answering) < MAX_OPEN_REQUESTS:
+            self._answering.start(self._answer(message))
+        else:
+            self.channel.send(reply(message, error_xml(RpcError("resource-denied", "too many requests"), {})))
+
+    def _claim(self, answer: Element) -> asyncio.Future[Element | None] | None:
+        label = Label(message_id(answer) or "", answer.get("sessionid"), answer.get("sequenceid"))
+        if label not in self._waiting:
+            # The draft's own examples drop `sessionid` and garble `sequenceid`. Take such a reply only when
+            # there is just one request that it can be for.
+            fitting = [
+                open_label
+                for open_label in self._waiting
+                if open_label.message_id == label.message_id
+                and label.session_id in (None, open_label.session_id)
+            ]
+            fitting = [
+                f for f in fitting if label.sequence_id and f.sequence_id == label.sequence_id
+            ] or fitting
+            if len(fitting) != 1:
+                log.warning(
+                    "dropped a reply that fits %d open requests:%s", len(fitting), label.attributes()[:200]
+                )
+                return None
+            label = fitting[0]
+        return self._waiting.pop(label)
+
+    async def _answer(self, request: Element) -> None:
+        try:
+            body = await self._on_request(operation_of(request))
+            _check_size(body, "reply")
+        except RpcError as error:
+            body = error_xml(error, self._namespaces())
+        except Closed:
+            return
+        except Exception as error:
+            log.exception("a request on the card link failed")
+            body = error_xml(RpcError("operation-failed", f"internal error: {error!r}"), {})
+        with suppress(Closed):
+            self.channel.send(reply(request, body))
+
+    async def call(
+        self,
+        body: str,
+        seconds: float | None,
+        label: Label | None = None,
+        when_late: Callable[[], None] | None = None,
+    ) -> Element:
+        """Send a request and return its reply. Raises Closed, or TimeoutError unless `when_late` is given."""
+        _check_size(body, "request")
+        label = label or Label(f"link-{next(self._numbers)}")
+        while label in self._waiting:  # a client reused a message-id; `sequenceid` tells the two apart
+            label = label._replace(sequence_id=str(int(label.sequence_id or 0) + 1))
+        if len(self._waiting) >= MAX_OPEN_REQUESTS:
+            self.close(f"{MAX_OPEN_REQUESTS} requests were left unanswered")
+        if self.closed is not None:
+            raise Closed(self.closed)
+        self.channel.send(f'<rpc xmlns="{NETCONF}"{label.attributes()}>{body}</rpc>')
+        waiter = self._waiting[label] = asyncio.get_running_loop().create_future()
+        await asyncio.wait([waiter], timeout=seconds)
+        if not waiter.done():  # if this process was the busy one, the reply is waiting to be read
+            await asyncio.wait([waiter], timeout=_GRACE_SECONDS)
+        if not waiter.done() and when_late:
+            when_late()
+            await asyncio.wait([waiter])
+        if not waiter.done():
+            waiter.cancel()
+            raise TimeoutError
+        answer: Element | None = waiter.result()
+        if answer is None:
+            raise Closed(self.closed)
+        return answer
+
+
+def _check_size(body: str, what: str) -> None:
+    """The peer would close the link on a message that is too big."""
+    if len(body) > _MAX_BODY_BYTES // 4 and len(body.encode()) > _MAX_BODY_BYTES:
+        raise RpcError("too-big", f"the {what} on the card link would exceed {MAX_MESSAGE_BYTES >> 20} MiB")

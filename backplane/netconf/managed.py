@@ -1,0 +1,67 @@
+"""The operations that a managed card and its master add to the draft's. See docs/card-link.md."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+import msgspec
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.netconf.names import CARD_LINK
+from backplane.yang.xml_reader import split_tag
+from backplane.yang.xml_text import escape
+
+T = TypeVar("T", bound=msgspec.Struct)
+
+
+class ModelStub(msgspec.Struct, frozen=True):
+    """A card's YANG module, without its text."""
+
+    name: str
+    revision: str
+    digest: str
+    implemented: bool
+    features: tuple[str, ...] | None
+
+
+class Join(msgspec.Struct, frozen=True):
+    """From the card, after its registrations. `rpcs` are `{namespace}name`."""
+
+    models: tuple[ModelStub, ...]
+    modules: tuple[str, ...]
+    rpcs: tuple[str, ...]
+    attributes: dict[str, str]
+
+
+class Check(msgspec.Struct, frozen=True):
+    """Would the card take these packed changes? With `whole`, they build its entire slice from nothing."""
+
+    sequence: int
+    seconds: float
+    whole: bool
+    changes: msgspec.Raw
+
+
+class Apply(msgspec.Struct, frozen=True):
+    sequence: int
+
+
+class Undo(msgspec.Struct, frozen=True):
+    sequence: int
+
+
+class Ping(msgspec.Struct, frozen=True):
+    pass
+
+
+def write(operation: msgspec.Struct) -> str:
+    name = type(operation).__name__.lower()
+    return f'<{name} xmlns="{CARD_LINK}">{escape(msgspec.json.encode(operation).decode())}</{name}>'
+
+
+def read(operation: Element, shape: type[T]) -> T:
+    try:
+        return msgspec.json.decode(operation.text or "", type=shape)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise RpcError("invalid-value", f"bad {split_tag(operation)[1]}: {error}", layer="protocol") from None

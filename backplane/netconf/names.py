@@ -1,0 +1,17 @@
+"""Namespaces and capabilities."""
+
+from backplane.yang.xml_reader import NETCONF as NETCONF
+
+NOTIFICATION = "urn:ietf:params:xml:ns:netconf:notification:1.0"
+MONITORING = "urn:ietf:params:xml:ns:yang:ietf-netconf-monitoring"
+CHASSIS = "urn:cardcage:yang:chassis"
+CARD_LINK = "urn:cardcage:card-link:1.0"
+
+BASE_1_0 = "urn:ietf:params:netconf:base:1.0"
+BASE_1_1 = "urn:ietf:params:netconf:base:1.1"
+MASTER_AGENT = "urn:ietf:params:netconf:capability:masteragent:1.0"
+SUB_AGENT = "urn:ietf:params:netconf:capability:subagent:1.0"
+MANAGED_CARD = "urn:cardcage:capability:managed-card:1.0"  # a card adds ?name=NAME
+
+DEFAULT_PORT = 8300
+CARD_LOGIN = "card:"  # a card's SSH user is this and its name; no operator's name has a colon

@@ -1,0 +1,50 @@
+"""An SSH channel as the byte stream of a NETCONF session (RFC 6242 section 3)."""
+
+from __future__ import annotations
+
+import asyncio
+import warnings
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # it names algorithms that cryptography has deprecated
+    import asyncssh as asyncssh
+
+from backplane.netconf.channel import STALL_SECONDS
+
+KEEPALIVE_SECONDS = 10
+KEEPALIVE_MISSES = 3
+
+
+class SshStream:
+    def __init__(self, reader: asyncssh.SSHReader[bytes], writer: asyncssh.SSHWriter[bytes]) -> None:
+        self._reader, self._writer = reader, writer
+
+    async def read(self, most: int) -> bytes:
+        while True:
+            try:
+                return await self._reader.read(most)
+            except (asyncssh.TerminalSizeChanged, asyncssh.BreakReceived, asyncssh.SignalReceived):
+                continue  # some clients ask for a terminal
+            except asyncssh.Error as error:
+                raise ConnectionError(error.reason) from None
+
+    def write(self, data: bytes) -> None:
+        self._writer.write(data)
+
+    async def drain(self) -> None:
+        try:
+            await self._writer.drain()
+        except asyncssh.Error as error:
+            raise ConnectionError(error.reason) from None
+
+    def unsent(self) -> int:
+        return self._writer.channel.get_write_buffer_size()
+
+    def close(self, *, flush: bool) -> None:
+        channel = self._writer.channel
+        if not flush:
+            channel.abort()
+        elif not channel.is_closing():
+            if self.unsent():
+                asyncio.get_running_loop().call_later(STALL_SECONDS, channel.abort)
+            channel.exit(0) if isinstance(channel, asyncssh.SSHServerChannel) else channel.close()

@@ -1,0 +1,170 @@
+"""A durable tree: the journal's records, replayed. A write costs what it changes.
+
+Beside the tree it keeps facts: JSON values by name, for what is not configuration. The first record is a
+snapshot, which is rewritten when the records after it have outgrown it.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from backplane.errors import RpcError, SetupError
+from backplane.journal import Journal, NotWritten
+from backplane.yang import path as paths
+from backplane.yang.changes import Change, patch
+from backplane.yang.packing import pack, unpack
+from backplane.yang.schema import Schema
+from backplane.yang.tree import EMPTY, Node
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+MIN_BYTES_TO_COMPACT = 1 << 20
+
+
+class _Record(msgspec.Struct):
+    changes: msgspec.Raw
+    facts: dict[str, Any]  # null removes one
+
+
+@dataclass
+class _Write:
+    record: bytes
+    changes: Sequence[Change]
+    facts: Mapping[str, Any]
+    on_stored: Callable[[], None] | None
+    done: asyncio.Future[None]
+
+
+class Store:
+    """Facts can be read at once. The tree is there after `mount`, since the facts may hold its schema."""
+
+    def __init__(self, file: Path) -> None:
+        self._journal = Journal(file)
+        self._thread = ThreadPoolExecutor(1, "store")
+        self._queue: list[_Write] = []
+        self._writer: asyncio.Task[None] | None = None
+        self._facts: dict[str, Any] = {}
+        self.tree = EMPTY
+        self.schema = Schema({}, {})
+        self.on_broken: Callable[[SetupError], None] = lambda error: None
+        self._broken: SetupError | None = None
+        try:
+            bodies = self._journal.read()
+        except SetupError:
+            self._journal.close()
+            raise
+        self.is_new = not bodies
+        self._snapshot_bytes = len(bodies[0]) if bodies else 0
+        self._tail_bytes = sum(map(len, bodies[1:]))
+        self._unmounted = [msgspec.json.decode(body, type=_Record) for body in bodies]
+        for record in self._unmounted:
+            self._note(record.facts)
+
+    def mount(self, schema: Schema) -> None:
+        self.schema = schema
+        for record in self._unmounted:
+            self.tree = patch(schema.root, self.tree, unpack(record.changes))
+        self._unmounted = []
+
+    def facts(self, kind: str, shape: type[T]) -> dict[str, T]:
+        """The facts named `kind/NAME`, by NAME."""
+        start = f"{kind}/"
+        found = {
+            name.removeprefix(start): fact for name, fact in self._facts.items() if name.startswith(start)
+        }
+        return {name: msgspec.convert(fact, shape) for name, fact in found.items()}
+
+    def fact(self, name: str, shape: type[T]) -> T | None:
+        return msgspec.convert(self._facts[name], shape) if name in self._facts else None
+
+    def _note(self, facts: Mapping[str, Any]) -> None:
+        for name, fact in facts.items():
+            if fact is None:
+                self._facts.pop(name, None)
+            else:
+                self._facts[name] = fact
+
+    async def write(
+        self,
+        changes: Sequence[Change] = (),
+        facts: Mapping[str, object] | None = None,
+        on_stored: Callable[[], None] | None = None,
+    ) -> None:
+        """Sync to disk, then change `tree` and call `on_stored` in one step. Writes share syncs."""
+        plain = msgspec.to_builtins(dict(facts or {}))
+        done = asyncio.get_running_loop().create_future()
+        self._queue.append(_Write(_encode(changes, plain), changes, plain, on_stored, done))
+        if self._writer is None or self._writer.done():
+            self._writer = asyncio.create_task(self._drain())
+        await asyncio.shield(done)
+
+    async def _drain(self) -> None:
+        loop = asyncio.get_running_loop()
+        while self._queue:
+            batch, self._queue = self._queue, []
+            try:
+                if self._broken:
+                    raise self._broken
+                await loop.run_in_executor(self._thread, self._journal.append, [w.record for w in batch])
+            except (NotWritten, SetupError) as error:
+                if isinstance(error, SetupError):
+                    self._break(error)
+                for write in batch:
+                    write.done.set_exception(RpcError("resource-denied", f"cannot write the store: {error}"))
+                continue
+            for write in batch:
+                self._publish(write)
+            if self._tail_bytes > max(self._snapshot_bytes, MIN_BYTES_TO_COMPACT):
+                try:
+                    await loop.run_in_executor(self._thread, self._compact, self.tree)
+                except SetupError as error:
+                    self._break(error)
+
+    def _publish(self, write: _Write) -> None:
+        self._tail_bytes += len(write.record)
+        self.is_new = False
+        try:
+            self.tree = patch(self.schema.root, self.tree, write.changes)
+            self._note(write.facts)
+            if write.on_stored:
+                write.on_stored()
+        except Exception as error:
+            log.exception("a stored write could not be taken up")
+            self._break(SetupError(f"memory no longer matches {self._journal.file}: {error!r}"))
+        write.done.set_result(None)
+
+    def _break(self, error: SetupError) -> None:
+        """What is on disk is not known to be what is in memory, so nothing more may be written."""
+        self._broken = error
+        self.on_broken(error)
+
+    def _compact(self, tree: Node) -> None:
+        whole = [
+            Change(paths.Path((paths.Step(member),)), None, value) for member, value in tree.members.items()
+        ]
+        snapshot = _encode(whole, self._facts)
+        self._tail_bytes = 0  # also after a failure, or each later write would try again
+        try:
+            self._journal.append([snapshot], replacing_all=True)
+            self._snapshot_bytes = len(snapshot)
+        except NotWritten as error:
+            log.warning("cannot compact %s: %s", self._journal.file, error)
+
+    async def close(self) -> None:
+        if self._writer:
+            await self._writer
+        self._thread.shutdown()
+        self._journal.close()
+
+
+def _encode(changes: Sequence[Change], facts: dict[str, Any]) -> bytes:
+    return msgspec.json.encode(_Record(msgspec.Raw(pack(changes)), facts))
