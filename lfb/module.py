@@ -1,0 +1,92 @@
+"""What a module's author writes: its models, the part of the tree that it owns, and its handlers."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+Handler = Callable[..., Any]
+H = TypeVar("H", bound=Handler)
+
+
+@dataclass(frozen=True)
+class CardInfo:
+    """Given to a module file's `create(card)`. `directory` is the card's own, and outlives its process."""
+
+    name: str
+    attributes: Mapping[str, str]
+    directory: Path
+
+
+@dataclass
+class Wiring:
+    """What ties a module to the card that runs it."""
+
+    check: Handler | None = None
+    apply: Handler | None = None
+    state: Handler | None = None
+    rpcs: dict[str, Handler] = field(default_factory=dict)
+    notify: Callable[[str, Mapping[str, Any]], None] | None = None
+
+
+class Module:
+    """One part of a card. Handlers may be async, or plain functions, which run in a thread.
+
+    `yang` names its models: files, relative to the file that makes the module, or modules that are beside
+    it or that pyang ships. `owns` holds XPaths. `features` gives, by YANG module, the features that are on;
+    a module that it does not name has them all. `initial` is configuration for a master that has never seen
+    this card.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        yang: str | Path | Sequence[str | Path] = (),
+        owns: str | Sequence[str] = (),
+        *,
+        features: Mapping[str, Sequence[str]] | None = None,
+        initial: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.name = name
+        self.home = Path(sys._getframe(1).f_globals.get("__file__", "./-")).resolve().parent
+        self.yang = [
+            self.home / model if str(model).endswith(".yang") else str(model)
+            for model in ([yang] if isinstance(yang, str | Path) else yang)
+        ]
+        self.owns = [owns] if isinstance(owns, str) else list(owns)
+        self.features = dict(features or {})
+        self.initial = initial or {}
+        self.wiring = Wiring()
+
+    def check(self, handler: H) -> H:
+        """`handler(changes)` raises `Refused` to turn a commit down. It must change nothing."""
+        self.wiring.check = handler
+        return handler
+
+    def apply(self, handler: H) -> H:
+        """`handler(changes)` carries a batch out. To undo one, it is given the inverse changes."""
+        self.wiring.apply = handler
+        return handler
+
+    def state(self, handler: H) -> H:
+        """`handler()` returns the module's state, as dicts and lists from the top of the tree."""
+        self.wiring.state = handler
+        return handler
+
+    def rpc(self, name: str) -> Callable[[H], H]:
+        """`handler(input)` takes the RPC's input as a dict, and returns its output or None."""
+
+        def register(handler: H) -> H:
+            self.wiring.rpcs[name] = handler
+            return handler
+
+        return register
+
+    def notify(self, name: str, content: Mapping[str, Any] | None = None) -> None:
+        """Send a notification of the module's models. Any thread may call this."""
+        if self.wiring.notify is None:
+            raise RuntimeError(f"the module {self.name} is not running on a card yet")
+        self.wiring.notify(name, content or {})

@@ -1,0 +1,97 @@
+"""The changes that modules see: differences of the effective tree, which is configuration over defaults.
+
+There is one change for every leaf, entry and presence container, with Python values. A parent is created
+before its children and deleted after them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from backplane.yang.changes import Change, diff, order_change
+from backplane.yang.cursor import Cursor, View
+from backplane.yang.defaults import with_defaults
+from backplane.yang.entries import Entries
+from backplane.yang.json_codec import to_python
+from backplane.yang.path import Path, Steps
+from backplane.yang.schema import Schema, SchemaNode
+from backplane.yang.tree import EMPTY, Entry, Node, as_entries, as_node
+from lfb import Module
+from subagent.loading import Loadout
+
+
+def module_changes(loadout: Loadout, before: Node | None, after: Node) -> dict[Module, list[Change]]:
+    """`before` is None while nothing has been applied, not even defaults."""
+    schema, slices = loadout.schema, loadout.slices
+    shares = slices.route(_effective_diff(schema, before, after))
+    return {
+        module: [
+            leaf
+            for change in changes
+            for leaf in _spelled_out(schema, change)
+            if _owned(loadout, module, leaf)
+        ]
+        for module, changes in shares.items()
+    }
+
+
+def _owned(loadout: Loadout, module: Module, change: Change) -> bool:
+    """A share also holds the entries that lead to a module's regions. Of a shared list it gets the order."""
+    return isinstance(change.after, tuple) or loadout.slices.owner(change.path.steps) is module
+
+
+def _effective_diff(schema: Schema, before: Node | None, after: Node) -> list[Change]:
+    view = View(schema, defaults=True)
+    if before is None:
+        return diff(schema.root, EMPTY, as_node(with_defaults(view.root(after))))
+    return list(_compare(view.root(before), view.root(after)))
+
+
+def _compare(old: Cursor, new: Cursor) -> Iterator[Change]:
+    """Two versions of one node. Entries that both share are not entered."""
+    for child in old.schema.children.values():
+        was, now = old.member(child), new.member(child)
+        if not child.has_entries:
+            if child.implicit or was != now:
+                yield from _pair(child, old.child(child), new.child(child))
+        elif was is not now:
+            was, now = as_entries(was), as_entries(now)
+            removed, added = was.unshared(now)
+            for key in removed | added:
+                if removed.get(key) != added.get(key):
+                    yield from _pair(child, old.child(child, key), new.child(child, key))
+            if order := order_change(child, was, now, old.steps):
+                yield order
+
+
+def _pair(schema: SchemaNode, old: Cursor | None, new: Cursor | None) -> Iterator[Change]:
+    if old and new and isinstance(new.value, Node):
+        yield from _compare(old, new)
+    elif either := old or new:
+        yield Change(either.path, old and with_defaults(old), new and with_defaults(new))
+
+
+def _spelled_out(schema: Schema, change: Change) -> Iterator[Change]:
+    node, steps = schema.root.at(change.path.steps), change.path.steps
+    if isinstance(change.after, tuple):
+        yield change
+    elif change.before is None:
+        yield from (Change(Path(at), None, value) for at, value in _nodes(node, steps, change.after))
+    elif change.after is None:
+        yield from (
+            Change(Path(at), value, None) for at, value in reversed(list(_nodes(node, steps, change.before)))
+        )
+    else:
+        yield Change(change.path, to_python(node, change.before), to_python(node, change.after))
+
+
+def _nodes(schema: SchemaNode, steps: Steps, value: Entry) -> Iterator[tuple[Steps, object]]:
+    if not schema.implicit:
+        yield steps, to_python(schema, value)
+    for member, inner in as_node(value).members.items():
+        child = schema.children[member]
+        if isinstance(inner, Entries):
+            for key, entry in inner.items():
+                yield from _nodes(child, (*steps, child.entry_step(key)), entry)
+        else:
+            yield from _nodes(child, (*steps, child.step), inner)

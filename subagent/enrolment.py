@@ -1,0 +1,40 @@
+"""The file that lets a card on another host in: its key, and the master's address and host key."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import msgspec
+
+from backplane.errors import SetupError
+from backplane.files import read_text, write_atomically
+
+FORMAT = 1
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+class Enrolment(msgspec.Struct, frozen=True, kw_only=True, rename="kebab"):
+    format: int = FORMAT
+    name: str
+    master: str
+    host_key: str
+    private_key: str
+
+    @classmethod
+    def read(cls, file: Path) -> Enrolment:
+        text = read_text(file)
+        try:
+            version = msgspec.json.decode(text, type=_Versioned).format
+            if version > FORMAT:
+                raise SetupError(
+                    f"{file} has format {version}, and this release reads up to {FORMAT}; upgrade"
+                )
+            return msgspec.json.decode(text, type=cls)
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise SetupError(f"{file} is not a file from `cardcage enrol`: {error}") from None
+
+    def write(self, file: Path) -> None:
+        write_atomically(file, msgspec.json.format(msgspec.json.encode(self)) + b"\n")

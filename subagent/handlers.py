@@ -1,0 +1,74 @@
+"""Calling a module's handlers, so that one that raises or hangs fails a request and not the card."""
+
+from __future__ import annotations
+
+import asyncio
+import inspect
+import logging
+import threading
+from collections import defaultdict
+from contextlib import suppress
+from typing import Any
+
+from backplane.errors import RpcError
+from lfb.module import Handler, Module
+
+log = logging.getLogger(__name__)
+
+THREADS_PER_HANDLER = 8
+
+
+class Caller:
+    def __init__(self) -> None:
+        self._slots: dict[Handler, asyncio.Semaphore] = defaultdict(
+            lambda: asyncio.Semaphore(THREADS_PER_HANDLER)
+        )
+
+    async def call(self, module: Module, handler: Handler, *arguments: object, seconds: float | None) -> Any:
+        """After `seconds`, an async handler is cancelled and a plain one is left to finish unheard."""
+        deadline = asyncio.timeout(seconds)
+        try:
+            async with deadline:
+                if inspect.iscoroutinefunction(handler):
+                    return await handler(*arguments)
+                result, error = await self._in_thread(handler, arguments)
+                if error:
+                    raise error
+                return await result if inspect.isawaitable(result) else result
+        except RpcError:
+            raise
+        except (Exception, SystemExit) as error:
+            if deadline.expired():
+                raise RpcError(
+                    "operation-failed", f"module {module.name} did not finish in {seconds:g} s"
+                ) from None
+            log.error("a handler of module %s failed", module.name, exc_info=error)
+            raise RpcError(
+                "operation-failed", f"module {module.name} raised {type(error).__name__}: {error}"
+            ) from None
+
+    async def _in_thread(
+        self, handler: Handler, arguments: tuple[object, ...]
+    ) -> tuple[Any, BaseException | None]:
+        loop, slots = asyncio.get_running_loop(), self._slots[handler]
+        outcome: asyncio.Future[tuple[Any, BaseException | None]] = loop.create_future()
+
+        def finish(result: object, error: BaseException | None) -> None:
+            slots.release()
+            if not outcome.done():
+                outcome.set_result((result, error))
+
+        def run() -> None:
+            result, failure = None, None
+            try:
+                result = handler(*arguments)
+            except (Exception, SystemExit) as error:
+                failure = error
+            with suppress(RuntimeError):  # the card has stopped
+                loop.call_soon_threadsafe(finish, result, failure)
+
+        await slots.acquire()
+        threading.Thread(
+            target=run, daemon=True
+        ).start()  # a pool's threads would keep a hung card from exiting
+        return await outcome

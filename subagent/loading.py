@@ -1,0 +1,120 @@
+"""Finding a card's modules, and binding them to the schema that their models make."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import importlib.util
+import sys
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from backplane.errors import RpcError, SetupError
+from backplane.yang.compiler import compile_schema
+from backplane.yang.json_codec import from_json
+from backplane.yang.operations import find_operation
+from backplane.yang.region import Region, parse_regions
+from backplane.yang.schema import Kind, Schema, SchemaNode
+from backplane.yang.slices import Slices
+from backplane.yang.sources import Model, find_models
+from backplane.yang.tree import EMPTY, Node, overlay
+from lfb import CardInfo, Module
+
+ENTRY_POINTS = "cardcage.modules"
+
+
+@dataclass(frozen=True)
+class Loadout:
+    """A card's modules, with what they own and answer."""
+
+    schema: Schema
+    regions: dict[Module, list[Region]]
+    slices: Slices[Module]
+    rpcs: dict[SchemaNode, tuple[Module, str]]
+    initial: Node
+
+
+def load_modules(source: str, card: CardInfo) -> list[Module]:
+    """`source` is a Python file or an installed entry point. Either gives modules or a `create(card)`."""
+    try:
+        found = _from_file(Path(source)) if source.endswith(".py") else _installed(source)
+        if isinstance(found, ModuleType):
+            found = getattr(found, "create", None) or [
+                v for v in vars(found).values() if isinstance(v, Module)
+            ]
+        made = found(card) if callable(found) else found
+    except SetupError:
+        raise
+    except Exception as error:
+        frames = [
+            frame
+            for frame in traceback.extract_tb(error.__traceback__)
+            if frame.filename.endswith(Path(source).name)
+        ]
+        line = f":{frames[-1].lineno}" if frames else ""
+        raise SetupError(f"cannot load {source}{line}: {type(error).__name__}: {error}") from None
+    modules: list[Any] = list(dict.fromkeys(made)) if isinstance(made, list | tuple) else [made]
+    if not modules or not all(isinstance(module, Module) for module in modules):
+        raise SetupError(f"{source} makes no Module")
+    return modules
+
+
+def _from_file(file: Path) -> object:
+    spec = importlib.util.spec_from_file_location(f"cardcage_module_{file.stem}", file.resolve())
+    if not file.is_file() or spec is None or spec.loader is None:
+        raise SetupError(f"cannot load {file}: there is no such file")
+    code = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(file.resolve().parent))  # for the file's own imports
+    spec.loader.exec_module(code)
+    return code
+
+
+def _installed(name: str) -> object:
+    points = importlib.metadata.entry_points(group=ENTRY_POINTS)
+    if name not in points.names:
+        raise SetupError(
+            f"no module {name} is installed; give a .py file or one of: {', '.join(sorted(points.names))}"
+        )
+    return points[name].load()
+
+
+def bind(modules: Sequence[Module]) -> Loadout:
+    models: dict[str, Model] = {}
+    for module in modules:
+        for name, model in find_models(module.yang, features=module.features, beside=[module.home]).items():
+            older, newer = sorted((models.get(name, model), model), key=lambda model: model.revision)
+            models[name] = newer.also_used_as(older)
+    schema = compile_schema(models)
+    regions: dict[Module, list[Region]] = {}
+    rpcs: dict[SchemaNode, tuple[Module, str]] = {}
+    initial = EMPTY
+    for module in modules:
+        try:
+            named = (
+                region
+                for path in module.owns
+                for region in parse_regions(path, dict(schema.known_prefixes.items()))
+            )
+            regions[module] = [region.resolved(schema) for region in named]
+            initial = overlay(initial, from_json(schema, schema.root, module.initial))
+        except RpcError as error:
+            raise SetupError(f"module {module.name}: {error}") from None
+        for name in module.wiring.rpcs:
+            node = find_operation(schema, Kind.RPC, name)
+            if node is None or node in rpcs:
+                why = (
+                    "another module handles it"
+                    if node
+                    else "its models do not define exactly one of that name"
+                )
+                raise SetupError(f"module {module.name} cannot handle the RPC {name}: {why}")
+            rpcs[node] = (module, name)
+    for one, other in combinations(modules, 2):
+        if shared := next((a for a in regions[one] for b in regions[other] if a.overlaps(b)), None):
+            raise SetupError(f"the modules {one.name} and {other.name} both own {shared}")
+    slices = Slices(schema, ((module, region) for module in modules for region in regions[module]))
+    return Loadout(schema, regions, slices, rpcs, initial)
