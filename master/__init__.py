@@ -1,0 +1,3 @@
+"""The master: sessions, the registry of sub-agents, delegation and commits."""
+
+__all__: list[str] = []

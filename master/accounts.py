@@ -1,0 +1,107 @@
+"""Who may log in: operators by key or password, and enrolled cards by key."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+import hmac
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from backplane.directory import Directory
+from backplane.errors import RpcError, SetupError
+from backplane.files import read_bytes, write_atomically
+from backplane.netconf.names import CARD_LOGIN
+from backplane.netconf.ssh_stream import asyncssh
+from backplane.store import Store
+
+ADMIN = "admin"
+_SCRYPT = (2**14, 8, 1)  # n, r and p; they are stored with each hash
+
+
+@dataclass(frozen=True)
+class Account:
+    keys: tuple[str, ...] = ()
+    password: str | None = None  # scrypt$n$r$p$salt$hash
+
+
+def _hash(password: str, salt: bytes, n: int, r: int, p: int) -> str:
+    digest = hashlib.scrypt(password.encode(), salt=salt, n=n, r=r, p=p, dklen=32)
+    return f"scrypt${n}${r}${p}${salt.hex()}${digest.hex()}"
+
+
+def _public(key: asyncssh.SSHKey) -> str:
+    return " ".join(key.export_public_key().decode().split()[:2])
+
+
+def _checked(text: str) -> str:
+    try:
+        return _public(asyncssh.import_public_key(text))
+    except ValueError:
+        raise RpcError("invalid-value", "this is not an SSH public key") from None
+
+
+def _key_pair(file: Path) -> asyncssh.SSHKey:
+    """Made on the first start."""
+    if not file.exists():
+        write_atomically(file, asyncssh.generate_private_key("ssh-ed25519").export_private_key())
+    try:
+        key = asyncssh.import_private_key(read_bytes(file))
+    except ValueError:
+        raise SetupError(
+            f"{file} is not an SSH private key; restore it, or remove it to get a new one"
+        ) from None
+    public, line = file.with_suffix(".pub"), f"{_public(key)}\n".encode()
+    if not public.exists() or read_bytes(public) != line:
+        write_atomically(public, line)
+    return key
+
+
+class Accounts:
+    def __init__(self, store: Store, directory: Directory) -> None:
+        self._store = store
+        self._hashing = asyncio.Semaphore(2)  # each hash takes 16 MiB and a core
+        self.host_key = _key_pair(directory.host_key)
+        self.public_host_key = _public(self.host_key)
+        self._admin_key = _public(_key_pair(directory.admin_key))
+
+    def get(self, login: str) -> Account | None:
+        return self._store.fact(f"account/{login}", Account)
+
+    def exists(self, login: str) -> bool:
+        return login == ADMIN or self.get(login) is not None
+
+    def accepts_key(self, login: str, key: asyncssh.SSHKey) -> bool:
+        offered = _public(key)
+        return (login == ADMIN and offered == self._admin_key) or offered in (
+            self.get(login) or Account()
+        ).keys
+
+    def has_passwords(self) -> bool:
+        return any(account.password for account in self._store.facts("account", Account).values())
+
+    async def accepts_password(self, login: str, password: str) -> bool:
+        stored = (self.get(login) or Account()).password
+        # An unknown name takes as long as a wrong password.
+        _, n, r, p, salt, _ = stored.split("$") if stored else ("", *map(str, _SCRYPT), "00", "")
+        async with self._hashing:
+            hashed = await asyncio.to_thread(_hash, password, bytes.fromhex(salt), int(n), int(r), int(p))
+        return hmac.compare_digest(hashed, stored or "")
+
+    async def set_user(self, name: str, keys: Sequence[str], password: str | None) -> None:
+        if not keys and password is None:
+            raise RpcError(
+                "missing-element", "give a public key or a password", info=[("bad-element", "public-key")]
+            )
+        hashed = password and await asyncio.to_thread(_hash, password, os.urandom(16), *_SCRYPT)
+        old = self.get(name) or Account()
+        account = Account(tuple(map(_checked, keys)) or old.keys, hashed or old.password)
+        await self._store.write(facts={f"account/{name}": account})
+
+    async def enrol(self, card: str, key: str) -> None:
+        await self._store.write(facts={f"account/{CARD_LOGIN}{card}": Account((_checked(key),))})
+
+    async def remove(self, login: str) -> None:
+        await self._store.write(facts={f"account/{login}": None})

@@ -1,0 +1,183 @@
+"""A sub-agent's session: what it may ask of the master, and the notifications that it may send."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+from urllib.parse import parse_qs
+
+from lxml.etree import _Element as Element
+
+from backplane.directory import NAME, NAME_RULE
+from backplane.errors import RpcError
+from backplane.netconf import managed, names
+from backplane.netconf.channel import Closed
+from backplane.netconf.filters import read_regions
+from backplane.netconf.get_schema import schema_reply
+from backplane.netconf.link import Link
+from backplane.netconf.messages import (
+    OK,
+    Hello,
+    child,
+    only_parameters,
+    required,
+    serialize,
+    text_of,
+    timestamp,
+)
+from backplane.yang.operations import operation_xml, read_content
+from backplane.yang.region import Region
+from backplane.yang.schema import Kind
+from backplane.yang.xml_reader import split_tag
+from master import joining, upkeep
+from master.agents import Card, PlainAgent, SubAgent
+from master.chassis import Chassis
+from master.sessions import Session
+
+log = logging.getLogger(__name__)
+
+
+class AgentSession:
+    def __init__(self, chassis: Chassis, session: Session, hello: Hello) -> None:
+        self._chassis = chassis
+        self._session = session
+        self._hello = hello
+        self._link = Link(
+            session.channel, self._answer, self._pass_on, lambda: chassis.store.schema.namespaces
+        )
+        self._in_turn = asyncio.Lock()
+        self._agent: SubAgent | None = None
+
+    async def serve(self) -> str:
+        if not self._hello.has(names.MANAGED_CARD):
+            namespaces = frozenset(capability.partition("?")[0] for capability in self._hello.capabilities)
+            agent = PlainAgent(f"{self._session.peer.card or 'sub-agent'}#{self._session.id}", namespaces)
+            self._chassis.registry.plain.append(agent)
+            self._attach(agent)
+        try:
+            return await self._link.run()
+        finally:
+            self._detach()
+
+    def _attach(self, agent: SubAgent) -> SubAgent:
+        agent.link, agent.session_id, agent.registered = self._link, self._session.id, []
+        self._agent = agent
+        return agent
+
+    def _detach(self) -> None:
+        agent, registry = self._agent, self._chassis.registry
+        if agent is None or agent.link is not self._link:
+            return
+        agent.link, agent.session_id, agent.registered = None, 0, []
+        if isinstance(agent, PlainAgent):
+            registry.plain.remove(agent)
+        elif isinstance(agent, Card):
+            if agent.joined and agent.regions and not self._chassis.stopping:
+                log.warning("%s is absent: %s", agent.name, self._link.closed)
+            agent.joined = agent.silent = False
+            agent.problem = ""
+            if not agent.regions and registry.cards.get(agent.name) is agent:
+                del registry.cards[agent.name]
+
+    async def _claim_name(self) -> SubAgent:
+        """A name is taken over from a connection only if that one no longer answers."""
+        name = parse_qs(self._hello.parameters(names.MANAGED_CARD)).get("name", [""])[0]
+        if not NAME.fullmatch(name):
+            raise RpcError("invalid-value", f"a card's name is {NAME_RULE}", layer="protocol")
+        if self._session.peer.card not in (None, name):
+            raise RpcError(
+                "access-denied", f"this key is {self._session.peer.card}'s, not {name}'s", layer="protocol"
+            )
+        cards = self._chassis.registry.cards
+        while (card := cards.get(name)) and (old := card.link) and not old.closed:
+            if not card.silent:
+                with suppress(TimeoutError, Closed):
+                    await old.call(upkeep.PING, self._chassis.settings.card_timeout)
+                    raise RpcError("in-use", f"a card named {name} is connected already", layer="protocol")
+            old.close("a new connection took its place")
+        card = cards.setdefault(name, Card(name))
+        card.joined = card.silent = False
+        return self._attach(card)
+
+    async def _answer(self, operation: Element) -> str:
+        async with self._in_turn:
+            agent = self._agent or await self._claim_name()
+            registry, schema = self._chassis.registry, self._chassis.store.schema
+            match split_tag(operation):
+                case _, "register-data":
+                    only_parameters(operation, "filter")
+                    await self._hold(
+                        agent, registry.with_added(agent, read_regions(required(operation, "filter"), schema))
+                    )
+                case _, "deregister-data":
+                    only_parameters(operation, "filter")
+                    given = child(operation, "filter")
+                    await self._hold(
+                        agent,
+                        [] if given is None else registry.with_removed(agent, read_regions(given, schema)),
+                    )
+                case names.CARD_LINK, "join" if isinstance(agent, Card) and not agent.joined:
+                    await joining.join(self._chassis, agent, managed.read(operation, managed.Join))
+                    self._session.tasks.start(
+                        upkeep.watch(agent, self._link, self._chassis.settings.card_timeout)
+                    )
+                    self._session.tasks.start(upkeep.keep_in_sync(agent, self._chassis.commits))
+                case _, "get-schema":
+                    return schema_reply(schema, operation)
+                case _, "close-session":
+                    asyncio.get_running_loop().call_soon(
+                        lambda: self._link.close("it closed its session", flush=True)
+                    )
+                case _, name:
+                    raise RpcError("access-denied", f"a sub-agent may not call {name[:80]}", layer="protocol")
+            return OK
+
+    async def _hold(self, agent: SubAgent, regions: list[Region]) -> None:
+        """Before a card joins, its registrations only keep others out. Afterwards they are stored at once."""
+        earlier, agent.registered = agent.registered, regions
+        if isinstance(agent, Card) and agent.joined and agent.record:
+            try:
+                resolved = tuple(region.resolved(self._chassis.store.schema) for region in regions)
+                await joining.remember(self._chassis, agent, replace(agent.record, regions=resolved))
+            except RpcError:
+                agent.registered = earlier
+                raise
+
+    def _pass_on(self, message: Element) -> None:
+        try:
+            content = "".join(self._event(e) for e in message if split_tag(e)[1] != "eventTime")
+        except RpcError as error:
+            log.warning("dropped a notification of session %d: %s", self._session.id, error)
+            return
+        if content:
+            self._chassis.notifications.publish(content, _event_time(message))
+
+    def _event(self, element: Element) -> str:
+        """A card may send the notifications of its own models. None may speak for the master."""
+        agent, schema = self._agent, self._chassis.store.schema
+        namespace, name = split_tag(element)
+        module = schema.module_of.get(namespace)
+        if isinstance(agent, PlainAgent) and (
+            namespace == names.NETCONF or module not in self._chassis.models.own_modules
+        ):
+            return serialize(element)
+        node = schema.root.operations.get(str(element.tag))
+        models = agent.record.models if isinstance(agent, Card) and agent.record else ()
+        if (
+            node is None
+            or node.kind is not Kind.NOTIFICATION
+            or module not in set(models) - self._chassis.models.own_modules
+        ):
+            raise RpcError("access-denied", f"{name[:80]} is not one of its notifications")
+        return operation_xml(schema, node, read_content(schema, node, element))
+
+
+def _event_time(message: Element) -> str:
+    text = text_of(message, "eventTime") or ""
+    with suppress(ValueError):
+        if datetime.fromisoformat(text).tzinfo:
+            return text
+    return timestamp()

@@ -1,0 +1,84 @@
+"""The candidate datastore (RFC 6241 section 8.3): a set of changes over running, with their before-values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from backplane.errors import RpcError
+from backplane.store import Store
+from backplane.yang.changes import Change, diff, patch
+from backplane.yang.path import Path
+from backplane.yang.schema import SchemaNode
+from backplane.yang.tree import EMPTY, Node, as_entries, lookup
+
+
+class Candidate:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._edited: tuple[Node, Node] | None = None  # a running tree, and what the edits made of it
+        self._conflict: Path | None = None
+        self._discards = 0
+
+    @property
+    def tree(self) -> Node:
+        """The changes over running as it is now."""
+        running, root = self._store.tree, self._store.schema.root
+        if self._edited and self._edited[0] is not running:
+            base, edited = self._edited
+            kept = []
+            for change in diff(root, base, edited):
+                if _agrees(root, running, change, change.after) and not isinstance(change.after, tuple):
+                    continue
+                if not _parent_exists(root, running, change.path):
+                    self._conflict = self._conflict or change.path
+                    continue
+                if not _agrees(root, running, change, change.before):
+                    self._conflict = self._conflict or change.path
+                kept.append(change)
+            self._edited = (running, patch(root, running, kept))
+        return self._edited[1] if self._edited else running
+
+    @property
+    def unmoved(self) -> Node:
+        """The tree as it was last edited, which needs no schema to get."""
+        return self._edited[1] if self._edited else EMPTY
+
+    @property
+    def modified(self) -> bool:
+        return bool(diff(self._store.schema.root, self._store.tree, self.tree)) or self._conflict is not None
+
+    def edit(self, change: Callable[[Node], Node]) -> None:
+        self._edited = (self._store.tree, change(self.tree))
+
+    def discard(self) -> None:
+        self._edited = self._conflict = None
+        self._discards += 1
+
+    def to_commit(self) -> tuple[Node, Callable[[], None]]:
+        """The tree that running is to become, and what to call once it has."""
+        tree, discards = self.tree, self._discards
+        if self._conflict:
+            message = f"{self._conflict} has changed in running too; discard the candidate and edit again"
+            raise RpcError("operation-failed", message, self._conflict, app_tag="candidate-conflict")
+
+        def committed() -> None:
+            if self._edited and self._discards == discards:  # keep the edits that came while it was under way
+                self._edited = None if self._edited[1] is tree else (tree, self._edited[1])
+
+        return tree, committed
+
+
+def _agrees(root: SchemaNode, running: Node, change: Change, value: object) -> bool:
+    present = lookup(running, change.path.steps)
+    if isinstance(value, tuple):
+        return tuple(as_entries(present)) == value
+    if isinstance(value, Node) and isinstance(present, Node):
+        return not diff(root.at(change.path.steps), value, present)
+    return present == value
+
+
+def _parent_exists(root: SchemaNode, running: Node, path: Path) -> bool:
+    steps = path.steps[:-1]
+    while steps and root.at(steps).implicit:
+        steps = steps[:-1]
+    return lookup(running, steps) is not None

@@ -1,0 +1,140 @@
+"""The chassis's YANG models: the master's own, the operator's, and those that cards bring.
+
+There is one revision of each. All but the master's own are kept in the store.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+from backplane.errors import RpcError, SetupError
+from backplane.netconf.managed import ModelStub
+from backplane.store import Store
+from backplane.yang.compiler import compile_schema
+from backplane.yang.fit import check_tree_fits
+from backplane.yang.schema import Schema
+from backplane.yang.sources import Model, find_models
+from backplane.yang.tree import Node
+from backplane.yang.validation import validate_tree
+from master.agents import CardRecord
+from master.settings import Settings
+
+_OWN = (
+    Path(__file__).parent / "yang" / "cardcage-chassis.yang",
+    "ietf-netconf-monitoring",
+    "ietf-yang-library",
+)
+_OWN_FEATURES = {"ietf-netconf": ("writable-running", "candidate", "rollback-on-error", "validate", "xpath")}
+
+
+class Models:
+    def __init__(self, store: Store, settings: Settings) -> None:
+        """Mounts the store. `save` must follow."""
+        self._store = store
+        self._own = find_models([*_OWN, *_OWN_FEATURES], features=_OWN_FEATURES)
+        self.own_modules = frozenset(name for name, model in self._own.items() if model.implemented)
+        self.changing = asyncio.Lock()
+        stored = self._merged(self._own, store.facts("model", Model).values())
+        given = find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features)
+        models = self._merged(stored, given.values())
+        models |= {name: replace(models[name], features=given[name].features) for name in settings.features}
+        store.mount(compile_schema(models))
+        if any(_essence(models[name]) != _essence(stored.get(name)) for name in models):
+            try:
+                self.check_data(store.schema, store.tree, self._cards_records())
+            except RpcError as error:
+                raise SetupError(
+                    f"the stored configuration does not fit the given modules: {error}"
+                ) from None
+
+    def _cards_records(self) -> list[CardRecord]:
+        return list(self._store.facts("card", CardRecord).values())
+
+    def _merged(self, base: Mapping[str, Model], arriving: Iterable[Model]) -> dict[str, Model]:
+        """The newer revision wins. At the same revision, the text that arrives does."""
+        models = dict(base)
+        for model in arriving:
+            held = models.get(model.name, model)
+            if model.name not in self.own_modules:
+                newer, older = (model, held) if model.revision >= held.revision else (held, model)
+                models[model.name] = newer.also_used_as(older)
+        return models
+
+    def needs_text(self, stub: ModelStub, card: str) -> bool:
+        """Whether a card's model would be the chassis's. At one revision, only a sole user may change it."""
+        held = self._store.schema.models.get(stub.name)
+        if held is None or stub.revision != held.revision:
+            return held is None or (stub.revision > held.revision and stub.name not in self.own_modules)
+        if stub.digest == held.digest or stub.name in self._own:
+            return False
+        records = self._store.facts("card", CardRecord)
+        return not any(stub.name in record.models for name, record in records.items() if name != card)
+
+    async def extended(self, stubs: Iterable[ModelStub], texts: Mapping[str, str]) -> Schema:
+        """The schema with a card's models in it: the present one, if they add nothing."""
+        present = self._store.schema
+        arriving = []
+        for stub in stubs:
+            use = Model(stub.name, stub.revision, texts.get(stub.name, ""), stub.implemented, stub.features)
+            arriving.append(use if stub.name in texts else present.models[stub.name].also_used_as(use))
+        models = self._merged(present.models, arriving)
+        if all(_essence(model) == _essence(present.models.get(name)) for name, model in models.items()):
+            return present
+        try:
+            return await asyncio.to_thread(compile_schema, models)
+        except SetupError as error:
+            raise RpcError(
+                "invalid-value", f"its models do not compile with the chassis's: {error}"
+            ) from None
+
+    def only_adds(self, schema: Schema) -> bool:
+        """Whether all that the present schema allows means the same under `schema`."""
+        present = self._store.schema
+        return all(schema.models[name].text == model.text for name, model in present.models.items()) and all(
+            schema.modules[name] == module for name, module in present.modules.items() if module.implemented
+        )
+
+    @staticmethod
+    def check_data(schema: Schema, tree: Node, records: Iterable[CardRecord]) -> None:
+        check_tree_fits(schema, tree)
+        if tree.members:
+            validate_tree(schema, tree)
+        for region in (region for record in records for region in record.regions):
+            region.resolved(schema)
+
+    async def save(
+        self,
+        schema: Schema,
+        on_stored: Callable[[], None] | None = None,
+        also: Mapping[str, object] | None = None,
+    ) -> None:
+        """Store what is new in `schema`, with the facts `also`, and serve it."""
+
+        def serve() -> None:
+            self._store.schema = schema
+            self.__dict__.pop("content_id", None)
+            if on_stored:
+                on_stored()
+
+        stored = self._own | self._store.facts("model", Model)
+        new = {n: m for n, m in schema.models.items() if _essence(m) != _essence(stored.get(n))}
+        if new or schema is not self._store.schema:
+            facts = {f"model/{name}": replace(model, file="") for name, model in new.items()}
+            await self._store.write(facts={**facts, **(also or {})}, on_stored=serve)
+
+    @cached_property
+    def content_id(self) -> str:
+        schema = self._store.schema
+        described = sorted(
+            (name, m.digest, repr(schema.modules.get(name))) for name, m in schema.models.items()
+        )
+        return hashlib.sha256(repr(described).encode()).hexdigest()[:16]
+
+
+def _essence(model: Model | None) -> object:
+    return model and (model.text, model.implemented, model.features if model.implemented else None)

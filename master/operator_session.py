@@ -1,0 +1,91 @@
+"""An operator's session: requests are answered one at a time, in order (RFC 6241 section 4.5)."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterable
+from itertools import chain
+
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.netconf.channel import BadMessage
+from backplane.netconf.get_schema import schema_reply
+from backplane.netconf.messages import OK, error_xml, message_id, operation_of, reply_start
+from backplane.netconf.names import MONITORING, NETCONF, NOTIFICATION
+from backplane.yang.xml_reader import split_tag
+from master.agents import Origin
+from master.chassis import Chassis
+from master.datastore_operations import DatastoreOperations
+from master.rpcs import Rpcs
+from master.session_operations import SessionOperations
+from master.sessions import Session
+
+log = logging.getLogger(__name__)
+
+Handler = Callable[[Origin, Element], Awaitable[str | Iterable[str] | None]]  # None is <ok/>
+
+
+class OperatorService:
+    def __init__(self, chassis: Chassis) -> None:
+        self._chassis = chassis
+        self._rpcs = Rpcs(chassis)
+        datastores, sessions = DatastoreOperations(chassis), SessionOperations(chassis)
+        self._operations: dict[str, tuple[str, Handler]] = {
+            "get": (NETCONF, datastores.get),
+            "get-config": (NETCONF, datastores.get_config),
+            "edit-config": (NETCONF, datastores.edit_config),
+            "commit": (NETCONF, datastores.commit),
+            "discard-changes": (NETCONF, datastores.discard_changes),
+            "validate": (NETCONF, datastores.validate),
+            "lock": (NETCONF, datastores.lock),
+            "unlock": (NETCONF, datastores.unlock),
+            "close-session": (NETCONF, sessions.close_session),
+            "kill-session": (NETCONF, sessions.kill_session),
+            "create-subscription": (NOTIFICATION, sessions.create_subscription),
+            "get-schema": (MONITORING, self._get_schema),
+            "register-data": (NETCONF, self._only_for_cards),
+            "deregister-data": (NETCONF, self._only_for_cards),
+        }
+
+    async def serve(self, session: Session) -> str:
+        channel = session.channel
+        while not session.closing:
+            try:
+                request = await channel.receive()
+            except BadMessage as bad:
+                async with session.sending:
+                    channel.refuse(bad)
+                    await channel.drain()
+                continue
+            body = await self._answer(session, request)
+            async with session.sending:
+                await channel.stream(chain([reply_start(request)], body, ["</rpc-reply>"]))
+            await asyncio.sleep(0)  # a client that sends many requests at once takes turns with the others
+        return "it was closed by the client"
+
+    async def _answer(self, session: Session, request: Element) -> Iterable[str]:
+        try:
+            operation = operation_of(request)
+            namespace, name = split_tag(operation)
+            own_namespace, handler = self._operations.get(name, (namespace, self._rpcs.call))
+            if namespace not in (own_namespace, NETCONF, ""):
+                handler = self._rpcs.call
+            body = await handler(Origin(session.id, session.peer.user or "", message_id(request)), operation)
+        except RpcError as error:
+            body = error_xml(error, self._chassis.store.schema.namespaces)
+        except Exception as error:
+            log.exception("a request of session %d failed", session.id)
+            body = error_xml(RpcError("operation-failed", f"internal error: {error!r}"), {})
+        return [body or OK] if body is None or isinstance(body, str) else body
+
+    async def _get_schema(self, origin: Origin, operation: Element) -> str:
+        return schema_reply(self._chassis.store.schema, operation)
+
+    async def _only_for_cards(self, origin: Origin, operation: Element) -> None:
+        raise RpcError(
+            "access-denied",
+            "only a sub-agent may register, and this is an operator's session",
+            layer="protocol",
+        )

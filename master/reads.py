@@ -1,0 +1,207 @@
+"""Answering `<get>` and `<get-config>`: the master's own data, and what it must ask sub-agents for."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from lxml import etree
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.netconf.element_place import ElementPlace, keep_only
+from backplane.netconf.filters import Filter, XPathFilter, assemble
+from backplane.netconf.link import Label
+from backplane.netconf.messages import child
+from backplane.netconf.names import CHASSIS, NETCONF
+from backplane.netconf.parsing import parse_own
+from backplane.netconf.subtree import SubtreeFilter, filter_for
+from backplane.store import Store
+from backplane.yang.changes import Change, patch
+from backplane.yang.cursor import Cursor, View
+from backplane.yang.json_codec import from_json
+from backplane.yang.region import Region
+from backplane.yang.schema import Schema
+from backplane.yang.tree import Node, as_node, overlay
+from backplane.yang.xml_reader import read_xml
+from backplane.yang.xml_writer import stream_xml, write_xml
+from backplane.yang.xpath.place import Budget, OutOfTime
+from master import plain_data
+from master.agents import Card, Origin, SubAgent
+from master.registry import Registry
+
+T = TypeVar("T")
+
+FILTER_SECONDS = 5.0
+MAX_LONG_FILTERS = 4
+UNAVAILABLE = "cardcage-chassis:unavailable"
+_INLINE_SECONDS = 0.01
+_MAX_REACH = 256
+
+
+class Reads:
+    def __init__(
+        self,
+        store: Store,
+        registry: Registry,
+        own_state: Mapping[str, Callable[[], object]],
+        card_timeout: float,
+    ) -> None:
+        """`own_state` gives the master's state, by top-level member."""
+        self._store = store
+        self._registry = registry
+        self._own_state = own_state
+        self._timeout = card_timeout
+        self._long_filters = asyncio.Semaphore(MAX_LONG_FILTERS)
+
+    async def read(self, origin: Origin, tree: Node, wanted: Filter | None, state: bool) -> Iterable[str]:
+        """The content of `<data>`, for the configuration `tree` and, with `state`, the state over it."""
+        schema = self._store.schema
+        candidates = self._registry.agents if state else self._registry.plain
+        reach = _reach(wanted, schema) if state or candidates else []
+        agents = _reached(candidates, reach)
+        labels = origin.labels(len(agents))
+        asking = [
+            self._ask(agent, label, wanted, reach, state) for agent, label in zip(agents, labels, strict=True)
+        ]
+        answers = dict(zip(agents, await asyncio.gather(*asking) if asking else (), strict=True))
+        failed = {agent: answer for agent, answer in answers.items() if isinstance(answer, RpcError)}
+        # A configuration with a hole in it could pass for a backup, so only state may be partly missing.
+        if failed and (not state or all(_within(region, failed) for region in reach)):
+            raise next(iter(failed.values()))
+        for answer in (*answers.values(), *(self._own(schema, reach) if state else ())):
+            if isinstance(answer, Node):
+                tree = overlay(tree, answer)
+        if wanted:
+            root = View(schema).root(tree)
+            tree = await self._bounded(lambda budget: assemble(root, wanted.select(root, budget)))
+        plain = {agent: answer for agent, answer in answers.items() if isinstance(answer, Element)}
+        for agent in failed:
+            if isinstance(agent, Card):
+                tree = _marked(schema, tree, agent, reach)
+            else:
+                plain[agent] = _placeholder(agent, reach)
+        if not plain:
+            return stream_xml(schema, schema.root, tree)
+        regions = [region for agent in plain for region in agent.regions]
+
+        def collated() -> list[str]:
+            own = parse_own(f"<data>{write_xml(schema, schema.root, tree)}</data>")
+            return list(plain_data.collate([own, *plain.values()], regions, reach))
+
+        return await asyncio.to_thread(collated)
+
+    async def _bounded(self, work: Callable[[Budget], T]) -> T:
+        """Most filters are done at once. The others start again in a thread, so that no client waits on them."""
+        try:
+            return work(Budget(_INLINE_SECONDS))
+        except OutOfTime:
+            async with self._long_filters:
+                return await asyncio.to_thread(lambda: work(Budget(FILTER_SECONDS)))
+
+    def _own(self, schema: Schema, reach: Sequence[Region]) -> Iterable[Node]:
+        for member, provide in self._own_state.items():
+            node = schema.root.children[member]
+            if any(not r.selectors or r.selectors[0].names(node.namespace, node.name) for r in reach):
+                yield from_json(schema, schema.root, {member: provide()})
+
+    async def _ask(
+        self,
+        agent: SubAgent,
+        label: Label | None,
+        wanted: Filter | None,
+        reach: Sequence[Region],
+        state: bool,
+    ) -> Node | Element | RpcError:
+        """A card's state as a tree, or a plain sub-agent's data as XML."""
+        schema = self._store.schema
+        regions = [region for region in agent.regions if any(map(region.overlaps, reach))]
+        if isinstance(agent, Card):
+            narrow = [r for r in reach if any(map(r.overlaps, regions))]
+            selection = filter_for(narrow if all(r.selectors for r in narrow) else regions)
+        else:
+            selection = wanted.within(regions) if isinstance(wanted, SubtreeFilter) else filter_for(regions)
+        step, source = ("get", "") if state else ("get-config", "<source><running/></source>")
+        body = f"<{step}>{source}{selection.xml(schema)}</{step}>"
+        try:
+            data = child(await agent.ask(body, self._timeout, schema, step, label, regions[0]), "data")
+        except RpcError as error:
+            return error
+        data = etree.Element("data") if data is None else data
+        if isinstance(agent, Card):
+            try:
+                return self._registry.slices.clip(read_xml(schema, schema.root, data), agent)
+            except RpcError as error:
+                return agent.blame(
+                    RpcError("operation-failed", str(error)), step, "sent bad state for", regions[0]
+                )
+        plain_data.clip(data, regions)
+        if isinstance(wanted, XPathFilter):
+            keep_only(data, await self._bounded(lambda budget: wanted.select(ElementPlace(data), budget)))
+        return data
+
+
+def _reach(wanted: Filter | None, schema: Schema) -> list[Region]:
+    reach = list(dict.fromkeys(wanted.reach(schema))) if wanted else [Region()]
+    if len(reach) > _MAX_REACH:
+        reach = list(
+            dict.fromkeys(Region(tuple(replace(s, matches=()) for s in r.selectors[:2])) for r in reach)
+        )
+    return reach if len(reach) <= _MAX_REACH else [Region()]
+
+
+def _reached(agents: Sequence[SubAgent], reach: Sequence[Region]) -> list[SubAgent]:
+    """In the order in which the request first touches them."""
+    return list(
+        {agent: None for region in reach for agent in agents if any(map(region.overlaps, agent.regions))}
+    )
+
+
+def _within(region: Region, agents: Iterable[SubAgent]) -> bool:
+    return any(owned.contains(region) for agent in agents for owned in agent.regions)
+
+
+def _marked(schema: Schema, tree: Node, card: Card, reach: Sequence[Region]) -> Node:
+    """Annotate the card's topmost nodes in the reply, and the containers that hold its regions."""
+    for region in (region for region in card.regions if any(map(region.overlaps, reach))):
+        root = View(schema).root(tree)
+        found = [
+            place
+            for place in region.find(root)
+            if isinstance(place, Cursor) and isinstance(place.value, Node)
+        ]
+        tree = patch(
+            schema.root, tree, [Change(c.path, None, _noted(as_node(c.value), card.name)) for c in found]
+        )
+        holders = []
+        for node in region.nodes(schema):
+            if not node.implicit:
+                break
+            holders.append(node)
+        if holders:
+            tree = _note_below(tree, [node.member for node in holders], card.name)
+    return tree
+
+
+def _note_below(node: Node, members: Sequence[str], name: str) -> Node:
+    if not members:
+        return _noted(node, name)
+    inner = _note_below(as_node(node.members.get(members[0])), members[1:], name)
+    return Node(node.members | {members[0]: inner}, node.notes)
+
+
+def _noted(node: Node, name: str) -> Node:
+    notes = dict(node.notes or {})
+    names = dict.fromkeys([*notes.get("", {}).get(UNAVAILABLE, "").split(), name])
+    return Node(node.members, notes | {"": {**notes.get("", {}), UNAVAILABLE: " ".join(names)}})
+
+
+def _placeholder(agent: SubAgent, reach: Sequence[Region]) -> Element:
+    """The top-level elements that a plain sub-agent would have filled, annotated."""
+    data = etree.Element("data")
+    tops = (region.selectors[0] for region in agent.regions if any(map(region.overlaps, reach)))
+    for tag in dict.fromkeys(f"{{{top.namespace or NETCONF}}}{top.name}" for top in tops):
+        etree.SubElement(data, tag, {f"{{{CHASSIS}}}unavailable": agent.name}, {"cardcage-chassis": CHASSIS})
+    return data

@@ -1,0 +1,98 @@
+"""Who owns which region (sub-agent draft, section 1.6 and appendix A). Each node has one owner."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from backplane.errors import RpcError
+from backplane.store import Store
+from backplane.yang.cursor import View
+from backplane.yang.region import Region, Selector
+from backplane.yang.slices import Slices
+from master.agents import Card, CardRecord, PlainAgent, State, SubAgent
+
+MAX_REGISTRATIONS = 1024  # for one sub-agent
+
+
+def _error(tag: str, region: Region, holder: SubAgent | None, message: str) -> RpcError:
+    info = [("tagname", region.selectors[-1].name), ("sessionid", str(holder.session_id if holder else 0))]
+    return RpcError(tag, message, layer="protocol", info=info)
+
+
+class Registry:
+    def __init__(self, store: Store, own_modules: Iterable[str]) -> None:
+        self._store = store
+        self._own_modules = frozenset(own_modules)
+        self.cards = {name: Card(name, record) for name, record in store.facts("card", CardRecord).items()}
+        self.plain: list[PlainAgent] = []
+        self.reroute()
+
+    @property
+    def agents(self) -> list[SubAgent]:
+        return [*sorted(self.cards.values(), key=lambda card: (len(card.name), card.name)), *self.plain]
+
+    def reroute(self) -> None:
+        """After a card's record or the schema has changed."""
+        owned = ((card, region) for card in self.cards.values() for region in card.regions)
+        self.slices = Slices(self._store.schema, owned)
+
+    def _holder(self, region: Region, but: SubAgent) -> SubAgent | None:
+        others = (agent for agent in self.agents if agent is not but)
+        return next((a for a in others if any(map(region.overlaps, (*a.regions, *a.registered)))), None)
+
+    def _canonical(self, region: Region) -> Region:
+        """Keys in their one spelling, where the master has the model."""
+        with suppress(RpcError):
+            pairs = zip(region.selectors, region.resolved(self._store.schema).selectors, strict=True)
+            return Region(tuple(replace(given, matches=known.matches) for given, known in pairs))
+        return region
+
+    def with_added(self, agent: SubAgent, regions: Sequence[Region]) -> list[Region]:
+        """The agent's registrations after `register-data`, which is granted whole or not at all."""
+        regions = [self._canonical(region) for region in regions]
+        result = list(dict.fromkeys([*agent.registered, *regions]))
+        if len(result) > MAX_REGISTRATIONS:
+            raise RpcError(
+                "too-big", f"a sub-agent may hold {MAX_REGISTRATIONS} registrations", layer="protocol"
+            )
+        schema = self._store.schema
+        own = [
+            Selector(n.namespace, n.name)
+            for n in schema.root.children.values()
+            if n.module in self._own_modules
+        ]
+        for region in regions:
+            if holder := self._holder(region, agent):
+                hint = (
+                    f", which is absent; see `cardcage forget {holder.name}`"
+                    if holder.state is State.ABSENT
+                    else ""
+                )
+                raise _error(
+                    "registration-denied",
+                    region,
+                    holder,
+                    f"{region} overlaps the slice of {holder.name}{hint}",
+                )
+            if any(map(region.selectors[0].overlaps, own)):
+                raise _error("registration-denied", region, None, f"{region} is the master's own")
+            if isinstance(agent, PlainAgent) and any(region.find(View(schema).root(self._store.tree))):
+                raise _error(
+                    "registration-denied", region, None, f"the master holds configuration at {region}"
+                )
+        return result
+
+    def with_removed(self, agent: SubAgent, regions: Sequence[Region]) -> list[Region]:
+        """The agent's registrations after `deregister-data`."""
+        regions = [self._canonical(region) for region in regions]
+        for region in regions:
+            holder = self._holder(region, agent)
+            if holder:
+                raise _error("invalid-deregistration-request", region, holder, f"{region} is {holder.name}'s")
+            if not any(map(region.contains, agent.registered)):
+                holder = agent if any(map(region.overlaps, agent.registered)) else None
+                why = "only a part of a registration" if holder else "not registered"
+                raise _error("invalid-deregistration-request", region, holder, f"{region} is {why}")
+        return [held for held in agent.registered if not any(region.contains(held) for region in regions)]

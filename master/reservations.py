@@ -1,0 +1,81 @@
+"""Keeping conflicting commits apart while all others overlap.
+
+A commit takes all that it needs at once or nothing, so there is no deadlock, and one that waits for a slow
+card keeps no other card from its users.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from backplane.errors import RpcError
+from backplane.yang.changes import Change
+from backplane.yang.validation import Footprint
+
+SCHEMA = "schema"  # every commit reads it
+_LOSSES_BEFORE_PRECEDENCE = 3
+
+
+@dataclass(eq=False)
+class Reservation:
+    footprint: Footprint
+    changes: Sequence[Change] = ()
+    released: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+R = TypeVar("R", bound=Reservation)
+
+
+class Reservations:
+    def __init__(self, patience: float) -> None:
+        self._patience = patience
+        self.held: list[Reservation] = []
+        # Commits that were overtaken too often, oldest first. Younger ones that conflict wait behind them.
+        self._starved: dict[object, Reservation] = {}
+
+    async def take(self, work_out: Callable[[], R]) -> R:
+        """Reserve what `work_out` gives. It is called afresh after each wait."""
+        ticket, losses = object(), 0
+        deadline = asyncio.get_running_loop().time() + self._patience
+        try:
+            while True:
+                wanted = work_out()
+                blocker = self._blocker(wanted, ticket)
+                if blocker is None:
+                    self.held.append(wanted)
+                    return wanted
+                losses += 1
+                if losses >= _LOSSES_BEFORE_PRECEDENCE:
+                    self._starved.setdefault(
+                        ticket, Reservation(wanted.footprint)
+                    ).footprint = wanted.footprint
+                async with asyncio.timeout_at(deadline):
+                    await blocker.released.wait()
+        except TimeoutError:
+            raise RpcError(
+                "in-use", f"other commits kept this one waiting for {self._patience:g} s"
+            ) from None
+        finally:
+            if place := self._starved.pop(ticket, None):
+                place.released.set()
+
+    def _blocker(self, wanted: Reservation, ticket: object) -> Reservation | None:
+        ahead = list(self.held)
+        for other, place in self._starved.items():
+            if other is ticket:
+                break
+            ahead.append(place)
+        # The last in line, so that a queue moves up one by one and is not all woken each time.
+        return next((other for other in reversed(ahead) if wanted.footprint.conflicts(other.footprint)), None)
+
+    def release(self, reservation: Reservation) -> None:
+        self.held.remove(reservation)
+        reservation.released.set()
+
+    async def settle(self) -> None:
+        """Wait for the changes that are under way now."""
+        for reservation in [held for held in self.held if held.changes]:
+            await reservation.released.wait()

@@ -1,0 +1,112 @@
+"""Running a master: its store, its two listeners, and the start of each session."""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from backplane.directory import Directory
+from backplane.errors import RpcError, SetupError
+from backplane.journal import InUse
+from backplane.netconf.channel import Channel, Closed, SocketStream, Stream
+from backplane.netconf.messages import Hello
+from backplane.netconf.names import SUB_AGENT
+from backplane.store import Store
+from master.agent_session import AgentSession
+from master.chassis import Chassis
+from master.operator_session import OperatorService
+from master.own_state import capabilities
+from master.sessions import Peer, Session
+from master.settings import Settings
+from master.ssh import SshListener
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Serving:
+    port: int
+    failure: asyncio.Future[SetupError]  # set if the master cannot go on
+
+
+class _Door:
+    def __init__(self, chassis: Chassis) -> None:
+        self._chassis = chassis
+        self._operators = OperatorService(chassis)
+
+    async def from_socket(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        await self.enter(Peer(), SocketStream(reader, writer))
+
+    async def enter(self, peer: Peer, stream: Stream) -> None:
+        sessions = self._chassis.sessions
+        if len(sessions.open) >= self._chassis.settings.max_sessions or self._chassis.stopping:
+            log.warning("refused a session: %d are open", len(sessions.open))
+            stream.close(flush=False)
+            return
+        session = sessions.begin(peer, Channel(stream))
+        await asyncio.wait([session.tasks.start(self._run(session))])
+
+    async def _run(self, session: Session) -> None:
+        chassis, reason = self._chassis, "it failed"
+        try:
+            own = Hello(capabilities(chassis), str(session.id))
+            hello = await session.channel.greet(own, chassis.settings.hello_timeout)
+            if session.peer.user:  # whatever its hello claims
+                reason = await self._operators.serve(session)
+            elif hello.has(SUB_AGENT):
+                reason = await AgentSession(chassis, session, hello).serve()
+            else:
+                reason = "only sub-agents may connect this way"
+        except Closed as error:
+            reason = str(error)
+        finally:
+            chassis.sessions.end(session, reason, flush=True)
+
+
+@asynccontextmanager
+async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Serving]:
+    directory.create()
+    try:
+        store = Store(directory.store)
+    except InUse:
+        raise SetupError(f"a master is already running in {directory.root}") from None
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(store.close)
+        directory.endpoints.unlink(missing_ok=True)  # a master that was killed left it
+        failure: asyncio.Future[SetupError] = asyncio.get_running_loop().create_future()
+        store.on_broken = lambda error: None if failure.done() else failure.set_result(error)
+        chassis = Chassis(store, directory, settings)
+        try:
+            await chassis.models.save(store.schema)
+        except RpcError as error:
+            raise SetupError(error.message) from None
+        gc.freeze()  # the collector need not walk the loaded tree again and again
+        door = _Door(chassis)
+        ssh = SshListener(settings, chassis.accounts, door.enter)
+        port = await ssh.listen()
+        stack.callback(ssh.close)
+        try:
+            cards = await asyncio.start_unix_server(door.from_socket, str(directory.socket), backlog=256)
+            directory.socket.chmod(0o600)
+        except OSError as error:
+            raise SetupError(f"cannot listen on {directory.socket}: {error.strerror}") from None
+        stack.callback(directory.socket.unlink, missing_ok=True)
+        stack.callback(cards.close)
+        stack.push_async_callback(_wind_down, chassis)
+        yield Serving(port, failure)
+
+
+async def _wind_down(chassis: Chassis) -> None:
+    """Operators go first, so that the commits under way can finish on the cards."""
+    chassis.stopping = True
+    sessions = chassis.sessions
+    for session in [session for session in sessions.open.values() if session.peer.user]:
+        sessions.end(session, "the master is stopping")
+    await chassis.commits.under_way.wait(chassis.settings.card_timeout)
+    for session in list(sessions.open.values()):
+        sessions.end(session, "the master is stopping")
+    await chassis.commits.under_way.wait(chassis.settings.card_timeout)

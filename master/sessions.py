@@ -1,0 +1,56 @@
+"""Who is connected, and what ends with a session (RFC 6241 sections 7.5, 7.8 and 7.9)."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import count
+
+from backplane.background import Background
+from backplane.netconf.channel import Channel
+from backplane.netconf.messages import timestamp
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Peer:
+    """What the transport has established. With neither name, it came through the cards' socket."""
+
+    user: str | None = None
+    card: str | None = None
+    host: str | None = None
+
+
+@dataclass(eq=False)
+class Session:
+    id: int
+    peer: Peer
+    channel: Channel
+    tasks: Background = field(default_factory=Background)
+    sending: asyncio.Lock = field(default_factory=asyncio.Lock)  # a long reply is sent in pieces
+    login_time: str = field(default_factory=timestamp)
+    closing: bool = False
+
+
+class Sessions:
+    def __init__(self) -> None:
+        self.open: dict[int, Session] = {}
+        self.on_end: list[Callable[[Session], None]] = []
+        self._ids = count(1)
+
+    def begin(self, peer: Peer, channel: Channel) -> Session:
+        session = Session(next(self._ids), peer, channel)
+        self.open[session.id] = session
+        return session
+
+    def end(self, session: Session, reason: str, *, flush: bool = False) -> None:
+        """Everything that the session holds is released before this returns."""
+        if self.open.pop(session.id, None):
+            log.debug("session %d ended: %s", session.id, reason)
+            session.channel.close(flush=flush)
+            session.tasks.cancel()
+            for release in self.on_end:
+                release(session)
