@@ -1,0 +1,3 @@
+from cardcage.cli import main
+
+main()

@@ -1,0 +1,35 @@
+"""The `cardcage` command. It exits with 0 for success, 1 for a refusal and 2 for wrong usage."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from backplane.errors import RpcError, SetupError
+from cardcage.commands import cards, data, running, users
+from cardcage.commands.options import Dir
+from cardcage.terminal import one_line
+
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for group in (running, data, cards):
+    app.add_typer(group.app)
+app.add_typer(users.app, name="user")
+
+
+@app.callback()
+def options(directory: Dir = None, child_of: Annotated[int | None, typer.Option(hidden=True)] = None) -> None:
+    """A chassis of line cards as one NETCONF device. Start with `cardcage lab`."""
+    if directory:
+        os.environ["CARDCAGE_DIR"] = str(directory)
+    if child_of:
+        from cardcage.processes import die_with
+
+        die_with(child_of)
+
+
+def main() -> None:
+    try:
+        app(prog_name="cardcage")
+    except (SetupError, RpcError) as error:
+        sys.exit(f"cardcage: {one_line(str(error))}")

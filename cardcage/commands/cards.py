@@ -1,0 +1,101 @@
+"""The commands about one card: enrol, forget, pre-provision and sim."""
+
+import shlex
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from backplane.errors import SetupError
+from cardcage.commands.options import Dir, connect, valid_name
+
+app = typer.Typer()
+
+CardName = Annotated[str, typer.Argument(metavar="CARD", callback=valid_name)]
+
+
+class Event(Enum):
+    TEMPERATURE = "temperature"
+    PULL = "pull"
+    INSERT = "insert"
+    HANG = "hang"
+    RESUME = "resume"
+
+
+@app.command()
+def enrol(
+    card: CardName,
+    address: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="The master, as the card reaches it.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where to write; else CARD.enrolment.")
+    ] = None,
+    directory: Dir = None,
+) -> None:
+    """Make the one file that a card on another host needs. An earlier key of that card stops working."""
+    from backplane.netconf.names import CHASSIS
+    from backplane.netconf.ssh_stream import asyncssh
+    from subagent.enrolment import Enrolment
+
+    output = output or Path(f"{card}.enrolment")
+    if not output.parent.is_dir():
+        raise SetupError(f"cannot write {output}: there is no directory {output.parent}")
+    key = asyncssh.generate_private_key("ssh-ed25519")
+    with connect(directory) as client:
+        answer = client.rpc(
+            CHASSIS, "enrol-card", [("name", card), ("public-key", key.export_public_key().decode())]
+        )
+        host, port = client.address
+    address = address or (f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
+    host_key, private_key = answer.findtext("{*}host-key", ""), key.export_private_key().decode()
+    Enrolment(name=card, master=address, host_key=host_key, private_key=private_key).write(output)
+    print(f"{output} holds a private key, and names the master at {address}. Move it to the card and run:")
+    print(f"  cardcage card --name {card} --enrolment {shlex.quote(output.name)} --load MODULE")
+
+
+@app.command()
+def forget(card: CardName, directory: Dir = None) -> None:
+    """Drop an absent card's registrations and key. Its configuration stays with the master."""
+    from backplane.netconf.names import CHASSIS
+
+    with connect(directory) as client:
+        client.rpc(CHASSIS, "forget-card", [("name", card)])
+
+
+@app.command("pre-provision")
+def pre_provision(
+    card: CardName,
+    off: Annotated[bool, typer.Option("--off", help="Refuse such edits again.")] = False,
+    directory: Dir = None,
+) -> None:
+    """Store edits to a card while it is away, for it to apply when it returns."""
+    from backplane.netconf.names import CHASSIS
+
+    entry = f"<card><name>{card}</name><pre-provision>{'false' if off else 'true'}</pre-provision></card>"
+    config = f'<config><cardcage xmlns="{CHASSIS}">{entry}</cardcage></config>'
+    with connect(directory) as client:
+        client.call(f"<edit-config><target><running/></target>{config}</edit-config>")
+
+
+@app.command(context_settings={"ignore_unknown_options": True})  # so that -5 is a temperature
+def sim(
+    card: CardName,
+    event: Annotated[Event, typer.Argument(metavar="temperature N|pull|insert|hang|resume")],
+    degrees: Annotated[int | None, typer.Argument(metavar="[N]", help="Degrees Celsius.")] = None,
+    directory: Dir = None,
+) -> None:
+    """Make something happen to one of the lab's cards."""
+    from backplane.errors import RpcError
+
+    if (degrees is None) == (event is Event.TEMPERATURE):
+        raise typer.BadParameter("temperature takes a number of degrees, and the others take none")
+    given: list[tuple[str, object]] = [("card", card), *([] if degrees is None else [("celsius", degrees)])]
+    with connect(directory) as client:
+        try:
+            client.rpc("urn:cardcage:yang:sim", f"sim-{event.value}", given)
+        except RpcError as error:
+            if error.tag == "operation-not-supported":
+                raise SetupError("this chassis has no simulated cards; `cardcage lab` makes them") from None
+            raise

@@ -1,0 +1,32 @@
+"""What the commands share: finding the chassis, and connecting to it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from backplane.directory import NAME, NAME_RULE, Directory
+
+if TYPE_CHECKING:
+    from cardcage.client import Client
+
+Dir = Annotated[
+    Path | None,
+    typer.Option("--dir", metavar="DIR", help="The chassis directory; else $CARDCAGE_DIR, else ./.cardcage."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def valid_name(name: str) -> str:
+    if not NAME.fullmatch(name):
+        raise typer.BadParameter(f"a name is {NAME_RULE}")
+    return name
+
+
+def connect(given: Path | None) -> Client:
+    from cardcage import endpoints
+    from cardcage.client import Client
+
+    return Client(endpoints.read(Directory.find(given).endpoints))

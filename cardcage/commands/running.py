@@ -1,0 +1,160 @@
+"""The commands that stay in the foreground: lab, master and card."""
+
+import logging
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from backplane.directory import Directory
+from backplane.errors import SetupError
+from cardcage.commands.options import Dir, valid_name
+from cardcage.terminal import start_logging
+
+app = typer.Typer()
+
+
+def _positive(seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds <= 3600:
+        raise typer.BadParameter("it must be above 0 and at most 3600")
+    return seconds
+
+
+Host = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Where to listen. The default is loopback.")
+]
+Port = Annotated[
+    int | None, typer.Option(min=0, max=65535, help="NETCONF's port: 8300, or 0 for a free one.")
+]
+Domain = Annotated[str | None, typer.Option(metavar="NAME", help="The chassis's domain: cardcage.")]
+Timeout = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", callback=_positive, help="How long a card may take over a step: 5."),
+]
+
+
+def _log_level(context: typer.Context) -> int:
+    """The lab's children speak only of trouble."""
+    return logging.WARNING if context.find_root().params.get("child_of") else logging.INFO
+
+
+@app.command()
+def lab(
+    cards: Annotated[int, typer.Option(min=0, max=256, help="How many cards.")] = 4,
+    ports: Annotated[int, typer.Option(min=0, max=100_000, help="Ports on each card, when it is new.")] = 48,
+    masters: Annotated[int, typer.Option(min=1, max=1, help="How many masters.")] = 1,
+    host: Host = None,
+    port: Port = None,
+    domain: Domain = None,
+    card_timeout: Timeout = None,
+    directory: Dir = None,
+) -> None:
+    """Run a master and simulated cards, each its own process."""
+    from cardcage.lab import Lab, Reported
+    from cardcage.processes import run_until_stopped
+
+    start_logging("lab", logging.WARNING)
+    given = {"host": host, "port": port, "domain": domain, "card-timeout": card_timeout}
+    options = [f"--{name}={value}" for name, value in given.items() if value is not None]
+    try:
+        run_until_stopped(Lab(Directory.find(directory), cards, ports, options).run())
+    except Reported:
+        raise typer.Exit(1) from None
+
+
+@app.command()
+def master(
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="Settings, in TOML.")] = None,
+    module: Annotated[
+        list[str] | None, typer.Option(metavar="NAME|FILE", help="A YANG module to serve.")
+    ] = None,
+    yang_dir: Annotated[
+        list[str] | None, typer.Option(metavar="DIR", help="Where to look for modules.")
+    ] = None,
+    host: Host = None,
+    port: Port = None,
+    domain: Domain = None,
+    card_timeout: Timeout = None,
+    directory: Dir = None,
+    handover: Annotated[Path | None, typer.Option("--endpoints", hidden=True)] = None,
+) -> None:
+    """Run a master, for cards to join."""
+    from cardcage import endpoints, processes
+    from master.accounts import ADMIN
+    from master.server import serving
+    from master.settings import Settings
+
+    start_logging("master", logging.WARNING if handover else logging.INFO)
+    chassis = Directory.find(directory)
+    settings = Settings.read(config) if config else Settings()
+    settings = settings.overridden(
+        host=host,
+        port=port,
+        domain=domain,
+        card_timeout=card_timeout,
+        modules=[*settings.modules, *(module or [])],
+        yang_dirs=[*settings.yang_dirs, *(yang_dir or [])],
+    )
+
+    async def serve() -> None:
+        async with serving(chassis, settings) as server:
+            found = endpoints.describe(chassis, settings.host, server.port, ADMIN, os.getpid())
+            endpoints.write(handover or chassis.endpoints, found)
+            try:
+                if not handover:
+                    print(endpoints.how_to_connect(chassis, found, processes.program()), flush=True)
+                raise await server.failure
+            finally:
+                (handover or chassis.endpoints).unlink(missing_ok=True)
+
+    processes.run_until_stopped(serve())
+
+
+@app.command()
+def card(
+    context: typer.Context,
+    name: Annotated[str, typer.Option(callback=valid_name, help="The card's name in the chassis.")],
+    load: Annotated[list[str] | None, typer.Option(metavar="NAME|FILE.py", help="A module to run.")] = None,
+    masters: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--master", metavar="ADDRESS", help="A socket's path or HOST:PORT. Several are tried in turn."
+        ),
+    ] = None,
+    enrolment: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The file from `cardcage enrol`.")
+    ] = None,
+    attribute: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A fact about the card.")
+    ] = None,
+    directory: Dir = None,
+) -> None:
+    """Run a card. It keeps its hardware as it is while the master is away."""
+    from cardcage.processes import run_until_stopped
+    from subagent import CardInfo
+    from subagent.card import Card
+    from subagent.dialling import SocketAddress, parse_address
+    from subagent.enrolment import Enrolment
+    from subagent.loading import load_modules
+
+    if bad := next((item for item in attribute or [] if "=" not in item[1:]), None):
+        raise typer.BadParameter(f"{bad!r} is not NAME=VALUE", param_hint="--attribute")
+    start_logging(name, _log_level(context))
+    chassis = Directory.find(directory)
+    enrolled = Enrolment.read(enrolment) if enrolment else None
+    if enrolled and enrolled.name != name:
+        raise SetupError(f"{enrolment} is for the card {enrolled.name}, not {name}")
+    given = masters or ([enrolled.master] if enrolled else [])
+    addresses = [parse_address(text, enrolled) for text in given] or [SocketAddress(chassis.socket)]
+    info = CardInfo(
+        name,
+        {key: value for key, _, value in (a.partition("=") for a in attribute or [])},
+        chassis.card(name),
+    )
+
+    async def serve() -> None:
+        modules = [module for source in load or [] for module in load_modules(source, info)]
+        await Card(info, modules, addresses).run()
+
+    run_until_stopped(serve())

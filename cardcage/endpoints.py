@@ -1,0 +1,60 @@
+"""`endpoints.json`, which tells clients where a running chassis is."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from pathlib import Path
+from typing import Any
+
+from backplane.directory import Directory
+from backplane.errors import SetupError
+from backplane.files import read_text, write_atomically
+
+Endpoints = dict[str, Any]
+
+
+def describe(directory: Directory, host: str, port: int, user: str, pid: int) -> Endpoints:
+    reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return {
+        "netconf": {"host": reachable, "port": port, "user": user, "key": str(directory.admin_key)},
+        "cards": {"socket": str(directory.socket)},
+        "masters": [{"name": "m1", "port": port, "pid": pid}],
+        "pids": {"master": pid},
+    }
+
+
+def write(file: Path, endpoints: Endpoints) -> None:
+    write_atomically(file, json.dumps(endpoints, indent=2).encode() + b"\n")
+
+
+def read(file: Path) -> Endpoints:
+    if not file.exists():
+        raise SetupError(
+            f"no chassis is running in {file.parent}; start one with `cardcage lab`, or give --dir"
+        )
+    try:
+        endpoints: Endpoints = json.loads(read_text(file))
+        _ = [endpoints["netconf"][name] for name in ("host", "port", "user", "key")]
+    except (ValueError, KeyError, TypeError):
+        raise SetupError(f"{file} is damaged; restart the master to write it again") from None
+    return endpoints
+
+
+def how_to_connect(directory: Directory, endpoints: Endpoints, program: Path) -> str:
+    host, port, user, key = (endpoints["netconf"][name] for name in ("host", "port", "user", "key"))
+    cardcage = f"{shlex.quote(str(program))} --dir {shlex.quote(str(directory.root))}"
+    console = program.with_name("netconf-console2")
+    return f"""NETCONF is on {host} port {port}. From another terminal:
+
+  {cardcage} status
+  {cardcage} get --state
+
+  {shlex.quote(str(console)) if console.exists() else console.name} --host {host} --port {port} -u {user} \\
+      --privKeyFile {shlex.quote(key)} --ssh-config /dev/null --get-config
+
+  from ncclient import manager
+  chassis = manager.connect(host="{host}", port={port}, username="{user}",
+      key_filename={json.dumps(key)}, hostkey_verify=False)
+
+Ctrl-C stops it."""

@@ -1,0 +1,173 @@
+"""The lab: a master and simulated cards, each its own process, and a supervisor that owns the `sim` RPCs."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+import signal
+from asyncio.subprocess import Process
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from backplane.background import Background
+from backplane.directory import Directory
+from backplane.errors import SetupError
+from backplane.files import write_atomically
+from cardcage import endpoints, processes
+from cardcage.client import Client
+from cardcage.sim_card import sensor_file
+from subagent import CardInfo, Module, Refused
+from subagent.card import Card
+from subagent.dialling import SocketAddress
+
+log = logging.getLogger(__name__)
+
+START_SECONDS = 600.0
+STOP_SECONDS = 3.0
+_POLL_SECONDS = 0.05
+
+
+class Reported(Exception):
+    """A child has failed, and has said why."""
+
+
+class Lab:
+    def __init__(self, directory: Directory, cards: int, ports: int, master_options: Sequence[str]) -> None:
+        self._directory = directory
+        self._names = [f"lc{slot}" for slot in range(1, cards + 1)]
+        self._ports = ports
+        self._master_options = master_options
+        self._children: dict[str, Process] = {}
+        self._background = Background()
+        self._endpoints: endpoints.Endpoints = {}
+        self._changing = asyncio.Lock()
+
+    async def run(self) -> None:
+        self._directory.create()
+        handover = self._directory.root / f"lab-{os.getpid()}.json"
+        try:
+            try:
+                async with asyncio.timeout(START_SECONDS):
+                    supervisor = await self._start(handover)
+            except TimeoutError:
+                raise SetupError(f"the lab was not in sync after {START_SECONDS:g} s") from None
+            print(f"A master and {len(self._names)} cards of {self._ports} ports are running.")
+            print(endpoints.how_to_connect(self._directory, self._endpoints, processes.program()), flush=True)
+            await asyncio.shield(supervisor)
+        finally:
+            self._background.cancel()
+            await self._background.wait(STOP_SECONDS)
+            with suppress(SetupError):  # unless another master has since taken the directory
+                if (
+                    self._endpoints
+                    and endpoints.read(self._directory.endpoints)["masters"] == self._endpoints["masters"]
+                ):
+                    self._directory.endpoints.unlink()
+            await processes.stop(list(self._children.values()), STOP_SECONDS)
+            handover.unlink(missing_ok=True)
+
+    async def _start(self, handover: Path) -> asyncio.Task[None]:
+        await self._spawn("master", "master", "--endpoints", str(handover), *self._master_options)
+        while not handover.exists():
+            await self._pause()
+        found = endpoints.read(handover)
+        handover.unlink()
+        for name in self._names:
+            await self._insert(name)
+        info = CardInfo("lab", {}, self._directory.card("lab"))
+        supervisor = self._background.start(
+            Card(info, [self._module()], [SocketAddress(self._directory.socket)]).run()
+        )
+        with await asyncio.to_thread(Client, found) as client:
+            while waiting := {"lab", *self._names} - await asyncio.to_thread(_settled, client):
+                if supervisor.done():
+                    supervisor.result()
+                log.debug("waiting for %s", waiting)
+                await self._pause()
+        self._endpoints = found
+        self._publish()
+        for name, child in self._children.items():
+            self._background.start(self._mourn(name, child))
+        return supervisor
+
+    async def _pause(self) -> None:
+        await asyncio.sleep(_POLL_SECONDS)
+        for name, child in self._children.items():
+            if child.returncode is not None:
+                raise (
+                    Reported
+                    if child.returncode == 1
+                    else SetupError(f"{name} ended while the lab was starting")
+                )
+
+    async def _spawn(self, name: str, *arguments: str) -> None:
+        self._children[name] = await processes.spawn("--dir", str(self._directory.root), *arguments)
+
+    async def _insert(self, name: str) -> None:
+        sensor_file(self._directory.card(name)).unlink(missing_ok=True)
+        attributes = ("--attribute", f"slot={name.removeprefix('lc')}", "--attribute", f"ports={self._ports}")
+        await self._spawn(name, "card", "--name", name, "--load", "sim-card", *attributes)
+
+    async def _mourn(self, name: str, child: Process) -> None:
+        status = await child.wait()
+        log.warning("%s has ended with status %d, and is not restarted", name, status)
+
+    def _publish(self) -> None:
+        current = self._endpoints
+        with suppress(SetupError):
+            current = endpoints.read(self._directory.endpoints)
+        cards = {name: child.pid for name, child in self._children.items() if name != "master"}
+        endpoints.write(self._directory.endpoints, current | {"pids": current["pids"] | cards})
+
+    def _card(self, given: dict[str, Any], *, present: bool = True) -> Process:
+        name = given["card"]
+        if name not in self._names:
+            raise Refused(f"the lab has no card {name!r}; it has {', '.join(self._names)}")
+        if (self._children[name].returncode is None) != present:
+            raise Refused(f"{name} is {'not' if present else 'already'} in its slot")
+        return self._children[name]
+
+    def _module(self) -> Module:
+        module = Module("lab", yang="yang/cardcage-sim.yang")
+
+        @module.rpc("sim-temperature")
+        async def temperature(given: dict[str, Any]) -> None:
+            self._card(given)
+            write_atomically(sensor_file(self._directory.card(given["card"])), b"%d\n" % given["celsius"])
+
+        @module.rpc("sim-pull")
+        async def pull(given: dict[str, Any]) -> None:
+            card = self._card(given)
+            card.kill()
+            await card.wait()
+
+        @module.rpc("sim-insert")
+        async def insert(given: dict[str, Any]) -> None:
+            async with self._changing:
+                self._card(given, present=False)
+                await self._insert(given["card"])
+                self._background.start(self._mourn(given["card"], self._children[given["card"]]))
+                self._publish()
+
+        @module.rpc("sim-hang")
+        async def hang(given: dict[str, Any]) -> None:
+            self._card(given).send_signal(signal.SIGSTOP)
+
+        @module.rpc("sim-resume")
+        async def resume(given: dict[str, Any]) -> None:
+            self._card(given).send_signal(signal.SIGCONT)
+
+        return module
+
+
+def _settled(client: Client) -> set[str]:
+    """A card that refuses its stored slice counts too: the lab must come up for that to be put right."""
+    return {
+        agent["name"]
+        for agent in client.status()["sub-agents"]
+        if agent["state"] in ("in-sync", "out-of-sync")
+        and (agent["state"] == "in-sync" or " refused" in agent["problem"])
+    }

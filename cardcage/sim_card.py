@@ -1,0 +1,109 @@
+"""The simulated line card: ports (RFC 8343, RFC 8344) and a temperature sensor (RFC 8348)."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+from backplane.errors import SetupError
+from backplane.netconf.messages import timestamp
+from subagent import CardInfo, Change, Module, Refused
+
+MAX_MTU = 9216
+MAX_PORTS = 100_000
+FIRST_TEMPERATURE = 40
+
+
+def sensor_file(directory: Path) -> Path:
+    """The card's sensor. The lab writes it."""
+    return directory / "temperature"
+
+
+def create(card: CardInfo) -> Module:
+    """Its attributes are `slot`, by default the number that ends its name, and `ports`."""
+    slot = card.attributes.get("slot") or "".join(re.findall(r"[0-9]+$", card.name))
+    ports = card.attributes.get("ports", "48")
+    if not (slot.isdecimal() and ports.isdecimal() and int(ports) <= MAX_PORTS):
+        raise SetupError(
+            f"sim-card needs --attribute slot=N, or a name such as lc5, and up to {MAX_PORTS} ports"
+        )
+    initial = [
+        {"name": f"eth{slot}/{n}", "type": "iana-if-type:ethernetCsmacd"} for n in range(1, int(ports) + 1)
+    ]
+    module = Module(
+        "sim-card",
+        yang=["ietf-interfaces", "ietf-ip", "iana-if-type", "ietf-hardware", "iana-hardware"],
+        owns=[
+            f"/interfaces/interface[starts-with(name,'eth{slot}/')]",
+            f"/hardware/component[name='{card.name}']",
+            f"/hardware/component[name='{card.name}-temp']",
+        ],
+        features={
+            "ietf-interfaces": ["arbitrary-names", "pre-provisioning"],
+            "ietf-hardware": ["hardware-sensor"],
+        },
+        initial={"interfaces": {"interface": initial}},
+    )
+    started = timestamp()
+    links: dict[str, tuple[bool, str]] = {}  # by port: whether it is enabled, and since when
+
+    @module.check
+    async def check(changes: list[Change]) -> None:
+        for change in changes:
+            if change.path.name == "mtu" and (change.after or 0) > MAX_MTU:
+                raise Refused(f"{change.after} is above this card's limit of {MAX_MTU}", change.path)
+
+    @module.apply
+    async def apply(changes: list[Change]) -> None:
+        now = timestamp()
+        for change in changes:
+            if change.path.names != ("interfaces", "interface", "enabled"):
+                continue
+            if change.after is None:
+                links.pop(change.path.keys["name"], None)
+            else:
+                links[change.path.keys["name"]] = (change.after, now)
+
+    @module.state
+    async def state() -> dict[str, Any]:
+        interfaces = [
+            {
+                "name": name,
+                "oper-status": "up" if enabled else "down",
+                "last-change": since,
+                "statistics": {"discontinuity-time": started},
+            }
+            for name, (enabled, since) in links.items()
+        ]
+        return {"interfaces": {"interface": interfaces}, "hardware": {"component": _components(card)}}
+
+    return module
+
+
+def _components(card: CardInfo) -> list[dict[str, Any]]:
+    try:
+        degrees = int(sensor_file(card.directory).read_text())
+    except FileNotFoundError:
+        degrees = FIRST_TEMPERATURE
+    reading = {
+        "value": degrees,
+        "value-type": "celsius",
+        "value-scale": "units",
+        "value-precision": 0,
+        "oper-status": "ok",
+    }
+    return [
+        {
+            "name": card.name,
+            "class": "iana-hardware:module",
+            "description": "simulated line card",
+            "is-fru": True,
+        },
+        {
+            "name": f"{card.name}-temp",
+            "class": "iana-hardware:sensor",
+            "parent": card.name,
+            "sensor-data": reading,
+        },
+    ]
