@@ -1,0 +1,141 @@
+"""A chassis directory, and the processes that a test starts in it."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from tests.harness.wire import BASE_1_1, PATIENCE, SUB_AGENT, Wire
+
+REPOSITORY = Path(__file__).parents[2]
+
+
+def wait_for(condition, what="a condition", seconds=PATIENCE):
+    """The first true value of `condition()`."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return result
+
+
+class Chassis:
+    def __init__(self, root):
+        self.root = Path(root)
+        self.directory = self.root / "chassis"
+        self.environment = os.environ | {"CARDCAGE_DIR": str(self.directory), "PYTHONPATH": str(REPOSITORY)}
+        self.processes = {}
+        self._started = []
+        self._wires = []
+        self._observer = None
+
+    def start(self, name, *arguments, prefix=(), **options):
+        """`cardcage ARGUMENTS` in the background, with its output in `log(name)`."""
+        with (self.root / f"{name}.log").open("ab") as log:
+            command = [*prefix, sys.executable, "-m", "cardcage", *map(str, arguments)]
+            process = subprocess.Popen(
+                command,
+                env=self.environment,
+                cwd=self.root,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                **options,
+            )
+        self.processes[name] = process
+        self._started.append(process)
+        return process
+
+    def log(self, name):
+        return (self.root / f"{name}.log").read_text()
+
+    def run(self, *arguments, **options):
+        """`cardcage ARGUMENTS` to its end."""
+        command = [sys.executable, "-m", "cardcage", *map(str, arguments)]
+        return subprocess.run(
+            command,
+            env=self.environment,
+            cwd=self.root,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
+            **options,
+        )
+
+    def _serve(self, command, arguments, options):
+        (self.directory / "endpoints.json").unlink(missing_ok=True)
+        process = self.start(command, command, "--port", 0, *arguments, **options)
+        wait_for(
+            lambda: (self.directory / "endpoints.json").exists() or process.poll() is not None, command, 170
+        )
+        assert process.poll() is None, self.log(command)
+        self._observer = None
+        return process
+
+    def master(self, *arguments, **options):
+        return self._serve("master", arguments, options)
+
+    def lab(self, *arguments, **options):
+        return self._serve("lab", arguments, options)
+
+    def card(self, name, *arguments, wait=True, **options):
+        process = self.start(name, "card", "--name", name, *arguments, **options)
+        if wait:
+            wait_for(lambda: process.poll() is not None or self.state(name) == "in-sync", name)
+            assert process.poll() is None, self.log(name)
+        return process
+
+    @property
+    def endpoints(self):
+        return json.loads((self.directory / "endpoints.json").read_text())
+
+    def connect(self, *capabilities, greet=True, user=None, key=None, password=None):
+        """An operator's session; the admin's unless `user` is given."""
+        netconf = self.endpoints["netconf"]
+        wire = Wire.ssh(
+            netconf["host"],
+            netconf["port"],
+            user or netconf["user"],
+            key if user else netconf["key"],
+            password,
+        )
+        self._wires.append(wire)
+        return wire.greet(*capabilities) if greet else wire
+
+    def sub_agent(self, *capabilities):
+        """A plain sub-agent's session, which the test drives itself."""
+        self._wires.append(Wire.unix(self.endpoints["cards"]["socket"]))
+        return self._wires[-1].greet(BASE_1_1, SUB_AGENT, *capabilities)
+
+    def status(self, card, leaf):
+        self._observer = self._observer or self.connect()
+        return self._observer.get(f"/cardcage/status/sub-agent[name='{card}']").findtext(f".//{{*}}{leaf}")
+
+    def state(self, card):
+        return self.status(card, "state")
+
+    def await_state(self, card, state):
+        wait_for(lambda: self.state(card) == state, f"{card} to be {state}")
+
+    def kill(self, name):
+        self.processes[name].kill()
+        self.processes[name].wait()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for wire in self._wires:
+            wire.close()
+        for process in self._started:
+            process.terminate()
+            process.send_signal(signal.SIGCONT)
+        for process in self._started:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(10)
+            process.kill()
+            process.wait()
