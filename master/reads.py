@@ -94,7 +94,7 @@ class Reads:
         return await asyncio.to_thread(collated)
 
     async def _bounded(self, work: Callable[[Budget], T]) -> T:
-        """Most filters are done at once. The others start again in a thread, so that no client waits on them."""
+        """Most filters are done at once. The others start again in a thread, where they delay no one."""
         try:
             return work(Budget(_INLINE_SECONDS))
         except OutOfTime:
