@@ -25,6 +25,7 @@ YANG = "urn:ietf:params:xml:ns:yang:1"
 OPERATION = f"{{{NETCONF}}}operation"
 _INSERT, _KEY, _VALUE = (f"{{{YANG}}}{name}" for name in ("insert", "key", "value"))
 _DEFAULT = f"{{{DEFAULT_NAMESPACE}}}default"
+_TRUE = ("true", "1")
 
 
 class Operation(Enum):
@@ -52,11 +53,13 @@ def read_xml(schema: Schema, parent: SchemaNode, element: Element) -> Node:
 def read_key(schema: SchemaNode, entry: Element) -> Key:
     key = []
     for leaf in schema.keys:
-        found = next(entry.iterchildren(leaf.tag), None)
+        found = list(entry.iterchildren(leaf.tag))
         try:
-            if found is None:
+            if len(found) > 1:
+                raise _element_error("bad-element", leaf.name, f"this entry gives its key {leaf.name} twice")
+            if not found:
                 raise _element_error("missing-element", leaf.name, f"this entry lacks its key {leaf.name}")
-            key.append(_text(leaf, found))
+            key.append(_text(leaf, found[0]))
         except RpcError as error:
             raise error.under(schema.step) from None
     return tuple(key)
@@ -89,6 +92,12 @@ def _text(leaf: SchemaNode, element: Element) -> str:
     return type_.parse(element.text or "", element.nsmap if type_.prefixed else NO_PREFIXES)
 
 
+def _refuse_text(parent: Element, text: str) -> None:
+    if text.strip(SPACE):
+        name = split_tag(parent)[1]
+        raise _element_error("bad-element", name, f"{name} holds elements, not the text {shown(text)}")
+
+
 class _List:
     """One list under edit."""
 
@@ -101,6 +110,8 @@ class _List:
         return self.updates[key] if key in self.updates else self.base.get(key)
 
     def put(self, key: Key, entry: Entry | None) -> None:
+        if self.order is None and entry is not None and self.updates.get(key, entry) is None:
+            self.order = list(self.base.updated(self.updates))  # deleted and made again, it goes last
         if self.order is not None and (entry is None) != (self.get(key) is None):
             self.order.remove(key) if entry is None else self.order.append(key)
         self.updates[key] = entry
@@ -124,13 +135,14 @@ class _Reader:
         self.editing = editing
 
     def members(self, schema: SchemaNode, old: Node, element: Element, inherited: Operation) -> Node:
-        if (text := element.text) and text.strip(SPACE):
-            name = split_tag(element)[1]
-            raise _element_error("bad-element", name, f"{name} holds elements, not the text {shown(text)}")
+        if text := element.text:
+            _refuse_text(element, text)
         members = {} if inherited is _REPLACE else dict(old.members)
         lists: dict[SchemaNode, _List] = {}
         cases: dict[Choice, str] = {}
         for item in element:
+            if text := item.tail:
+                _refuse_text(element, text)
             child = schema.by_tag.get(item.tag)  # type: ignore[arg-type]  # comments are not parsed
             if child is None or (self.editing and not child.config):
                 raise self.unknown(schema, item)
@@ -194,9 +206,11 @@ class _Reader:
             operation = self.operation(schema, element, inherited) if has_attributes else inherited
             was = entries.get(key) if key in entries.updates else old.get(key)
             value = self.value(schema, was, element, operation)
+            where = element.get(_INSERT) if has_attributes and value is not None else None
+            anchor = () if where is None else self.anchor(schema, entries, element, where)
             entries.put(key, value)
-            if has_attributes and value is not None and (where := element.get(_INSERT)):
-                entries.place(key, where, self.anchor(schema, entries, element, where))
+            if where:
+                entries.place(key, where, anchor)
         except RpcError as error:
             raise error.under(schema.entry_step(key) if key else schema.step) from None
         return value is not None and operation is not _NONE
@@ -210,6 +224,8 @@ class _Reader:
             return None
         if operation is _CREATE and was is not None:
             raise RpcError("data-exists", "this exists already")
+        if operation is _CREATE and element.get(_DEFAULT) in _TRUE:
+            return None
         if schema.type or schema.kind is Kind.ANYDATA:
             return str(was) if operation is _NONE else _text(schema, element)
         # All below a new node is new, so `create` need not be handed down.
@@ -229,7 +245,7 @@ class _Reader:
                 raise _attribute_error(
                     "unknown-attribute", element, name, f"the attribute {name} has no use here"
                 )
-        if element.get(_DEFAULT) in ("true", "1"):  # RFC 6243 section 4.5.2
+        if element.get(_DEFAULT) in _TRUE:  # RFC 6243 section 4.5.2
             if (
                 operation in (_DELETE, _REMOVE)
                 or not schema.type
