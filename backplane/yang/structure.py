@@ -28,16 +28,17 @@ def _constrained(schema: SchemaNode) -> tuple[SchemaNode, ...]:
     return tuple(child for child in children if counted(child) or child.choices or _constrained(child))
 
 
-def check_subtree(cursor: Cursor) -> None:
+def check_subtree(cursor: Cursor, implicit_only: bool = False) -> None:
+    """With `implicit_only`, entries and presence containers are counted but not entered."""
     for choice in cursor.schema.choices:
         if choice.config == cursor.schema.config:
             check_choice(cursor, choice)
     for child in _constrained(cursor.schema):
         check_count(cursor, child)
-        if child.choices or _constrained(child):
+        if (child.choices or _constrained(child)) and (child.implicit or not implicit_only):
             for instance in cursor.instances(child):
                 if not instance.is_default or _in_force(cursor, child.within):
-                    check_subtree(instance)
+                    check_subtree(instance, implicit_only)
 
 
 def _in_force(parent: Cursor, within: tuple[tuple[Choice, str], ...]) -> bool:
@@ -96,5 +97,5 @@ def check_member(parent: Cursor, child: SchemaNode) -> None:
     for rival in (node for nodes in outermost.cases.values() for node in nodes if node.config):
         check_count(parent, rival)
         inner = parent.child(rival) if rival.implicit and _in_force(parent, rival.within) else None
-        if inner and inner.is_default:
-            check_subtree(inner)
+        if inner:  # its constraints may have come into force with its case
+            check_subtree(inner, implicit_only=True)
