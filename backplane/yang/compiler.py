@@ -13,6 +13,7 @@ from backplane.yang.sources import Model, Statement, new_context, parse, raise_e
 from backplane.yang.statements import (
     Features,
     argument,
+    home,
     module_named,
     prefixes_at,
     problem,
@@ -58,6 +59,8 @@ def _validated(models: Mapping[str, Model]) -> dict[str, Statement]:
             raise problem(statement, f"expected {name} but found {statement.arg}")
         for link in statement.search("import") + statement.search("include"):
             link.substmts = [s for s in link.substmts if s.keyword != "revision-date"]
+        for deviation in statement.search("deviation"):
+            _replace_added_config(deviation)
         context.revs[name] = [(revision_of(statement) or "unknown", None)]
         context.add_parsed_module(statement)
     try:
@@ -67,6 +70,16 @@ def _validated(models: Mapping[str, Model]) -> dict[str, Statement]:
         raise SetupError(f"pyang cannot check these YANG modules: {error!r}") from None
     raise_errors(context)
     return statements
+
+
+def _replace_added_config(deviation: Statement) -> None:
+    """pyang counts an inherited `config` as present, and so lets it be replaced but never added."""
+    for deviate in deviation.search("deviate"):
+        if deviate.arg == "add" and (config := deviate.search_one("config")):
+            replacement = deviate.copy()
+            replacement.arg, replacement.substmts = "replace", [config]
+            deviate.substmts.remove(config)
+            deviation.substmts.append(replacement)
 
 
 class _Compiler:
@@ -269,6 +282,8 @@ class _Compiler:
         assert leaf.type and leaf.parent
         if leaf.mandatory or leaf.min_elements or leaf in leaf.parent.keys:
             return
+        if leaf.has_entries and home(statement).i_version == "1" and not statement.search("default"):
+            return  # in YANG 1 a leaf-list does not take its type's default
         owners = [statement, *(s.i_typedef for s in derivation(statement.search_one("type"))[:-1])]
         for default in next(filter(None, (owner.search("default") for owner in owners)), []):
             text = default.arg

@@ -209,6 +209,10 @@ class Cursor(Place):
             yield from self.instances(child) if found is None else found
 
     def _by_key(self, child: SchemaNode, keys: KeyValues) -> Iterable[Cursor] | None:
+        if child.type and not child.config:  # it may repeat a value
+            return None
+        if any(len(child.by_name[key.name]) > 1 for key in child.keys):  # a test may mean the key's namesake
+            return None
         options = []
         for name, leaf in zip(child.key_names, child.keys or (child,), strict=True):
             assert leaf.type

@@ -20,6 +20,8 @@ def check_changes_fit(schema: Schema, changes: list[Change]) -> None:
             node = schema.root
             for step in change.path.steps:
                 node = _child(node, step)
+                whole_list = step is change.path.steps[-1] and isinstance(change.after, tuple | Entries)
+                _check_keys(node, step, whole_list, prefixes)
             if isinstance(change.after, Node | str | Entries):
                 _check(node, change.after, prefixes)
         except RpcError as error:
@@ -31,6 +33,16 @@ def _child(parent: SchemaNode, step: Step) -> SchemaNode:
     if child is None or not child.config:
         raise RpcError("operation-not-supported", f"the models have no configuration node {step.member}")
     return child
+
+
+def _check_keys(node: SchemaNode, step: Step, whole_list: bool, prefixes: Prefixes) -> None:
+    if node.has_entries != (whole_list or bool(step.key)):
+        raise RpcError("invalid-value", f"in the models {node.name} is a {node.kind.value}")
+    if step.key and step.key_names != node.key_names:
+        raise RpcError("invalid-value", "the models give this list other keys")
+    for leaf, value in zip(node.keys or (node,), step.key, strict=False):
+        if leaf.type and leaf.type.parse(value, prefixes) != value:
+            raise RpcError("invalid-value", "the models give this key another form")
 
 
 def _check(node: SchemaNode, value: Value, prefixes: Prefixes) -> None:

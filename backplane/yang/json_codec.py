@@ -42,7 +42,8 @@ def _json(schema: Schema, node: SchemaNode, value: Entry) -> object:
         return to_json(schema, node, value)
     if node.type:
         return node.type.to_json(value)
-    return schemaless_json(schema, etree.fromstring(f"<any xmlns={quote(node.namespace)}>{value}</any>"))
+    content = etree.fromstring(f"<any xmlns={quote(node.namespace)}>{value}</any>")
+    return schemaless_json(schema, content) or {}
 
 
 def schemaless_json(schema: Schema, element: Element) -> Any:

@@ -3,17 +3,30 @@
 import re
 from collections.abc import Callable
 from functools import cache, lru_cache
+from itertools import pairwise
 
 # elementpath passes these through outside a class, where Python gives them other meanings than XSD does.
 _SHORTHANDS = frozenset({r"\w", r"\W", r"\s", r"\S"})
+_PIECE = re.compile(r"\\[pP]\{[^}]*\}|\\.|.", re.DOTALL)
+
+
+def _ends_a_set(pieces: list[str]) -> bool:
+    """Whether a class so far ends in a range or a shorthand, from which no range can start."""
+    opening = pieces[-3:-2] == ["["] or pieces[-4:-2] == ["[", "^"]
+    return (pieces[-2:-1] == ["-"] and not opening and pieces[-1] != "[") or bool(
+        re.match(r"\\[cdipswCDIPSW]", pieces[-1])
+    )
 
 
 def translate(pattern: str) -> str:
     from elementpath.regex import RegexError, translate_pattern  # slow to import, and often not needed
 
-    pieces, depth = [], 0
-    for piece in re.findall(r"\\.|.", pattern, re.DOTALL):
+    pieces: list[str] = []
+    depth = 0
+    for piece, following in pairwise([*_PIECE.findall(pattern), ""]):
         depth += (piece == "[") - (piece == "]")
+        if piece == "-" and depth and following != "[" and _ends_a_set(pieces):
+            piece = r"\-"  # XSD forbids `[a-z-_]`, but pyang accepts it and so models have it
         pieces.append(f"[{piece}]" if piece in _SHORTHANDS and not depth else piece)
     try:
         return translate_pattern(

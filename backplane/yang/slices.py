@@ -58,6 +58,8 @@ class Slices(Generic[Owner]):
             branch.owner = owner
 
     def _find(self, steps: Steps) -> tuple[Owner | None, list[_Branch[Owner]]]:
+        if self._root.owner is not None:
+            return self._root.owner, []
         branches = [self._root]
         for step in steps:
             branches = _follow(branches, step.member, step.key)

@@ -320,6 +320,8 @@ class Union(Type):
         return self._first(text, lambda member: member.parse(text, prefixes))
 
     def from_json(self, value: object, prefixes: Prefixes) -> str:
+        if value is True and any(isinstance(member, Boolean) for member in self.members):
+            return "true"  # `empty` takes True as well, but only as Python's form of it
         return self._first(value, lambda member: member.from_json(value, prefixes))
 
     def fitting(self, text: str) -> list[Type]:

@@ -37,7 +37,7 @@ _OF_STRINGS: dict[str, Callable[..., Result]] = {
 }
 _OF_A_NUMBER: dict[str, Callable[[float], float]] = {
     "number": float,
-    "floor": lambda value: float(math.floor(value)),
+    "floor": lambda value: math.copysign(math.floor(value), value),
     "ceiling": lambda value: math.copysign(math.ceil(value), value),
     "round": _round,
 }

@@ -245,7 +245,7 @@ class _Parser:
             return inner
         if token[:1] in ("'", '"'):
             return Literal(self.tokens.pop()[1:-1])
-        if token.lstrip(".")[:1].isdigit():
+        if token.isascii() and token.lstrip(".")[:1].isdigit():
             return Number(float(self.tokens.pop()))
         if self.tokens[-2] != "(" or token in _NODE_TYPES:
             return None
