@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from lxml.etree import _Element as Element
 
 from backplane.netconf.element_place import ElementPlace, keep_only
 from backplane.netconf.messages import serialize
-from backplane.yang.region import Region
+from backplane.yang.region import Region, Selector
 from backplane.yang.xml_reader import split_tag
 from backplane.yang.xpath.axes import lineage
 from backplane.yang.xpath.place import Place
@@ -17,12 +17,30 @@ from master.plain_edits import wrap
 
 def clip(data: Element, regions: Sequence[Region]) -> None:
     """Drop all that lies outside `regions`, but for the keys of the entries that lead to them."""
-    kept: list[Place] = []
-    for region in regions:
-        for place in region.find(ElementPlace(data)):
-            kept.append(place)
-            for ancestor, selector in zip(lineage(place), reversed(region.selectors), strict=False):
-                kept += (key for match in selector.matches for key in ancestor.named(None, match.key))
+    owned = [
+        place
+        for region in regions
+        for place in region.find(ElementPlace(data))
+        if all(map(_keyed_once, lineage(place), reversed(region.selectors)))
+    ]
+    keep_with_keys(data, owned, regions)
+
+
+def _keyed_once(entry: Place, selector: Selector) -> bool:
+    """An entry with a second key could pass for one of another slice."""
+    return all(len(list(entry.named(None, match.key))) <= 1 for match in selector.matches)
+
+
+def keep_with_keys(data: Element, selected: Iterable[Place], regions: Sequence[Region]) -> None:
+    """Keep the selected subtrees, their ancestors, and those keys of them that `regions` name."""
+    kept = list(selected)
+    for place in list(kept):
+        downwards = list(lineage(place))[-2::-1]
+        for region in regions:
+            for entry, selector in zip(downwards, region.selectors, strict=False):
+                if not selector.selects(entry):
+                    break
+                kept += (key for match in selector.matches for key in entry.named(None, match.key))
     keep_only(data, kept)
 
 

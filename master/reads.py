@@ -11,7 +11,7 @@ from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
-from backplane.netconf.element_place import ElementPlace, keep_only
+from backplane.netconf.element_place import ElementPlace
 from backplane.netconf.filters import Filter, XPathFilter, assemble
 from backplane.netconf.link import Label
 from backplane.netconf.messages import child
@@ -139,7 +139,8 @@ class Reads:
                 )
         plain_data.clip(data, regions)
         if isinstance(wanted, XPathFilter):
-            keep_only(data, await self._bounded(lambda budget: wanted.select(ElementPlace(data), budget)))
+            selected = await self._bounded(lambda budget: wanted.select(ElementPlace(data), budget))
+            plain_data.keep_with_keys(data, selected, regions)
         return data
 
 

@@ -10,6 +10,7 @@ from backplane.errors import RpcError
 from backplane.store import Store
 from backplane.yang.cursor import View
 from backplane.yang.region import Region, Selector
+from backplane.yang.schema import Schema
 from backplane.yang.slices import Slices
 from master.agents import Card, CardRecord, PlainAgent, State, SubAgent
 
@@ -19,6 +20,17 @@ MAX_REGISTRATIONS = 1024  # for one sub-agent
 def _error(tag: str, region: Region, holder: SubAgent | None, message: str) -> RpcError:
     info = [("tagname", region.selectors[-1].name), ("sessionid", str(holder.session_id if holder else 0))]
     return RpcError(tag, message, layer="protocol", info=info)
+
+
+def _check_keys_on_the_way(region: Region, schema: Schema) -> None:
+    """A plain sub-agent's data is joined with the master's by the keys that its registration names."""
+    nodes = [schema.root]
+    for selector in region.selectors[:-1]:
+        nodes = [node for parent in nodes for node in parent.named(selector.namespace, selector.name)]
+        given = {match.key for match in selector.matches}
+        if missing := [key.name for node in nodes for key in node.keys if key.name not in given]:
+            message = f"{region} leads through the list {selector.name}, so it must test the key {missing[0]}"
+            raise RpcError("invalid-value", message, layer="protocol")
 
 
 class Registry:
@@ -78,6 +90,8 @@ class Registry:
                 )
             if any(map(region.selectors[0].overlaps, own)):
                 raise _error("registration-denied", region, None, f"{region} is the master's own")
+            if isinstance(agent, PlainAgent):
+                _check_keys_on_the_way(region, schema)
             if isinstance(agent, PlainAgent) and any(region.find(View(schema).root(self._store.tree))):
                 raise _error(
                     "registration-denied", region, None, f"the master holds configuration at {region}"
