@@ -42,8 +42,13 @@ def _operation(element: Element) -> str | None:
     return element.get(OPERATION, element.get("operation"))
 
 
+def _clear_operation(element: Element) -> None:
+    for name in (OPERATION, "operation"):
+        element.attrib.pop(name, "")
+
+
 def _set_operation(element: Element, operation: str) -> None:
-    element.attrib.pop("operation", "")
+    _clear_operation(element)
     element.set(OPERATION, operation)
 
 
@@ -143,8 +148,12 @@ def write_back(edit: PlainEdit, earlier: Element) -> Iterator[str]:
         keys = _keys(element, [selector], None) or [
             leaf for leaf in element if not len(element[0]) and not len(leaf)
         ]
+        attributes = [item for item in element.items() if item[0] not in (OPERATION, "operation")]
+        value = (element.text or "").strip()  # of a leaf-list's entry
         return not any(
             before.tag == element.tag
+            and (before.text or "").strip() == value
+            and all(before.get(name) == text for name, text in attributes)
             and all(before.findtext(str(key.tag)) == (key.text or "") for key in keys)
             for before in old
         )
@@ -170,10 +179,11 @@ def _marked(
     for element in (element for element in parent if _selects(selectors[0], element, None)):
         if not selectors[1:]:
             if chosen(element, selectors[0]):
+                for below in element.iterdescendants():
+                    _clear_operation(below)
                 _set_operation(element, operation)
                 pieces.append(serialize(element))
         elif inner := _marked(element, selectors[1:], operation, chosen):
-            for name in (OPERATION, "operation"):
-                element.attrib.pop(name, "")
+            _clear_operation(element)
             pieces.append(wrap(element, "".join(map(serialize, _keys(element, selectors[:1], None))) + inner))
     return "".join(pieces)
