@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import re
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -38,6 +39,13 @@ from master.chassis import Chassis
 from master.sessions import Session
 
 log = logging.getLogger(__name__)
+
+# These tell of a subscription (RFC 5277) or of the server's sessions and datastores (RFC 6470).
+_SERVER_EVENTS = (
+    "urn:ietf:params:xml:ns:netmod:notification",
+    "urn:ietf:params:xml:ns:yang:ietf-netconf-notifications",
+)
+_RFC_3339 = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)")
 
 
 class AgentSession:
@@ -160,6 +168,8 @@ class AgentSession:
         agent, schema = self._agent, self._chassis.store.schema
         namespace, name = split_tag(element)
         module = schema.module_of.get(namespace)
+        if namespace in _SERVER_EVENTS:
+            raise RpcError("access-denied", f"only the master may send {name[:80]}")
         if isinstance(agent, PlainAgent) and (
             namespace == names.NETCONF or module not in self._chassis.models.own_modules
         ):
@@ -178,6 +188,6 @@ class AgentSession:
 def _event_time(message: Element) -> str:
     text = text_of(message, "eventTime") or ""
     with suppress(ValueError):
-        if datetime.fromisoformat(text).tzinfo:
+        if _RFC_3339.fullmatch(text) and datetime.fromisoformat(text):
             return text
     return timestamp()

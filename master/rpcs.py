@@ -67,6 +67,7 @@ class Rpcs:
         ]
         if (
             not agents
+            and namespace  # without one it may be a base operation, which would get past the locks
             and self._chassis.store.schema.module_of.get(namespace) not in self._chassis.models.own_modules
         ):
             agents = [agent for agent in registry.plain if agent.may_answer(namespace)]
