@@ -14,6 +14,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import Layer, RpcError, shown
 from backplane.netconf.names import NETCONF, NOTIFICATION
+from backplane.netconf.parsing import MAX_ATTRIBUTES
 from backplane.yang.instance_path import parse_path
 from backplane.yang.path import Path, xml_form
 from backplane.yang.schema import Schema
@@ -126,8 +127,11 @@ def attributes_of(xml: Element) -> str:
     prefixes = {prefix: namespace for prefix, namespace in xml.nsmap.items() if prefix}
     by_namespace = {namespace: prefix for prefix, namespace in prefixes.items()}
     pieces = [declarations(prefixes)]
-    for name, value in xml.items():
+    # The root of a refused message may have too many, one twice, or one whose prefix is not declared.
+    for name, value in dict(xml.items() if len(xml.attrib) <= MAX_ATTRIBUTES else ()).items():
         namespace, _, local = name.rpartition("}")
+        if ":" in local:
+            continue
         prefix = f"{by_namespace.get(namespace[1:], 'xml')}:" if namespace else ""
         pieces.append(f" {prefix}{local}={quote(value)}")
     return "".join(pieces)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from typing import Any
 
 from lxml import etree
@@ -11,22 +12,25 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError
 
 MAX_DEPTH = 256
+MAX_ATTRIBUTES = 256  # on one element; lxml takes quadratic time to list them
 MAX_TAGS = 4_000_000
 MAX_PROLOG_BYTES = 16384
 
 # huge_tree lifts libxml2's 10 MB limit on text. Its other guards are replaced by the ones here.
+# With resolve_entities off, lxml would take an undeclared entity for the end of a message, and start anew.
 _OPTIONS: dict[str, Any] = {
     "encoding": "utf-8",
     "huge_tree": True,
-    "resolve_entities": False,
+    "resolve_entities": "internal",
     "remove_comments": True,
     "remove_pis": True,
     "collect_ids": False,
 }
 _WHOLE = etree.XMLParser(**_OPTIONS)
 _PROLOG = re.compile(rb"(?:\xef\xbb\xbf)?(?:[ \t\r\n]++|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
-_ROOT = re.compile(rb"<(?:[^\s<>/:!?]+:)?([^\s<>/:!?]+)[\s/>]")
+_ROOT = re.compile(rb"<(?:[^\s<>/:!?]+:)?([\w.\x80-\xff-]+)[\s/>]")
 _TOO_DEEP = etree.XPath(f"boolean({'/*' * (MAX_DEPTH + 1)})")
+_CROWDED = etree.XPath(f"boolean(descendant-or-self::*/@*[{MAX_ATTRIBUTES + 1}])")
 
 
 def _malformed(why: str) -> RpcError:
@@ -45,10 +49,12 @@ class MessageParser:
         self._start = b""
         self._parser: etree.XMLPullParser[Element] | None = None
         self._tags = 0
+        self._equals_signs = 0  # there are no more attributes than these
 
     def feed(self, data: bytes, last: bool) -> Element | None:
         """The message, once `last` is true."""
         self._tags += data.count(b"<")
+        self._equals_signs += data.count(b"=")
         if self._tags > MAX_TAGS:
             raise RpcError("too-big", f"the message has more than {MAX_TAGS} tags", layer="rpc")
         try:
@@ -58,8 +64,9 @@ class MessageParser:
                 raise _too_deep() from None
             raise _malformed(f"the XML is not well-formed: {error.msg}") from None
         if message is not None and self._tags > MAX_DEPTH and _TOO_DEEP(message):
-            self.root = message
             raise _too_deep()
+        if message is not None and self._equals_signs > MAX_ATTRIBUTES and _CROWDED(message):
+            raise RpcError("too-big", f"an element has more than {MAX_ATTRIBUTES} attributes", layer="rpc")
         return message
 
     def _parse(self, data: bytes, last: bool) -> Element | None:
@@ -68,9 +75,12 @@ class MessageParser:
             name = self._root_name(last)
             if name is None:
                 return None
-            if last and self._tags <= MAX_DEPTH:
-                whole: Element = etree.fromstring(data, _WHOLE)
-                return whole
+            if last and self._tags <= MAX_DEPTH and self._equals_signs <= MAX_ATTRIBUTES:
+                with suppress(
+                    etree.XMLSyntaxError
+                ):  # the other parser finds the fault too, and keeps the root
+                    whole: Element = etree.fromstring(data, _WHOLE)
+                    return whole
             self._parser = etree.XMLPullParser(("start",), tag=f"{{*}}{name}", **_OPTIONS)
         try:
             self._parser.feed(data)
@@ -93,7 +103,7 @@ class MessageParser:
         prolog = _PROLOG.match(self._start[:MAX_PROLOG_BYTES])
         at = prolog.end() if prolog else 0
         if root := _ROOT.match(self._start, at, MAX_PROLOG_BYTES):
-            return root[1].decode(errors="replace").strip("{}") or "*"
+            return root[1].decode() if root[1].isascii() else "*"
         if self._start.startswith(b"<!D", at):
             raise _malformed("a document type declaration is not allowed")
         if last or len(self._start) > MAX_PROLOG_BYTES:

@@ -1,0 +1,84 @@
+import pytest
+
+from backplane.errors import RpcError
+from backplane.netconf.parsing import MessageParser
+
+
+@pytest.fixture(params=["whole", "byte by byte", "with trailing bytes"])
+def parse(request):
+    def parse(data, parser=None):
+        parser = parser or MessageParser()
+        if request.param == "whole":
+            return parser.feed(data, True)
+        for piece in [bytes([byte]) for byte in data] if request.param == "byte by byte" else [data, b"\n "]:
+            assert parser.feed(piece, False) is None
+        return parser.feed(b"", True)
+
+    return parse
+
+
+def refusal(parse, data, parser=None):
+    with pytest.raises(RpcError) as caught:
+        parse(data, parser)
+    return caught.value.tag
+
+
+@pytest.mark.parametrize(
+    "prolog", [b"", b"\xef\xbb\xbf", b'\n <?xml version="1.0"?>\n', b"<!-- <!DOCTYPE a> <b> --><?pi <c> ?>"]
+)
+def test_a_message_is_read_after_any_prolog(parse, prolog):
+    message = parse(prolog + '<p:a xmlns:p="urn:p">é<!-- -->&lt;&#13;<![CDATA[&]]></p:a>'.encode())
+    assert (message.tag, message.text, len(message)) == ("{urn:p}a", "é<\r&", 0)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"",
+        b"words",
+        b"<a>",
+        b"<a></b>",
+        b"<a/><b/>",
+        b"<a>\xff</a>",
+        b"<a>&#0;</a>",
+        b"<a\x00/>",
+        b"<a\x01/>",
+        b"<{a/>",
+        b"<a}{b/>",
+        b"<\xff/>",
+        b"<p:a/>",
+        b'<a b="1" b="2"/>',
+        b"<a>&unknown;</a>",
+        b"<a>&unknown;<b/>",
+        b'<a b="&unknown;"/>',
+        b"<!DOCTYPE a><a/>",
+        b'<?xml version="1.0"?><!-- --><!DOCTYPE a [<!ENTITY e "x">]><a>&e;</a>',
+        "<a/>".encode("utf-16"),
+        "<a/>".encode("utf-16-le"),
+    ],
+)
+def test_malformed_xml_is_refused(parse, data):
+    assert refusal(parse, data) == "malformed-message"
+
+
+def test_nesting_of_256_is_accepted_and_257_refused(parse):
+    assert len(list(parse(b"<a>" * 256 + b"</a>" * 256).iter())) == 256
+    assert refusal(parse, b"<a>" * 257 + b"</a>" * 257) == "too-big"
+    assert refusal(parse, b"<a>" * 5000) == "too-big"
+
+
+def test_deep_nesting_is_refused_before_the_message_ends():
+    assert refusal(lambda data, _: MessageParser().feed(data, False), b"<a>" * 300) == "too-big"
+
+
+@pytest.mark.parametrize("shape", [b"<a%b/>", b"<a><b%b/></a>"])
+def test_an_element_has_at_most_256_attributes(parse, shape):
+    attributes = [b' a%d=""' % n for n in range(257)]
+    assert parse(shape % b"".join(attributes[1:])).xpath("count(//@*)") == 256
+    assert refusal(parse, shape % b"".join(attributes)) == "too-big"
+
+
+def test_the_root_of_a_malformed_message_is_kept_for_the_reply(parse):
+    parser = MessageParser()
+    assert refusal(parse, b'<rpc message-id="7"><a></rpc>', parser) == "malformed-message"
+    assert parser.root.get("message-id") == "7"
