@@ -27,7 +27,7 @@ class Candidate:
             base, edited = self._edited
             kept = []
             for change in diff(root, base, edited):
-                if _agrees(root, running, change, change.after) and not isinstance(change.after, tuple):
+                if _agrees(root, running, change, change.after):
                     continue
                 if not _parent_exists(root, running, change.path):
                     self._conflict = self._conflict or change.path
@@ -56,14 +56,17 @@ class Candidate:
 
     def to_commit(self) -> tuple[Node, Callable[[], None]]:
         """The tree that running is to become, and what to call once it has."""
-        tree, discards = self.tree, self._discards
+        running, tree, discards = self._store.tree, self.tree, self._discards
         if self._conflict:
             message = f"{self._conflict} has changed in running too; discard the candidate and edit again"
             raise RpcError("operation-failed", message, self._conflict, app_tag="candidate-conflict")
 
         def committed() -> None:
-            if self._edited and self._discards == discards:  # keep the edits that came while it was under way
-                self._edited = None if self._edited[1] is tree else (tree, self._edited[1])
+            if not self._edited or self._discards != discards:
+                return
+            # While it was under way the candidate may have been edited, and moved onto a newer running.
+            (base, edited), root = self._edited, self._store.schema.root
+            self._edited = None if edited is tree else (patch(root, base, diff(root, running, tree)), edited)
 
         return tree, committed
 
