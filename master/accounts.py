@@ -7,6 +7,7 @@ import hashlib
 import hmac
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +31,14 @@ class Account:
 def _hash(password: str, salt: bytes, n: int, r: int, p: int) -> str:
     digest = hashlib.scrypt(password.encode(), salt=salt, n=n, r=r, p=p, dklen=32)
     return f"scrypt${n}${r}${p}${salt.hex()}${digest.hex()}"
+
+
+def _prepared(password: str) -> str:
+    """As it will arrive at a login, where SSH normalises it (RFC 4252 section 8)."""
+    with suppress(asyncssh.saslprep.SASLPrepError):
+        if prepared := asyncssh.saslprep.saslprep(password):
+            return prepared
+    raise RpcError("invalid-value", "the password has characters that SSH does not allow in one")
 
 
 def _public(key: asyncssh.SSHKey) -> str:
@@ -95,7 +104,7 @@ class Accounts:
             raise RpcError(
                 "missing-element", "give a public key or a password", info=[("bad-element", "public-key")]
             )
-        hashed = password and await asyncio.to_thread(_hash, password, os.urandom(16), *_SCRYPT)
+        hashed = password and await asyncio.to_thread(_hash, _prepared(password), os.urandom(16), *_SCRYPT)
         old = self.get(name) or Account()
         account = Account(tuple(map(_checked, keys)) or old.keys, hashed or old.password)
         await self._store.write(facts={f"account/{name}": account})
