@@ -20,6 +20,7 @@ class SessionOperations:
         self._sessions = chassis.sessions
 
     async def close_session(self, origin: Origin, operation: Element) -> None:
+        only_parameters(operation)
         self._sessions.open[origin.session_id].closing = True
 
     async def kill_session(self, origin: Origin, operation: Element) -> None:
