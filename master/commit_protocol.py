@@ -53,9 +53,8 @@ class Commit(Generic[P]):
     def answered(self, participant: P | None, answer: Answer) -> list[Ask[P]]:
         self._awaited.remove(participant)
         self._failed |= answer is not Answer.OK
-        if (
-            self._step is Step.CHECK and self._failed
-        ):  # a check changes nothing, so the rest need not be heard
+        # A check changes nothing, so after a failure the rest need not be heard.
+        if self._step is Step.CHECK and self._failed:
             self.succeeded = False
             return []
         lost = answer is Answer.NONE or (self._step is Step.UNDO and answer is Answer.ERROR)
