@@ -37,7 +37,11 @@ class Caller:
                 return await result if inspect.isawaitable(result) else result
         except RpcError:
             raise
-        except (Exception, SystemExit) as error:
+        except (Exception, SystemExit, asyncio.CancelledError) as error:
+            # A handler that awaits something cancelled has failed; only our own cancellation goes on up.
+            task = asyncio.current_task()
+            if isinstance(error, asyncio.CancelledError) and task and task.cancelling():
+                raise
             if deadline.expired():
                 raise RpcError(
                     "operation-failed", f"module {module.name} did not finish in {seconds:g} s"
@@ -62,13 +66,12 @@ class Caller:
             result, failure = None, None
             try:
                 result = handler(*arguments)
-            except (Exception, SystemExit) as error:
+            except BaseException as error:  # or its caller would wait for ever
                 failure = error
             with suppress(RuntimeError):  # the card has stopped
                 loop.call_soon_threadsafe(finish, result, failure)
 
         await slots.acquire()
-        threading.Thread(
-            target=run, daemon=True
-        ).start()  # a pool's threads would keep a hung card from exiting
+        # A pool's threads would keep a hung card from exiting.
+        threading.Thread(target=run, daemon=True).start()
         return await outcome

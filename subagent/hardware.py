@@ -23,6 +23,14 @@ class Plan:
     batches: dict[Module, list[Change]]
 
 
+def _parents_around_children(change: Change) -> tuple[int, int]:
+    """For a batch merged from several differences: deletions upwards, the rest downwards, then orders."""
+    depth = len(change.path.steps)
+    if change.after is None:
+        return 0, -depth
+    return 2 if isinstance(change.after, tuple) else 1, depth
+
+
 class Hardware:
     def __init__(self, loadout: Loadout, caller: Caller) -> None:
         self._loadout = loadout
@@ -41,7 +49,7 @@ class Hardware:
                 batch += [
                     change for change in changes_from[tree].get(module, []) if change.path not in covered
                 ]
-            batches[module] = batch
+            batches[module] = sorted(batch, key=_parents_around_children) if len(trees) > 1 else batch
         return Plan(target, batches)
 
     async def check(self, plan: Plan, seconds: float) -> None:

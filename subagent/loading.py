@@ -49,7 +49,7 @@ def load_modules(source: str, card: CardInfo) -> list[Module]:
         made = found(card) if callable(found) else found
     except SetupError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = [
             frame
             for frame in traceback.extract_tb(error.__traceback__)
@@ -114,6 +114,8 @@ def bind(modules: Sequence[Module]) -> Loadout:
                 raise SetupError(f"module {module.name} cannot handle the RPC {name}: {why}")
             rpcs[node] = (module, name)
     for one, other in combinations(modules, 2):
+        if one.name == other.name:
+            raise SetupError(f"two modules are named {one.name}")
         if shared := next((a for a in regions[one] for b in regions[other] if a.overlaps(b)), None):
             raise SetupError(f"the modules {one.name} and {other.name} both own {shared}")
     slices = Slices(schema, ((module, region) for module in modules for region in regions[module]))

@@ -44,6 +44,7 @@ class Steps:
     async def restore(self, saved: Node) -> None:
         """Give the modules the card's own copy, so that it serves before any master does."""
         async with self._queue:
+            self._direct = saved  # even if it fails, or an undo would go back to no configuration at all
             try:
                 await self._move(await asyncio.to_thread(self._hardware.plan, saved))
             except RpcError as error:
