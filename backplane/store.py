@@ -115,8 +115,8 @@ class Store:
                 if self._broken:
                     raise self._broken
                 await loop.run_in_executor(self._thread, self._journal.append, [w.record for w in batch])
-            except (NotWritten, SetupError) as error:
-                if isinstance(error, SetupError):
+            except Exception as error:  # the writers hold cards, so they must hear of any failure
+                if not isinstance(error, NotWritten):
                     self._break(error)
                 for write in batch:
                     write.done.set_exception(RpcError("resource-denied", f"cannot write the store: {error}"))
@@ -126,7 +126,7 @@ class Store:
             if self._tail_bytes > max(self._snapshot_bytes, MIN_BYTES_TO_COMPACT):
                 try:
                     await loop.run_in_executor(self._thread, self._compact, self.tree)
-                except SetupError as error:
+                except Exception as error:
                     self._break(error)
 
     def _publish(self, write: _Write) -> None:
@@ -142,8 +142,10 @@ class Store:
             self._break(SetupError(f"memory no longer matches {self._journal.file}: {error!r}"))
         write.done.set_result(None)
 
-    def _break(self, error: SetupError) -> None:
+    def _break(self, error: Exception) -> None:
         """What is on disk is not known to be what is in memory, so nothing more may be written."""
+        if not isinstance(error, SetupError):
+            error = SetupError(f"a write to {self._journal.file} may not have landed: {error!r}")
         self._broken = error
         self.on_broken(error)
 

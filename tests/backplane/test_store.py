@@ -1,0 +1,146 @@
+import asyncio
+import sqlite3
+from contextlib import asynccontextmanager, closing
+
+import pytest
+
+from backplane import store as store_module
+from backplane.errors import RpcError, SetupError
+from backplane.journal import InUse, Journal
+from backplane.store import Store
+from backplane.yang.changes import diff
+from backplane.yang.compiler import compile_schema
+from backplane.yang.json_codec import from_json, to_python
+from backplane.yang.sources import find_models
+
+MODEL = """module s { namespace "urn:s"; prefix s;
+  list rule { key name; ordered-by user; leaf name { type string; } leaf text { type string; } }
+  container box { presence "on"; }
+}"""
+
+pytestmark = pytest.mark.anyio
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "store.db"
+
+
+@pytest.fixture
+def opened(tmp_path, file):
+    (tmp_path / "s.yang").write_text(MODEL)
+    schema = compile_schema(find_models([tmp_path / "s.yang"]))
+
+    @asynccontextmanager
+    async def opened():
+        store = Store(file)
+        store.mount(schema)
+        try:
+            yield store
+        finally:
+            await store.close()
+
+    return opened
+
+
+async def put(store, data, **facts):
+    root = store.schema.root
+    await store.write(diff(root, store.tree, from_json(store.schema, root, data)), facts)
+
+
+def content(store):
+    return to_python(store.schema.root, store.tree)
+
+
+def rules(*names):
+    return {"rule": [{"name": name, "text": name * 100} for name in names], "box": {}}
+
+
+def sql(file, statement):
+    with closing(sqlite3.connect(file, isolation_level=None)) as db:
+        return db.execute(statement).fetchall()
+
+
+async def test_data_order_and_facts_outlive_the_process(opened):
+    async with opened() as store:
+        await put(store, rules("a", "b'\"", "c"), kept=1, dropped=2)
+        await put(store, rules("c", "d", "b'\""), dropped=None)
+    async with opened() as store:
+        assert content(store) == rules("c", "d", "b'\"")
+        assert (store.fact("kept", int), store.fact("dropped", int)) == (1, None)
+
+
+async def test_only_the_change_is_written(opened, file):
+    async with opened() as store:
+        await put(store, rules(*"abcdefgh"))
+        await put(store, rules(*"abcdefghz"))
+    [(last,)] = sql(file, "SELECT body FROM records ORDER BY id DESC LIMIT 1")
+    assert b"zzz" in last and b"aaa" not in last
+
+
+async def test_compaction_bounds_the_journal_and_loses_nothing(opened, file, monkeypatch):
+    monkeypatch.setattr(store_module, "MIN_BYTES_TO_COMPACT", 1000)
+    async with opened() as store:
+        await put(store, {}, first=1)
+        for n in range(60):
+            await put(store, rules("z", str(n), "a"), last=n)
+    assert sql(file, "SELECT count(*) FROM records")[0][0] < 10
+    async with opened() as store:
+        assert content(store) == rules("z", "59", "a")
+        assert (store.fact("first", int), store.fact("last", int)) == (1, 59)
+
+
+async def test_a_write_lands_even_if_its_caller_is_cancelled(opened):
+    async with opened() as store:
+        writing = asyncio.create_task(put(store, rules("a")))
+        await asyncio.sleep(0)
+        writing.cancel()
+    async with opened() as store:
+        assert content(store) == rules("a")
+
+
+async def test_a_write_of_unknown_outcome_fails_and_stops_all_later_ones(opened, monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError
+
+    async with opened() as store, asyncio.timeout(5):
+        told = []
+        store.on_broken = told.append
+        with monkeypatch.context() as patched:
+            patched.setattr(Journal, "append", fail)
+            with pytest.raises(RpcError, match="cannot write the store"):
+                await put(store, rules("a"))
+        with pytest.raises(RpcError, match="cannot write the store"):
+            await put(store, rules("b"))
+        assert told and content(store) == {}
+
+
+async def test_one_process_has_the_store_at_a_time(opened, file):
+    async with opened():
+        with pytest.raises(InUse):
+            Store(file)
+
+
+@pytest.mark.parametrize(
+    ("damage", "complaint"),
+    [
+        ("UPDATE records SET crc = crc + 1 WHERE id = 2", "record 2 fails its check"),
+        ("DELETE FROM records WHERE id = 2", "record 3 fails its check"),
+        ("PRAGMA user_version=2", "has format 2"),
+        ("PRAGMA application_id=7", "not a Cardcage store"),
+    ],
+)
+async def test_a_store_that_cannot_be_trusted_is_refused_untouched(opened, file, damage, complaint):
+    async with opened() as store:
+        for name in "abc":
+            await put(store, rules(name))
+    sql(file, damage)
+    before = file.read_bytes()
+    with pytest.raises(SetupError, match=complaint):
+        Store(file)
+    assert file.read_bytes() == before
