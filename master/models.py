@@ -125,7 +125,11 @@ class Models:
         new = {n: m for n, m in schema.models.items() if _essence(m) != _essence(stored.get(n))}
         if new or schema is not self._store.schema:
             facts = {f"model/{name}": replace(model, file="") for name, model in new.items()}
-            await self._store.write(facts={**facts, **(also or {})}, on_stored=serve)
+            writing = asyncio.create_task(self._store.write(facts={**facts, **(also or {})}, on_stored=serve))
+            try:
+                await asyncio.shield(writing)
+            finally:  # if the card leaves now, its join must hold its locks until the schema has changed
+                await asyncio.wait([writing])
 
     @cached_property
     def content_id(self) -> str:
