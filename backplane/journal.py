@@ -93,6 +93,8 @@ class Journal:
             self._db.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
             self._db.execute("COMMIT")
         except (sqlite3.Error, OverflowError) as error:
+            if getattr(error, "sqlite_errorname", "") == "SQLITE_IOERR_FSYNC":  # only a fresh start can tell
+                raise self._unreadable(error) from None
             if not self._landed_anyway():
                 raise NotWritten(str(error)) from None
         self._last += len(rows)

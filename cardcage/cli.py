@@ -1,5 +1,6 @@
 """The `cardcage` command. It exits with 0 for success, 1 for a refusal and 2 for wrong usage."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -29,6 +30,8 @@ def options(directory: Dir = None, child_of: Annotated[int | None, typer.Option(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # XML and JSON are UTF-8 whatever the locale
     try:
         app(prog_name="cardcage")
     except (SetupError, RpcError) as error:

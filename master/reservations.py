@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -17,6 +18,7 @@ from backplane.yang.validation import Footprint
 
 SCHEMA = "schema"  # every commit reads it
 _LOSSES_BEFORE_PRECEDENCE = 3
+_PRECEDENCE_SECONDS = 0.5
 
 
 @dataclass(eq=False)
@@ -53,14 +55,21 @@ class Reservations:
                         ticket, Reservation(wanted.footprint)
                     ).footprint = wanted.footprint
                 async with asyncio.timeout_at(deadline):
-                    await blocker.released.wait()
+                    with suppress(TimeoutError):
+                        await asyncio.wait_for(blocker.released.wait(), _PRECEDENCE_SECONDS)
+                    if not blocker.released.is_set():  # a card may be hung, and must not hold up the others
+                        self._give_way(ticket)
+                        await blocker.released.wait()
         except TimeoutError:
             raise RpcError(
                 "in-use", f"other commits kept this one waiting for {self._patience:g} s"
             ) from None
         finally:
-            if place := self._starved.pop(ticket, None):
-                place.released.set()
+            self._give_way(ticket)
+
+    def _give_way(self, ticket: object) -> None:
+        if place := self._starved.pop(ticket, None):
+            place.released.set()
 
     def _blocker(self, wanted: Reservation, ticket: object) -> Reservation | None:
         ahead = list(self.held)

@@ -59,6 +59,8 @@ def _validated(models: Mapping[str, Model]) -> dict[str, Statement]:
             raise problem(statement, f"expected {name} but found {statement.arg}")
         for link in statement.search("import") + statement.search("include"):
             link.substmts = [s for s in link.substmts if s.keyword != "revision-date"]
+        if not models.get(argument(statement, "belongs-to") or name, model).implemented:
+            statement.substmts = [s for s in statement.substmts if s.keyword != "deviation"]
         for deviation in statement.search("deviation"):
             _replace_added_config(deviation)
         context.revs[name] = [(revision_of(statement) or "unknown", None)]

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from itertools import pairwise
 
+from backplane.errors import RpcError, shown
+
 # elementpath passes these through outside a class, where Python gives them other meanings than XSD does.
 _SHORTHANDS = frozenset({r"\w", r"\W", r"\s", r"\S"})
 _PIECE = re.compile(r"\\[pP]\{[^}]*\}|\\.|.", re.DOTALL)
@@ -39,5 +41,14 @@ def translate(pattern: str) -> str:
 @lru_cache(maxsize=4096)
 def matcher(pattern: str) -> Callable[[str], bool]:
     """Compiled on first use: most patterns of a large model never meet a value."""
-    compiled = cache(lambda: re.compile(translate(pattern)))
+
+    @cache
+    def compiled() -> re.Pattern[str]:
+        try:
+            return re.compile(translate(pattern))
+        except (ValueError, re.error) as error:
+            raise RpcError(
+                "operation-failed", f"the model's pattern {shown(pattern)} is unusable: {error}"
+            ) from None
+
     return lambda text: compiled().fullmatch(text) is not None

@@ -52,7 +52,7 @@ def check_count(parent: Cursor, child: SchemaNode) -> None:
     value = parent.stored(child)
     count = len(as_entries(value)) if child.has_entries else int(value is not None)
     if child.max_elements is not None and count > child.max_elements:
-        message = f"there are {count} entries, and at most {child.max_elements} are allowed"
+        message = f"{child.name} has {count} entries, and at most {child.max_elements} are allowed"
         raise RpcError("operation-failed", message, app_tag="too-many-elements").under(
             *parent.steps, child.step
         )
@@ -62,8 +62,10 @@ def check_count(parent: Cursor, child: SchemaNode) -> None:
         return
     path = Path((*parent.steps, child.step))
     if child.mandatory:
-        raise RpcError("missing-element", "this is mandatory", path, info=[("bad-element", child.name)])
-    message = f"there are {count} entries, and at least {child.min_elements} are needed"
+        raise RpcError(
+            "missing-element", f"{child.name} is mandatory", path, info=[("bad-element", child.name)]
+        )
+    message = f"{child.name} has {count} entries, and at least {child.min_elements} are needed"
     raise RpcError("operation-failed", message, path, app_tag="too-few-elements")
 
 

@@ -219,11 +219,11 @@ class _Reader:
         self, schema: SchemaNode, was: Value | None, element: Element, operation: Operation
     ) -> Entry | None:
         if was is None and (operation is _DELETE or (operation is _NONE and not schema.implicit)):
-            raise RpcError("data-missing", "this does not exist")
+            raise RpcError("data-missing", f"this {schema.name} does not exist")
         if operation is _DELETE or operation is _REMOVE:
             return None
         if operation is _CREATE and was is not None:
-            raise RpcError("data-exists", "this exists already")
+            raise RpcError("data-exists", f"this {schema.name} exists already")
         if operation is _CREATE and element.get(_DEFAULT) in _TRUE:
             return None
         if schema.type or schema.kind is Kind.ANYDATA:
