@@ -5,6 +5,8 @@ import logging
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
+from backplane.errors import RpcError
+
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
@@ -28,6 +30,19 @@ class Background:
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()):
             log.error("a task failed", exc_info=error)
+
+    async def shielded(self, work: Coroutine[Any, Any, None]) -> None:
+        """Wait for work that runs to its end even if the caller is cancelled."""
+
+        async def outcome() -> RpcError | None:
+            try:
+                await work
+            except RpcError as error:
+                return error
+            return None
+
+        if error := await asyncio.shield(self.start(outcome())):
+            raise error
 
     def cancel(self) -> None:
         for task in self._tasks:

@@ -26,6 +26,7 @@ class RpcError(Exception):
         layer: Layer = "application",
         app_tag: str | None = None,
         info: Iterable[tuple[str, str | Path]] = (),
+        also: Iterable[Path] = (),
     ) -> None:
         super().__init__(message)
         self.tag = tag
@@ -34,6 +35,15 @@ class RpcError(Exception):
         self.layer = layer
         self.app_tag = app_tag
         self.info = tuple(info)
+        self._also = tuple(also)
+
+    def mentions(self) -> list[Path]:
+        """The nodes that it tells of: `also` names those that only its message does."""
+        return [
+            path
+            for path in (self.path, *self._also, *(value for _, value in self.info))
+            if isinstance(path, Path)
+        ]
 
     def under(self, *steps: Step) -> RpcError:
         """Move the path below `steps`, so that a tree walk builds paths only when it fails."""

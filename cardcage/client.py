@@ -81,6 +81,9 @@ class Client:
         )
         return required(self.call(request), "data")
 
+    def edit(self, config: str, options: str = "") -> None:
+        self.call(f"<edit-config><target><running/></target>{options}<config>{config}</config></edit-config>")
+
     def status(self) -> dict[str, Any]:
         data = self.get(f'<filter><cardcage xmlns="{CHASSIS}"/></filter>', state=True)
         pre_provisioned = {

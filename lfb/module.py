@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,7 +30,8 @@ class Wiring:
     apply: Handler | None = None
     state: Handler | None = None
     rpcs: dict[str, Handler] = field(default_factory=dict)
-    notify: Callable[[str, Mapping[str, Any]], None] | None = None
+    actions: dict[str, Handler] = field(default_factory=dict)
+    notify: Callable[[str, Mapping[str, Any], object], None] | None = None
 
 
 class Module:
@@ -78,15 +80,22 @@ class Module:
 
     def rpc(self, name: str) -> Callable[[H], H]:
         """`handler(input)` takes the RPC's input as a dict, and returns its output or None."""
+        return partial(_register, self.wiring.rpcs, name)
 
-        def register(handler: H) -> H:
-            self.wiring.rpcs[name] = handler
-            return handler
+    def action(self, name: str) -> Callable[[H], H]:
+        """`handler(path, input)` is like an RPC's, with the path of the node that the action is on.
 
-        return register
+        Where the models have several actions of one name, give the whole way: `/fans/fan/reset`.
+        """
+        return partial(_register, self.wiring.actions, name)
 
-    def notify(self, name: str, content: Mapping[str, Any] | None = None) -> None:
-        """Send a notification of the module's models. Any thread may call this."""
+    def notify(self, name: str, content: Mapping[str, Any] | None = None, at: object = None) -> None:
+        """Send a notification, from any thread. One that is defined in a node is sent `at` its path."""
         if self.wiring.notify is None:
             raise RuntimeError(f"the module {self.name} is not running on a card yet")
-        self.wiring.notify(name, content or {})
+        self.wiring.notify(name, content or {}, at)
+
+
+def _register(handlers: dict[str, Handler], name: str, handler: H) -> H:
+    handlers[name] = handler
+    return handler

@@ -71,7 +71,6 @@ def _key_pair(file: Path) -> asyncssh.SSHKey:
 class Accounts:
     def __init__(self, store: Store, directory: Directory) -> None:
         self._store = store
-        self._hashing = asyncio.Semaphore(2)  # each hash takes 16 MiB and a core
         self.host_key = _key_pair(directory.host_key)
         self.public_host_key = _public(self.host_key)
         self._admin_key = _public(_key_pair(directory.admin_key))
@@ -95,8 +94,7 @@ class Accounts:
         stored = (self.get(login) or Account()).password
         # An unknown name takes as long as a wrong password.
         _, n, r, p, salt, _ = stored.split("$") if stored else ("", *map(str, _SCRYPT), "00", "")
-        async with self._hashing:
-            hashed = await asyncio.to_thread(_hash, password, bytes.fromhex(salt), int(n), int(r), int(p))
+        hashed = await asyncio.to_thread(_hash, password, bytes.fromhex(salt), int(n), int(r), int(p))
         return hmac.compare_digest(hashed, stored or "")
 
     async def set_user(self, name: str, keys: Sequence[str], password: str | None) -> None:

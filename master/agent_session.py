@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import re
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime
 from urllib.parse import parse_qs
 
 from lxml.etree import _Element as Element
@@ -24,12 +22,12 @@ from backplane.netconf.messages import (
     Hello,
     child,
     only_parameters,
+    read_time,
     required,
     serialize,
     text_of,
-    timestamp,
 )
-from backplane.yang.operations import operation_xml, read_content
+from backplane.yang.operations import locate, read_message
 from backplane.yang.region import Region
 from backplane.yang.schema import Kind
 from backplane.yang.xml_reader import split_tag
@@ -45,7 +43,6 @@ _SERVER_EVENTS = (
     "urn:ietf:params:xml:ns:netmod:notification",
     "urn:ietf:params:xml:ns:yang:ietf-netconf-notifications",
 )
-_RFC_3339 = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)")
 
 
 class AgentSession:
@@ -161,7 +158,8 @@ class AgentSession:
             log.warning("dropped a notification of session %d: %s", self._session.id, error)
             return
         if content:
-            self._chassis.notifications.publish(content, _event_time(message))
+            event_time = text_of(message, "eventTime") or ""
+            self._chassis.notifications.publish(content, event_time if read_time(event_time) else None)
 
     def _event(self, element: Element) -> str:
         """A card may send the notifications of its own models. None may speak for the master."""
@@ -174,20 +172,11 @@ class AgentSession:
             namespace == names.NETCONF or module not in self._chassis.models.own_modules
         ):
             return serialize(element)
-        node = schema.root.operations.get(str(element.tag))
-        models = agent.record.models if isinstance(agent, Card) and agent.record else ()
-        if (
-            node is None
-            or node.kind is not Kind.NOTIFICATION
-            or module not in set(models) - self._chassis.models.own_modules
-        ):
-            raise RpcError("access-denied", f"{name[:80]} is not one of its notifications")
-        return operation_xml(schema, node, read_content(schema, node, element))
-
-
-def _event_time(message: Element) -> str:
-    text = text_of(message, "eventTime") or ""
-    with suppress(ValueError):
-        if _RFC_3339.fullmatch(text) and datetime.fromisoformat(text):
-            return text
-    return timestamp()
+        card = agent if isinstance(agent, Card) else None
+        event = read_message(schema, *locate(schema, element))
+        models = set(card.record.models if card and card.record else ()) - self._chassis.models.own_modules
+        in_slice = not event.at or self._chassis.registry.slices.owner(event.at) is card
+        if event.node.kind is not Kind.NOTIFICATION or event.node.module not in models or not in_slice:
+            raise RpcError("access-denied", f"{event.path} is not one of its notifications")
+        event.checked()
+        return event.xml()

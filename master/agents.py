@@ -17,6 +17,7 @@ from backplane.netconf.names import CHASSIS
 from backplane.yang.path import Path
 from backplane.yang.region import Region
 from backplane.yang.schema import Schema
+from master.access import UNRESTRICTED, Access
 
 
 class State(Enum):
@@ -38,6 +39,8 @@ class Origin:
     session_id: int = 0
     user: str = ""
     message_id: str | None = None
+    host: str | None = None
+    access: Access = UNRESTRICTED
 
     def labels(self, count: int) -> Iterator[Label | None]:
         """For the parts of one request: `sequenceid` is added only when it is split (draft section 1.5)."""

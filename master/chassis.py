@@ -5,9 +5,13 @@ from __future__ import annotations
 from backplane.directory import Directory
 from backplane.store import Store
 from master import own_state
-from master.accounts import Accounts
+from master.access import AccessControl
+from master.accounts import ADMIN, Accounts
 from master.candidate import Candidate
 from master.commits import Commits
+from master.confirmation import Confirmation
+from master.events import Events
+from master.library import capabilities, content_id
 from master.locks import Datastore, Locks
 from master.models import Models
 from master.notifications import Notifications
@@ -27,11 +31,22 @@ class Chassis:
         self.registry = Registry(store, self.models.own_modules)
         self.locks = Locks()
         self.candidate = Candidate(store)
-        self.commits = Commits(store, self.registry, self.locks, settings.card_timeout)
-        self.reads = Reads(store, self.registry, own_state.providers(self), settings.card_timeout)
+        self.access = AccessControl(store, ADMIN)
         self.notifications = Notifications()
+        self.events = Events(store, self.notifications)
+        self.commits = Commits(store, self.registry, self.locks, settings.card_timeout)
+        self.commits.on_commit.append(self.events.config_change)
+        self.reads = Reads(store, self.registry, own_state.providers(self), settings.card_timeout)
         self.sessions = Sessions()
-        self.sessions.on_end.append(self._release)
+        self.sessions.on_end += (self._release, self.events.session_end)
+        self.confirmation = Confirmation(store, self.commits, self.locks, self.sessions, self.events)
+        self._announced = capabilities(store.schema)
+
+    def schema_changed(self) -> None:
+        schema, before = self.store.schema, self._announced
+        self.registry.reroute()
+        self._announced = capabilities(schema)
+        self.events.capability_change(before, self._announced, content_id(schema))
 
     def unlock(self, datastore: Datastore, session_id: int) -> None:
         self.locks.release(datastore, session_id)

@@ -7,15 +7,17 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from backplane.background import Background
 from backplane.errors import RpcError
 from backplane.store import Store
 from backplane.yang.changes import Change, diff, patch
+from backplane.yang.index import Index, IndexUpdate
 from backplane.yang.path import Step as PathStep
 from backplane.yang.slices import Slices
 from backplane.yang.tree import EMPTY, Node, lookup
-from backplane.yang.validation import validate_changes
+from backplane.yang.validation import Footprint, validate_changes
 from master.agents import Card, Origin, Unanswered
 from master.commit_protocol import Answer, Ask, Commit, Step
 from master.locks import Datastore, Locks
@@ -37,15 +39,24 @@ class Request:
     check_only: bool = False
     resync: Card | None = None  # a card to take part even if nothing changes for it
     facts: Mapping[str, object] = field(default_factory=dict)
+    record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees
     on_stored: Callable[[], None] | None = None
+
+
+class _Insistence(Enum):
+    NONE = auto()
+    SKIP_ABSENT = auto()
+    STORE_ONLY = auto()
 
 
 @dataclass(eq=False)
 class _Plan(Reservation):
+    before: Node = EMPTY
     tree: Node = EMPTY
+    index_update: IndexUpdate | None = None
     slices: Slices[Card] | None = None  # what it was routed by
     present: dict[Card, list[Change]] = field(default_factory=dict)
-    pending: list[Card] = field(default_factory=list)  # away, and set to pre-provision
+    pending: list[Card] = field(default_factory=list)  # not asked now, but resynced
 
 
 class Commits:
@@ -56,35 +67,61 @@ class Commits:
         self._timeout = card_timeout
         self.reservations = Reservations(patience=max(60.0, 6 * card_timeout))
         self.under_way = Background()
+        self.index = Index()
+        self.on_commit: list[Callable[[Origin, Sequence[Change]], None]] = []
 
     async def commit(self, request: Request) -> None:
         """Once a card has been asked, the commit runs to its end even if the caller is cancelled."""
-        plan = await self.reservations.take(lambda: self._work_out(request))
+        await self._commit(request, _Insistence.NONE)
+
+    async def force(self, request: Request) -> None:
+        """A rollback goes through whatever locks and cards say. Cards that do not follow are resynced."""
         try:
-            carrying_out = self._carry_out(request, plan, self._participants(request, plan))
+            await self._commit(request, _Insistence.SKIP_ABSENT)
+        except RpcError as error:
+            log.warning("storing a rollback without asking the cards: %s", error)
+            await self._commit(request, _Insistence.STORE_ONLY)
+
+    async def _commit(self, request: Request, insistence: _Insistence) -> None:
+        plan = await self.reservations.take(lambda: self._work_out(request, insistence))
+        try:
+            parts = self._participants(request, plan)
         except BaseException:
             self.reservations.release(plan)
             raise
-        if error := await asyncio.shield(self.under_way.start(carrying_out)):
-            raise error
+        await self.under_way.shielded(self._carry_out(request, plan, parts))
 
-    def _work_out(self, request: Request) -> _Plan:
+    def _validated(self, request: Request, insistence: _Insistence) -> _Plan:
         schema, running = self._store.schema, self._store.tree
-        if not (request.check_only or request.resync) and request.origin.session_id:
+        if request.origin.session_id and not request.check_only and insistence is _Insistence.NONE:
             self._locks.check_writable(Datastore.RUNNING, request.origin.session_id)
         tree = request.edit(running)
         changes = diff(schema.root, running, tree)
-        plan = _Plan(
-            validate_changes(schema, tree, changes), changes, tree=tree, slices=self._registry.slices
+        if insistence is _Insistence.NONE:
+            request.origin.access.check_changes(changes, tree)
+        try:
+            valid = validate_changes(schema, self.index, running, tree, changes)
+        except RpcError:
+            if insistence is not _Insistence.STORE_ONLY:
+                raise
+            return _Plan(Footprint(writes={SCHEMA}), changes, before=running, tree=tree)
+        return _Plan(
+            valid.footprint, valid.changes, before=running, tree=valid.tree, index_update=valid.index_update
         )
+
+    def _work_out(self, request: Request, insistence: _Insistence) -> _Plan:
+        plan = self._validated(request, insistence)
+        plan.slices = self._registry.slices
         plan.footprint.reads.add(SCHEMA)
         self._read_overtaken(request, plan)
-        shares = self._registry.slices.route(changes)
+        shares = plan.slices.route(plan.changes)
         for card, share in ({request.resync: []} if request.resync else shares).items():
             plan.footprint.claim(card)
-            if card.reachable:
+            if card.reachable and insistence is not _Insistence.STORE_ONLY:
                 plan.present[card] = share
-            elif _pre_provisioned(card, tree) and not request.resync:
+            elif insistence is not _Insistence.NONE or (
+                _pre_provisioned(card, plan.tree) and not request.resync
+            ):
                 plan.pending.append(card)
             else:
                 advice = (
@@ -125,7 +162,7 @@ class Commits:
         alone = len(request.plain_edits) == 1 and not plan.changes
         return parts + [PlainPart(edit, alone, schema, self._timeout) for edit in request.plain_edits]
 
-    async def _carry_out(self, request: Request, plan: _Plan, parts: list[Participant]) -> RpcError | None:
+    async def _carry_out(self, request: Request, plan: _Plan, parts: list[Participant]) -> None:
         commit = Commit(parts, request.check_only)
         labels = dict(zip(parts, request.origin.labels(len(parts)), strict=True))
         asked: dict[asyncio.Task[RpcError | None], Participant | None] = {}
@@ -171,15 +208,19 @@ class Commits:
             first_error.message += (
                 f"; not known to be undone on {', '.join(p.agent.name for p in commit.in_doubt)}"
             )
-        return first_error
+        if first_error:
+            raise first_error
 
     async def _write(self, request: Request, plan: _Plan, parts: list[Participant]) -> None:
         store, registry = self._store, self._registry
         caught_up = [part for part in parts if isinstance(part, CardPart) and part.whole]
         facts = dict(request.facts) | {f"pending/{card.name}": True for card in plan.pending}
         facts |= {name: None for part in caught_up if store.fact(name := f"pending/{part.agent.name}", bool)}
+        if request.record:
+            facts |= request.record(plan.before, plan.tree)
 
         def stored() -> None:
+            self.index.update(plan.index_update) if plan.index_update else self.index.clear()
             if request.on_stored:
                 request.on_stored()
             for part in caught_up:
@@ -188,6 +229,8 @@ class Commits:
             rerouted = registry.slices.route(plan.changes) if registry.slices is not plan.slices else {}
             for card in (*plan.pending, *(card for card in rerouted if card not in plan.present)):
                 card.doubt()
+            for listener in self.on_commit if plan.changes else ():
+                listener(request.origin, plan.changes)
 
         if plan.changes or facts:
             await store.write(plan.changes, facts, stored)

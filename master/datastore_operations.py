@@ -1,45 +1,39 @@
-"""The operations on datastores (RFC 6241 sections 7.1, 7.2, 7.5 to 7.7, 8.3 and 8.6)."""
+"""The operations on datastores (RFC 6241 sections 7.1 to 7.7, 8.3, 8.4 and 8.6; RFC 8526 section 3)."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError, shown
-from backplane.netconf.filters import read_filter
-from backplane.netconf.messages import child, data, only_parameters, required, text_of
+from backplane.errors import RpcError
+from backplane.netconf.messages import child, choice_of, data, only_parameters, required, text_of
+from backplane.netconf.names import NMDA
+from backplane.netconf.parsing import parse_own
 from backplane.yang.changes import diff, patch
+from backplane.yang.full_check import validate_tree
 from backplane.yang.tree import Node
-from backplane.yang.validation import validate_tree
+from backplane.yang.validation import settle_conditions
 from backplane.yang.xml_reader import Operation, edit_tree, split_tag
 from master.agents import Origin
 from master.chassis import Chassis
 from master.commits import Request
+from master.confirmation import Terms
 from master.locks import Datastore, lock_denied
-from master.plain_edits import carve
+from master.plain_edits import PlainEdit, carve
+from master.queries import GET_DATA_PARAMETERS, ORIGIN_FILTERS, get_data_query, get_query, identity_in
+
+_WRITABLE = (Datastore.RUNNING, Datastore.CANDIDATE)
+CONFIRM_SECONDS = 600
 
 
-def _datastore(operation: Element, parameter: str) -> Datastore:
-    given = required(operation, parameter)
-    names = [split_tag(element)[1] for element in given]
-    if names not in (["running"], ["candidate"]):
-        tag = "invalid-value" if names else "missing-element"
-        message = f"the {parameter} must be running or candidate"
-        raise RpcError(
-            tag, message, layer="protocol", info=[("bad-element", names[0] if names else parameter)]
-        )
-    return Datastore(names[0])
+def _invalid(message: str, name: str, tag: str = "invalid-value") -> RpcError:
+    return RpcError(tag, message, layer="protocol", info=[("bad-element", name)])
 
 
-def _option(operation: Element, name: str, *choices: str) -> str:
-    """The first choice is the default."""
-    value = text_of(operation, name)
-    if value is not None and value not in choices:
-        message = f"{name} is {shown(value)}, and must be one of {', '.join(choices)}"
-        raise RpcError("invalid-value", message, layer="protocol", info=[("bad-element", name)])
-    return value or choices[0]
+def _default_operation(operation: Element) -> Operation:
+    return Operation(choice_of(operation, "default-operation", "merge", "replace", "none"))
 
 
 class DatastoreOperations:
@@ -48,48 +42,127 @@ class DatastoreOperations:
         self._store = chassis.store
         self._candidate = chassis.candidate
 
+    def _datastore(
+        self, holder: Element, allowed: Sequence[Datastore] = _WRITABLE, nmda: bool = False
+    ) -> Datastore:
+        """`holder` has an element named for the datastore or, with `nmda`, may have a `datastore` leaf."""
+        names = [split_tag(element)[1] for element in holder]
+        if nmda and (leaf := child(holder, "datastore")) is not None:
+            names = [
+                identity_in(leaf, "ietf-datastores:datastore", self._store.schema).removeprefix(
+                    "ietf-datastores:"
+                )
+            ]
+        found = [datastore for datastore in allowed if [datastore.value] == names]
+        if not found:
+            message = f"the datastore must be {' or '.join(datastore.value for datastore in allowed)}"
+            name = names[0] if names else split_tag(holder)[1]
+            raise _invalid(message, name, "invalid-value" if names else "missing-element")
+        return found[0]
+
     def _tree(self, datastore: Datastore) -> Node:
-        return self._store.tree if datastore is Datastore.RUNNING else self._candidate.tree
+        return self._candidate.tree if datastore is Datastore.CANDIDATE else self._store.tree
 
     async def get(self, origin: Origin, operation: Element) -> Iterable[str]:
-        only_parameters(operation, "filter")
-        wanted = read_filter(child(operation, "filter"), self._store.schema)
-        return data(await self._chassis.reads.read(origin, self._store.tree, wanted, state=True))
+        only_parameters(operation, "filter", "with-defaults")
+        query = get_query(operation, self._store.schema, state=True)
+        return data(await self._chassis.reads.read(origin, self._store.tree, query))
 
     async def get_config(self, origin: Origin, operation: Element) -> Iterable[str]:
-        only_parameters(operation, "source", "filter")
-        tree = self._tree(_datastore(operation, "source"))
-        wanted = read_filter(child(operation, "filter"), self._store.schema)
-        return data(await self._chassis.reads.read(origin, tree, wanted, state=False))
+        only_parameters(operation, "source", "filter", "with-defaults")
+        tree = self._tree(self._datastore(required(operation, "source")))
+        return data(
+            await self._chassis.reads.read(origin, tree, get_query(operation, self._store.schema, False))
+        )
+
+    async def get_data(self, origin: Origin, operation: Element) -> Iterable[str]:
+        only_parameters(operation, *GET_DATA_PARAMETERS, repeated=ORIGIN_FILTERS)
+        required(operation, "datastore")
+        source = self._datastore(operation, list(Datastore), nmda=True)
+        query = get_data_query(operation, self._store.schema, source is Datastore.OPERATIONAL)
+        return data(await self._chassis.reads.read(origin, self._tree(source), query), NMDA)
 
     async def edit_config(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation, "target", "default-operation", "test-option", "error-option", "config")
-        target = _datastore(operation, "target")
-        default = Operation(_option(operation, "default-operation", "merge", "replace", "none"))
-        test_only = _option(operation, "test-option", "test-then-set", "set", "test-only") == "test-only"
-        _option(operation, "error-option", "stop-on-error", "continue-on-error", "rollback-on-error")
-        await self._edit(origin, target, required(operation, "config"), default, test_only)
+        target = self._datastore(required(operation, "target"))
+        test_only = choice_of(operation, "test-option", "test-then-set", "set", "test-only") == "test-only"
+        choice_of(operation, "error-option", "stop-on-error", "continue-on-error", "rollback-on-error")
+        await self._edit(
+            origin, target, required(operation, "config"), _default_operation(operation), test_only
+        )
+
+    async def edit_data(self, origin: Origin, operation: Element) -> None:
+        only_parameters(operation, "datastore", "default-operation", "config")
+        required(operation, "datastore")
+        target = self._datastore(operation, nmda=True)
+        await self._edit(origin, target, required(operation, "config"), _default_operation(operation))
+
+    async def copy_config(self, origin: Origin, operation: Element) -> None:
+        only_parameters(operation, "target", "source", "with-defaults")
+        target, holder = self._datastore(required(operation, "target")), required(operation, "source")
+        if (config := child(holder, "config")) is not None:
+            await self._edit(origin, target, config, Operation.REPLACE)
+            return
+        source = self._datastore(holder)
+        if source is target:
+            raise _invalid("the source and the target are the same", "target")
+        query = get_query(operation, self._store.schema, state=False)
+        tree = self._tree(source)
+        copy = await self._chassis.reads.shown(origin, tree, tree, query) if origin.access.root else None
+        if copy is None and target is Datastore.CANDIDATE:
+            await self._discard(origin)
+        else:
+            await self._change(origin, target, lambda _: copy or self._tree(source))
+
+    async def delete_config(self, origin: Origin, operation: Element) -> None:
+        """Running cannot be deleted. Without data of its own, the candidate is running again."""
+        only_parameters(operation, "target")
+        self._datastore(required(operation, "target"), [Datastore.CANDIDATE])
+        await self._discard(origin)
 
     async def _edit(
-        self, origin: Origin, target: Datastore, config: Element, default: Operation, test_only: bool
+        self, origin: Origin, target: Datastore, config: Element, default: Operation, test_only: bool = False
     ) -> None:
-        chassis, plain = self._chassis, self._chassis.registry.plain
+        plain = self._chassis.registry.plain
         plain_edits = carve(config, default, plain, self._store.schema) if plain else []
-
-        def edit(tree: Node) -> Node:
-            return edit_tree(self._store.schema, tree, config, default)
-
-        if target is Datastore.RUNNING:
-            await chassis.commits.commit(Request(origin, edit, () if test_only else plain_edits, test_only))
-            return
-        if named := next((edit for edit in plain_edits if edit.config), None):
+        if target is Datastore.CANDIDATE and (named := next((e for e in plain_edits if e.config), None)):
             message = f"{named.regions[0]} belongs to {named.agent.name}, which takes edits to running only"
             raise RpcError("operation-not-supported", message)
+        if test_only or target is Datastore.CANDIDATE:
+            plain_edits = []
+        for edit in plain_edits if origin.access.root else ():
+            origin.access.check_plain_edit(parse_own(f"<config>{edit.config}</config>"), default)
+        await self._change(
+            origin,
+            target,
+            lambda tree: edit_tree(self._store.schema, tree, config, default),
+            plain_edits,
+            test_only,
+        )
+
+    async def _change(
+        self,
+        origin: Origin,
+        target: Datastore,
+        edit: Callable[[Node], Node],
+        plain_edits: Sequence[PlainEdit] = (),
+        test_only: bool = False,
+    ) -> None:
+        if target is Datastore.RUNNING:
+            await self._chassis.confirmation.write(Request(origin, edit, plain_edits, test_only))
+            return
+
+        def edited(before: Node) -> Node:
+            schema, after = self._store.schema, edit(before)
+            changes = diff(schema.root, before, after)
+            origin.access.check_changes(changes, after)
+            return settle_conditions(schema, before, after, changes)
+
         if test_only:
-            edit(self._candidate.tree)
+            edited(self._candidate.tree)
         else:
-            chassis.locks.check_writable(target, origin.session_id)
-            self._candidate.edit(edit)
+            self._chassis.locks.check_writable(target, origin.session_id)
+            self._candidate.edit(edited)
 
     def _from_candidate(self, origin: Origin, check_only: bool) -> Request:
         """The candidate as it is each time that the commit is worked out."""
@@ -106,27 +179,47 @@ class DatastoreOperations:
         return Request(origin, edit, check_only=check_only, on_stored=lambda: on_stored[0]())
 
     async def commit(self, origin: Origin, operation: Element) -> None:
-        only_parameters(operation)
-        await self._chassis.commits.commit(self._from_candidate(origin, check_only=False))
+        only_parameters(operation, "confirmed", "confirm-timeout", "persist", "persist-id")
+        seconds, persist = text_of(operation, "confirm-timeout"), text_of(operation, "persist")
+        if seconds is not None and not (
+            seconds.isdecimal() and len(seconds) < 11 and 0 < int(seconds) < 2**32
+        ):
+            raise _invalid("confirm-timeout must be a number of seconds above 0", "confirm-timeout")
+        confirmed = child(operation, "confirmed") is not None
+        if (seconds or persist is not None) and not confirmed:  # the client expects a way back
+            raise _invalid("confirm-timeout and persist need confirmed", "confirmed", "missing-element")
+        if persist == "":
+            raise _invalid("persist needs a token", "persist")
+        terms = Terms(int(seconds or CONFIRM_SECONDS), persist) if confirmed else None
+        request = self._from_candidate(origin, check_only=False)
+        await self._chassis.confirmation.commit(request, terms, text_of(operation, "persist-id"))
+
+    async def cancel_commit(self, origin: Origin, operation: Element) -> None:
+        only_parameters(operation, "persist-id")
+        await self._chassis.confirmation.cancel(origin, text_of(operation, "persist-id"))
 
     async def discard_changes(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation)
+        await self._discard(origin)
+
+    async def _discard(self, origin: Origin) -> None:
         self._chassis.locks.check_writable(Datastore.CANDIDATE, origin.session_id)
         self._candidate.discard()
 
     async def validate(self, origin: Origin, operation: Element) -> None:
         """A change is also put to the cards' checks, so what validates will commit."""
         only_parameters(operation, "source")
-        if (config := child(required(operation, "source"), "config")) is not None:
+        source = required(operation, "source")
+        if (config := child(source, "config")) is not None:
             await self._edit(origin, Datastore.RUNNING, config, Operation.REPLACE, test_only=True)
-        elif _datastore(operation, "source") is Datastore.CANDIDATE:
+        elif self._datastore(source, [*_WRITABLE, Datastore.INTENDED], nmda=True) is Datastore.CANDIDATE:
             await self._chassis.commits.commit(self._from_candidate(origin, check_only=True))
         else:
             await asyncio.to_thread(validate_tree, self._store.schema, self._store.tree)
 
     async def lock(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation, "target")
-        target, locks = _datastore(operation, "target"), self._chassis.locks
+        target, locks = self._datastore(required(operation, "target"), nmda=True), self._chassis.locks
         if target is Datastore.CANDIDATE and target not in locks.holders and self._candidate.modified:
             raise lock_denied(0, "the candidate has uncommitted changes; commit or discard them first")
         locks.take(target, origin.session_id)
@@ -135,4 +228,4 @@ class DatastoreOperations:
 
     async def unlock(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation, "target")
-        self._chassis.unlock(_datastore(operation, "target"), origin.session_id)
+        self._chassis.unlock(self._datastore(required(operation, "target"), nmda=True), origin.session_id)

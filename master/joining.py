@@ -66,10 +66,12 @@ async def _serve(chassis: Chassis, schema: Schema, card: Card) -> None:
     """Serve a new schema. Unless it only adds, no commit may be under way, and the data must fit it."""
     models, registry, reservations = chassis.models, chassis.registry, chassis.commits.reservations
     if models.only_adds(schema):
-        await models.save(schema, registry.reroute)
+        await models.save(schema, chassis.schema_changed)
         return
     everything = await reservations.take(lambda: Reservation(Footprint(writes={SCHEMA})))
     try:
+        if chassis.locks.confirming is not None:  # what it would roll back to might not fit
+            raise lock_denied(chassis.locks.confirming, "a confirmed commit is pending")
         records = [other.record for other in registry.cards.values() if other.record and other is not card]
         try:
             await asyncio.to_thread(models.check_data, schema, chassis.store.tree, records)
@@ -83,7 +85,8 @@ async def _serve(chassis: Chassis, schema: Schema, card: Card) -> None:
 
         def served() -> None:
             card.record = record
-            registry.reroute()
+            chassis.commits.index.clear()
+            chassis.schema_changed()
 
         await models.save(schema, served, {f"card/{card.name}": record} if record != card.record else {})
         try:
@@ -116,8 +119,8 @@ async def remember(chassis: Chassis, card: Card, record: CardRecord, offer: Node
     """Store a card's record, and adopt its offer under what the master has, in one commit."""
 
     def adopt(tree: Node) -> Node:
-        if offer.members and (holder := chassis.locks.holders.get(Datastore.RUNNING)):
-            raise lock_denied(holder, f"running is locked by session {holder}")
+        if offer.members and (blocker := chassis.locks.blocker(Datastore.RUNNING, 0)):
+            raise lock_denied(*blocker)
         return overlay(tree, offer)
 
     def remembered() -> None:

@@ -3,21 +3,36 @@
 from enum import Enum
 
 from backplane.errors import RpcError
+from backplane.netconf.messages import timestamp
 
 
 class Datastore(Enum):
     RUNNING = "running"
     CANDIDATE = "candidate"
+    INTENDED = "intended"
+    OPERATIONAL = "operational"
 
 
 class Locks:
     def __init__(self) -> None:
         self.holders: dict[Datastore, int] = {}
+        self.since: dict[Datastore, str] = {}
+        self.confirming: int | None = None  # the session with a confirmed commit pending
+
+    def blocker(self, datastore: Datastore, session_id: int) -> tuple[int, str] | None:
+        """The other session that keeps this one from writing, and how."""
+        if (holder := self.holders.get(datastore, session_id)) != session_id:
+            return holder, f"{datastore.value} is locked by session {holder}"
+        if datastore is Datastore.RUNNING and self.confirming is not None and self.confirming != session_id:
+            return self.confirming, f"session {self.confirming} has a confirmed commit pending"
+        return None
 
     def take(self, datastore: Datastore, session_id: int) -> None:
-        if (holder := self.holders.get(datastore)) is not None:
-            raise lock_denied(holder, f"{datastore.value} is locked by session {holder}")
-        self.holders[datastore] = session_id
+        if blocker := self.blocker(datastore, session_id):
+            raise lock_denied(*blocker)
+        if datastore in self.holders:
+            raise lock_denied(session_id, f"{datastore.value} is locked by this session already")
+        self.holders[datastore], self.since[datastore] = session_id, timestamp()
 
     def release(self, datastore: Datastore, session_id: int) -> None:
         holder = self.holders.get(datastore)
@@ -28,9 +43,8 @@ class Locks:
         del self.holders[datastore]
 
     def check_writable(self, datastore: Datastore, session_id: int) -> None:
-        holder = self.holders.get(datastore, session_id)
-        if holder != session_id:
-            raise RpcError("in-use", f"{datastore.value} is locked by session {holder}", layer="protocol")
+        if blocker := self.blocker(datastore, session_id):
+            raise RpcError("in-use", blocker[1], layer="protocol")
 
 
 def lock_denied(holder: int, message: str) -> RpcError:

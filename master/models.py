@@ -6,10 +6,8 @@ There is one revision of each. All but the master's own are kept in the store.
 from __future__ import annotations
 
 import asyncio
-import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 
 from backplane.errors import RpcError, SetupError
@@ -17,19 +15,28 @@ from backplane.netconf.managed import ModelStub
 from backplane.store import Store
 from backplane.yang.compiler import compile_schema
 from backplane.yang.fit import check_tree_fits
+from backplane.yang.full_check import validate_present
 from backplane.yang.schema import Schema
 from backplane.yang.sources import Model, find_models
 from backplane.yang.tree import Node
-from backplane.yang.validation import validate_tree
 from master.agents import CardRecord
 from master.settings import Settings
 
-_OWN = (
-    Path(__file__).parent / "yang" / "cardcage-chassis.yang",
-    "ietf-netconf-monitoring",
-    "ietf-yang-library",
+_OWN: tuple[str | Path, ...] = (
+    *sorted((Path(__file__).parent / "yang").glob("*.yang")),
+    *("ietf-datastores", "ietf-origin", "ietf-yang-library", "ietf-netconf-acm", "ietf-netconf-monitoring"),
+    *("ietf-netconf-nmda", "ietf-netconf-notifications", "ietf-netconf-with-defaults"),
 )
-_OWN_FEATURES = {"ietf-netconf": ("writable-running", "candidate", "rollback-on-error", "validate", "xpath")}
+_OWN_FEATURES = {
+    "ietf-netconf": (
+        "writable-running",
+        "candidate",
+        "confirmed-commit",
+        "rollback-on-error",
+        "validate",
+        "xpath",
+    )
+}
 
 
 class Models:
@@ -102,8 +109,7 @@ class Models:
     @staticmethod
     def check_data(schema: Schema, tree: Node, records: Iterable[CardRecord]) -> None:
         check_tree_fits(schema, tree)
-        if tree.members:
-            validate_tree(schema, tree)
+        validate_present(schema, tree)
         for region in (region for record in records for region in record.regions):
             region.resolved(schema)
 
@@ -117,7 +123,6 @@ class Models:
 
         def serve() -> None:
             self._store.schema = schema
-            self.__dict__.pop("content_id", None)
             if on_stored:
                 on_stored()
 
@@ -130,14 +135,6 @@ class Models:
                 await asyncio.shield(writing)
             finally:  # if the card leaves now, its join must hold its locks until the schema has changed
                 await asyncio.wait([writing])
-
-    @cached_property
-    def content_id(self) -> str:
-        schema = self._store.schema
-        described = sorted(
-            (name, m.digest, repr(schema.modules.get(name))) for name, m in schema.models.items()
-        )
-        return hashlib.sha256(repr(described).encode()).hexdigest()[:16]
 
 
 def _essence(model: Model | None) -> object:

@@ -1,80 +1,116 @@
-"""Passing events on to subscribers (RFC 5277; sub-agent draft, scenario 4)."""
+"""The event stream, its replay log, and each subscriber's queue (RFC 5277; sub-agent draft, scenario 4)."""
 
 from __future__ import annotations
 
 import asyncio
-import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError
 from backplane.netconf.element_place import ElementPlace
 from backplane.netconf.filters import Filter, XPathFilter
-from backplane.netconf.messages import notification
+from backplane.netconf.messages import notification, timestamp
 from backplane.netconf.parsing import parse_own
 from backplane.yang.xpath.place import Budget
 from backplane.yang.xpath.values import boolean
 
-log = logging.getLogger(__name__)
-
+STREAM = "NETCONF"
 MAX_QUEUED_BYTES = 8 << 20
-_FILTER_SECONDS = 0.05
+MAX_LOGGED_EVENTS = 10_000
+MAX_LOGGED_BYTES = 16 << 20
+_FILTER_SECONDS = 0.25
+_MANAGEMENT = "urn:ietf:params:xml:ns:netmod:notification"
 
 
 @dataclass(frozen=True)
 class Event:
-    message: str
-    content: Element  # holds the event's own element
+    time: datetime
+    content: str
+
+    def parsed(self) -> Element:
+        """An element that holds the event's own."""
+        return parse_own(f"<event>{self.content}</event>")
 
     def passes(self, wanted: Filter | None) -> bool:
         """A filter chooses events, and leaves them whole."""
         if wanted is None:
             return True
-        root, budget = ElementPlace(self.content), Budget(_FILTER_SECONDS)
+        root, budget = ElementPlace(self.parsed()), Budget(_FILTER_SECONDS)
         return boolean(
             wanted.value(root, budget) if isinstance(wanted, XPathFilter) else wanted.select(root, budget)
         )
 
 
 class Subscription:
-    def __init__(self, wanted: Filter | None, drop: Callable[[str], None]) -> None:
-        self._wanted = wanted
-        self._drop = drop
-        self._queue: deque[str] = deque()
+    def __init__(
+        self, replay: list[Event] | None, stop: datetime | None, overflowed: Callable[[], None]
+    ) -> None:
+        self._replay = replay
+        self._stop = stop
+        self._overflowed = overflowed
+        self._queue: deque[tuple[Event, str]] = deque()
         self._bytes = 0
         self._ready = asyncio.Event()
 
-    def offer(self, event: Event) -> None:
-        try:
-            if not event.passes(self._wanted):
-                return
-        except RpcError as error:
-            self._drop(f"its notification filter failed: {error}")
-            return
-        if self._queue and self._bytes + len(event.message) > MAX_QUEUED_BYTES:
-            self._drop(f"it fell {MAX_QUEUED_BYTES >> 20} MiB behind in its notifications")
-            return
-        self._queue.append(event.message)
-        self._bytes += len(event.message)
-        self._ready.set()
+    def offer(self, event: Event, message: str) -> None:
+        if self._queue and self._bytes + len(message) > MAX_QUEUED_BYTES:
+            self._overflowed()
+        elif self._stop is None or event.time <= self._stop:
+            self._queue.append((event, message))
+            self._bytes += len(message)
+            self._ready.set()
 
-    async def next(self) -> str:
-        while not self._queue:
+    async def messages(self, wanted: Callable[[Event], bool]) -> AsyncGenerator[str, None]:
+        """The replay, then live events until the stop time."""
+        if self._replay is not None:
+            replay, self._replay = self._replay, None
+            for event in replay:
+                if wanted(event):
+                    yield notification(event.content, timestamp(event.time))
+                await asyncio.sleep(0)
+            yield notification(f'<replayComplete xmlns="{_MANAGEMENT}"/>')
+        while self._queue or self._stop is None or self._stop > datetime.now(UTC):
+            if self._queue:
+                event, message = self._queue.popleft()
+                self._bytes -= len(message)
+                if wanted(event):
+                    yield message
+                await asyncio.sleep(0)
+                continue
             self._ready.clear()
-            await self._ready.wait()
-        self._bytes -= len(self._queue[0])
-        return self._queue.popleft()
+            with suppress(TimeoutError):
+                left = min((self._stop - datetime.now(UTC)).total_seconds(), 3600) if self._stop else None
+                await asyncio.wait_for(self._ready.wait(), left)
+
+
+def completion() -> str:
+    return notification(f'<notificationComplete xmlns="{_MANAGEMENT}"/>')
 
 
 class Notifications:
     def __init__(self) -> None:
         self.subscriptions: dict[int, Subscription] = {}  # by session
+        self.log_created = datetime.now(UTC)
+        self.log_aged: datetime | None = None
+        self._log: deque[Event] = deque()
+        self._logged_bytes = 0
 
     def publish(self, content: str, event_time: str | None = None) -> None:
+        event = Event(datetime.fromisoformat(event_time) if event_time else datetime.now(UTC), content)
+        self._log.append(event)
+        self._logged_bytes += len(content)
+        while len(self._log) > MAX_LOGGED_EVENTS or self._logged_bytes > MAX_LOGGED_BYTES:
+            oldest = self._log.popleft()
+            self._logged_bytes -= len(oldest.content)
+            self.log_aged = oldest.time
         if self.subscriptions:
-            event = Event(notification(content, event_time), parse_own(f"<event>{content}</event>"))
+            message = notification(content, event_time or timestamp(event.time))
             for subscription in list(self.subscriptions.values()):
-                subscription.offer(event)
+                subscription.offer(event, message)
+
+    def logged(self, start: datetime, stop: datetime | None) -> list[Event]:
+        return [event for event in self._log if start <= event.time and (stop is None or event.time <= stop)]

@@ -13,14 +13,14 @@ from backplane.errors import RpcError
 from backplane.netconf.channel import BadMessage
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.messages import OK, error_xml, message_id, operation_of, reply_start
-from backplane.netconf.names import MONITORING, NETCONF, NOTIFICATION
-from backplane.yang.xml_reader import split_tag
+from backplane.netconf.names import MONITORING, NETCONF, NMDA, NOTIFICATION
+from backplane.yang.xml_reader import YANG, split_tag
 from master.agents import Origin
 from master.chassis import Chassis
 from master.datastore_operations import DatastoreOperations
 from master.rpcs import Rpcs
 from master.session_operations import SessionOperations
-from master.sessions import Session
+from master.sessions import Ending, Session
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +36,12 @@ class OperatorService:
             "get": (NETCONF, datastores.get),
             "get-config": (NETCONF, datastores.get_config),
             "edit-config": (NETCONF, datastores.edit_config),
+            "copy-config": (NETCONF, datastores.copy_config),
+            "delete-config": (NETCONF, datastores.delete_config),
+            "get-data": (NMDA, datastores.get_data),
+            "edit-data": (NMDA, datastores.edit_data),
+            "cancel-commit": (NETCONF, datastores.cancel_commit),
+            "action": (YANG, self._rpcs.act),
             "commit": (NETCONF, datastores.commit),
             "discard-changes": (NETCONF, datastores.discard_changes),
             "validate": (NETCONF, datastores.validate),
@@ -51,10 +57,12 @@ class OperatorService:
 
     async def serve(self, session: Session) -> str:
         channel = session.channel
-        while not session.closing:
+        while session.ending is not Ending.CLOSED:
             try:
                 request = await channel.receive()
             except BadMessage as bad:
+                self._chassis.sessions.count(session, "in-bad-rpcs")
+                self._chassis.sessions.count(session, "out-rpc-errors")
                 async with session.sending:
                     channel.refuse(bad)
                     await channel.drain()
@@ -66,19 +74,35 @@ class OperatorService:
         return "it was closed by the client"
 
     async def _answer(self, session: Session, request: Element) -> Iterable[str]:
+        chassis, user = self._chassis, session.peer.user or ""
+        origin = Origin(session.id, user, message_id(request), session.peer.host, chassis.access.of(user))
         try:
-            operation = operation_of(request)
-            namespace, name = split_tag(operation)
-            own_namespace, handler = self._operations.get(name, (namespace, self._rpcs.call))
-            if namespace not in (own_namespace, NETCONF, ""):
-                handler = self._rpcs.call
-            body = await handler(Origin(session.id, session.peer.user or "", message_id(request)), operation)
+            body = await self._dispatch(session, origin, request)
+            return [body or OK] if body is None or isinstance(body, str) else body
         except RpcError as error:
-            body = error_xml(error, self._chassis.store.schema.namespaces)
+            failure = origin.access.redacted(error)
         except Exception as error:
             log.exception("a request of session %d failed", session.id)
-            body = error_xml(RpcError("operation-failed", f"internal error: {error!r}"), {})
-        return [body or OK] if body is None or isinstance(body, str) else body
+            failure = RpcError("operation-failed", f"internal error: {error!r}")
+        chassis.sessions.count(session, "out-rpc-errors")
+        return [error_xml(failure, chassis.store.schema.namespaces)]
+
+    async def _dispatch(
+        self, session: Session, origin: Origin, request: Element
+    ) -> str | Iterable[str] | None:
+        try:
+            operation = operation_of(request)
+        except RpcError:
+            self._chassis.sessions.count(session, "in-bad-rpcs")
+            raise
+        self._chassis.sessions.count(session, "in-rpcs")
+        namespace, name = split_tag(operation)
+        own_namespace, handler = self._operations.get(name, (None, self._rpcs.call))
+        if own_namespace is None or namespace not in (own_namespace, NETCONF, ""):
+            return await self._rpcs.call(origin, operation)
+        if name not in ("close-session", "action"):  # an action is judged by the node that it is on
+            origin.access.check_rpc(own_namespace, name)
+        return await handler(origin, operation)
 
     async def _get_schema(self, origin: Origin, operation: Element) -> str:
         return schema_reply(self._chassis.store.schema, operation)

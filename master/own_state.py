@@ -1,62 +1,41 @@
-"""The master's own state: its cards, its sessions (RFC 6022) and its YANG library (RFC 8525)."""
+"""The master's own state: its cards, sessions (RFC 6022), streams (RFC 5277) and denials (RFC 8341)."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
-from backplane.netconf import names
-from backplane.yang.schema import ModuleInfo, Schema
+from backplane.netconf.messages import timestamp
 from backplane.yang.types import NOT_XML
+from master import library
+from master.access_rules import NACM
 from master.agents import Card, SubAgent
 from master.locks import Datastore
+from master.notifications import STREAM
+from master.sessions import Session
 
 if TYPE_CHECKING:
     from master.chassis import Chassis
 
-_PROTOCOL = (
-    "writable-running:1.0",
-    "candidate:1.0",
-    "rollback-on-error:1.0",
-    "validate:1.0",
-    "validate:1.1",
-    "xpath:1.0",
-    "notification:1.0",
-    "interleave:1.0",
-)
-
-
-def capabilities(chassis: Chassis) -> tuple[str, ...]:
-    schema = chassis.store.schema
-    library = (
-        f"revision={schema.modules['ietf-yang-library'].revision}&module-set-id={chassis.models.content_id}"
-    )
-    protocol = (
-        f"urn:ietf:params:netconf:capability:{name}" for name in (*_PROTOCOL, f"yang-library:1.0?{library}")
-    )
-    modules = (_module_capability(module) for module in schema.modules.values() if module.implemented)
-    return (names.BASE_1_0, names.BASE_1_1, *protocol, names.MASTER_AGENT, names.MANAGED_CARD, *modules)
-
-
-def _module_capability(module: ModuleInfo) -> str:
-    """RFC 6020 section 5.6.4. YANG 1.1 modules are listed too, for clients that read only the hello."""
-    parameters = {
-        "module": module.name,
-        "revision": module.revision,
-        "features": ",".join(module.features),
-        "deviations": ",".join(module.deviations),
-    }
-    return f"{module.namespace}?{'&'.join(f'{name}={value}' for name, value in parameters.items() if value)}"
+_OF_A_SESSION = ("in-rpcs", "in-bad-rpcs", "out-rpc-errors", "out-notifications")
+_OF_ALL_SESSIONS = ("in-bad-hellos", "in-sessions", "dropped-sessions", *_OF_A_SESSION)
+_DENIALS = ("denied-operations", "denied-data-writes", "denied-notifications")
 
 
 def providers(chassis: Chassis) -> dict[str, Callable[[], object]]:
     return {
         "cardcage-chassis:cardcage": lambda: _status(chassis),
         "ietf-netconf-monitoring:netconf-state": lambda: _monitoring(chassis),
-        "ietf-yang-library:modules-state": lambda: _modules_state(
-            chassis.store.schema, chassis.models.content_id
-        ),
+        "ietf-yang-library:modules-state": lambda: library.modules_state(chassis.store.schema),
+        "ietf-yang-library:yang-library": lambda: library.yang_library(chassis.store.schema),
+        "nc-notifications:netconf": lambda: _streams(chassis),
+        NACM: lambda: _counters(chassis.access.denials, _DENIALS),
     }
+
+
+def _counters(counts: Counter[str], names: Iterable[str]) -> dict[str, Any]:
+    return {name: counts[name] % 2**32 for name in names}
 
 
 def _given(**members: object) -> dict[str, Any]:
@@ -86,50 +65,42 @@ def _status(chassis: Chassis) -> object:
 
 
 def _monitoring(chassis: Chassis) -> object:
-    schema = chassis.store.schema
+    schema, sessions, locks = chassis.store.schema, chassis.sessions, chassis.locks
     namespaces = {sub: m.namespace for m in schema.modules.values() for sub in (m.name, *m.submodules)}
     schemas = [
-        {
-            "identifier": name,
-            "version": model.revision,
-            "format": "yang",
-            "namespace": namespaces[name],
-            "location": ["NETCONF"],
-        }
+        _given(identifier=name, format="yang", namespace=namespaces[name], location=["NETCONF"])
+        | {"version": model.revision}
         for name, model in schema.models.items()
     ]
-    sessions = [
-        _given(
-            session_id=s.id,
-            transport="netconf-ssh",
-            username=s.peer.user,
-            source_host=s.peer.host,
-            login_time=s.login_time,
+
+    def datastore(which: Datastore) -> dict[str, Any]:
+        holder = locks.holders.get(which)
+        lock = holder and {"global-lock": {"locked-by-session": holder, "locked-time": locks.since[which]}}
+        return _given(name=which.value, locks=lock)
+
+    def session(one: Session) -> dict[str, Any]:
+        who = _given(
+            session_id=one.id, username=one.peer.user, source_host=one.peer.host, login_time=one.login_time
         )
-        for s in chassis.sessions.open.values()
-        if s.peer.user
-    ]
+        return who | {"transport": "netconf-ssh"} | _counters(one.counts, _OF_A_SESSION)
+
     return {
-        "capabilities": {"capability": capabilities(chassis)},
-        "datastores": {"datastore": [{"name": datastore.value} for datastore in Datastore]},
+        "capabilities": {"capability": library.capabilities(schema)},
+        "datastores": {"datastore": [datastore(Datastore.RUNNING), datastore(Datastore.CANDIDATE)]},
         "schemas": {"schema": schemas},
-        "sessions": {"session": sessions},
+        "sessions": {"session": [session(one) for one in sessions.open.values() if one.peer.user]},
+        "statistics": {"netconf-start-time": sessions.start_time}
+        | _counters(sessions.counts, _OF_ALL_SESSIONS),
     }
 
 
-def _modules_state(schema: Schema, content_id: str) -> object:
-    def named(name: str) -> dict[str, str]:
-        return {"name": name, "revision": schema.models[name].revision}
-
-    modules = [
-        named(module.name)
-        | _given(
-            namespace=module.namespace,
-            feature=module.features,
-            deviation=list(map(named, module.deviations)),
-            conformance_type="implement" if module.implemented else "import",
-            submodule=list(map(named, module.submodules)),
-        )
-        for module in schema.modules.values()
-    ]
-    return {"module-set-id": content_id, "module": modules}
+def _streams(chassis: Chassis) -> object:
+    log = chassis.notifications
+    stream = _given(
+        name=STREAM,
+        description="The events of the master and of its cards",
+        replaySupport=True,
+        replayLogCreationTime=timestamp(log.log_created),
+        replayLogAgedTime=log.log_aged and timestamp(log.log_aged),
+    )
+    return {"streams": {"stream": [stream]}}

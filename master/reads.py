@@ -12,7 +12,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.element_place import ElementPlace
-from backplane.netconf.filters import Filter, XPathFilter, assemble
+from backplane.netconf.filters import Filter, XPathFilter
 from backplane.netconf.link import Label
 from backplane.netconf.messages import child
 from backplane.netconf.names import CHASSIS, NETCONF
@@ -27,10 +27,12 @@ from backplane.yang.schema import Schema
 from backplane.yang.tree import Node, as_node, overlay
 from backplane.yang.xml_reader import read_xml
 from backplane.yang.xml_writer import stream_xml, write_xml
-from backplane.yang.xpath.place import Budget, OutOfTime
+from backplane.yang.xpath.place import Budget, OutOfTime, Place
 from master import plain_data
 from master.agents import Card, Origin, SubAgent
+from master.presentation import Query, present
 from master.registry import Registry
+from master.shown import Shown, shown_node
 
 T = TypeVar("T")
 
@@ -56,27 +58,19 @@ class Reads:
         self._timeout = card_timeout
         self._long_filters = asyncio.Semaphore(MAX_LONG_FILTERS)
 
-    async def read(self, origin: Origin, tree: Node, wanted: Filter | None, state: bool) -> Iterable[str]:
-        """The content of `<data>`, for the configuration `tree` and, with `state`, the state over it."""
+    async def read(self, origin: Origin, config: Node, query: Query) -> Iterable[str]:
+        """The content of `<data>`, for the configuration `config` and any state over it."""
         schema = self._store.schema
-        candidates = self._registry.agents if state else self._registry.plain
-        reach = _reach(wanted, schema) if state or candidates else []
-        agents = _reached(candidates, reach)
-        labels = origin.labels(len(agents))
-        asking = [
-            self._ask(agent, label, wanted, reach, state) for agent, label in zip(agents, labels, strict=True)
-        ]
-        answers = dict(zip(agents, await asyncio.gather(*asking) if asking else (), strict=True))
+        reach = _reach(query.filter, schema) if query.state or self._registry.plain else []
+        answers = await self._gather(
+            origin, query, reach, self._registry.agents if query.state else self._registry.plain
+        )
         failed = {agent: answer for agent, answer in answers.items() if isinstance(answer, RpcError)}
         # A configuration with a hole in it could pass for a backup, so only state may be partly missing.
-        if failed and (not state or all(_within(region, failed) for region in reach)):
+        if failed and (not query.state or all(_within(region, failed) for region in reach)):
             raise next(iter(failed.values()))
-        for answer in (*answers.values(), *(self._own(schema, reach) if state else ())):
-            if isinstance(answer, Node):
-                tree = overlay(tree, answer)
-        if wanted:
-            root = View(schema).root(tree)
-            tree = await self._bounded(lambda budget: assemble(root, wanted.select(root, budget)))
+        tree = self._overlaid(config, answers.values(), reach) if query.state else config
+        tree = await self.shown(origin, config, tree, query)
         plain = {agent: answer for agent, answer in answers.items() if isinstance(answer, Element)}
         for agent in failed:
             if isinstance(agent, Card):
@@ -93,10 +87,38 @@ class Reads:
 
         return await asyncio.to_thread(collated)
 
+    async def shown(self, origin: Origin, config: Node, tree: Node, query: Query) -> Node:
+        schema = self._store.schema
+        return await self._bounded(
+            lambda budget: present(schema, config, tree, query, origin.access.root, budget)
+        )
+
+    async def with_state(self, origin: Origin, regions: Sequence[Region]) -> Node:
+        """Running, with the state of `regions` over it, for the master's own use."""
+        answers = await self._gather(origin, Query(state=True), regions, list(self._registry.cards.values()))
+        for agent, answer in answers.items():
+            if isinstance(answer, RpcError) and all(_within(region, [agent]) for region in regions):
+                raise answer
+        return self._overlaid(self._store.tree, answers.values(), regions)
+
+    async def _gather(
+        self, origin: Origin, query: Query, reach: Sequence[Region], among: Sequence[SubAgent]
+    ) -> dict[SubAgent, Node | Element | RpcError]:
+        agents = _reached(among, reach)
+        labelled = zip(agents, origin.labels(len(agents)), strict=True)
+        asking = [self._ask(agent, label, origin, query, reach) for agent, label in labelled]
+        return dict(zip(agents, await asyncio.gather(*asking) if asking else (), strict=True))
+
+    def _overlaid(self, tree: Node, answers: Iterable[object], reach: Sequence[Region]) -> Node:
+        for answer in (*answers, *self._own(self._store.schema, reach)):
+            if isinstance(answer, Node):
+                tree = overlay(tree, answer)
+        return tree
+
     async def _bounded(self, work: Callable[[Budget], T]) -> T:
         """Most filters are done at once. The others start again in a thread, where they delay no one."""
         try:
-            return work(Budget(_INLINE_SECONDS))
+            return work(Budget(_INLINE_SECONDS, strict=True))
         except OutOfTime:
             async with self._long_filters:
                 return await asyncio.to_thread(lambda: work(Budget(FILTER_SECONDS)))
@@ -108,15 +130,11 @@ class Reads:
                 yield from_json(schema, schema.root, {member: provide()})
 
     async def _ask(
-        self,
-        agent: SubAgent,
-        label: Label | None,
-        wanted: Filter | None,
-        reach: Sequence[Region],
-        state: bool,
+        self, agent: SubAgent, label: Label | None, origin: Origin, query: Query, reach: Sequence[Region]
     ) -> Node | Element | RpcError:
         """A card's state as a tree, or a plain sub-agent's data as XML."""
-        schema = self._store.schema
+        schema, wanted = self._store.schema, query.filter
+        state = query.state and (isinstance(agent, Card) or query.config is not True)
         regions = [region for region in agent.regions if any(map(region.overlaps, reach))]
         if isinstance(agent, Card):
             narrow = [r for r in reach if any(map(r.overlaps, regions))]
@@ -138,9 +156,14 @@ class Reads:
                     RpcError("operation-failed", str(error)), step, "sent bad state for", regions[0]
                 )
         plain_data.clip(data, regions)
-        if isinstance(wanted, XPathFilter):
-            selected = await self._bounded(lambda budget: wanted.select(ElementPlace(data), budget))
-            plain_data.keep_with_keys(data, selected, regions)
+        root = Shown(ElementPlace(data), origin.access.root)
+
+        def readable(budget: Budget) -> list[Place]:
+            selected = map(shown_node, wanted.select(root, budget)) if wanted else [root]
+            return [part for node in selected for part in node.readable_parts()]
+
+        if isinstance(wanted, XPathFilter) or root.scope:
+            plain_data.keep_with_keys(data, await self._bounded(readable), regions)
         return data
 
 

@@ -1,74 +1,133 @@
-"""RPCs that a YANG module defines: the chassis's own, and those that go to the sub-agent that has them."""
+"""RPCs and actions that a YANG module defines: validated, and sent to the sub-agent that has them."""
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
-from typing import Any
+from collections.abc import Sequence
 
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, shown
+from backplane.netconf.element_place import ElementPlace
 from backplane.netconf.messages import OK, serialize
-from backplane.netconf.names import CARD_LOGIN, CHASSIS, NETCONF
+from backplane.netconf.names import NETCONF
 from backplane.yang.json_codec import from_json, to_python
-from backplane.yang.operations import checked, find_operation, operation_xml, read_content
+from backplane.yang.operations import Message, find_operation, locate, read_message
+from backplane.yang.path import Path
+from backplane.yang.region import Match, Region, Selector
 from backplane.yang.schema import Kind, SchemaNode
-from backplane.yang.xml_reader import split_tag
-from backplane.yang.xml_writer import write_xml
-from master.accounts import ADMIN
+from backplane.yang.tree import EMPTY, lookup
+from backplane.yang.xml_reader import read_xml, split_tag
+from backplane.yang.xpath.place import Place
+from master.account_rpcs import AccountRpcs
 from master.agents import Origin, PlainAgent, SubAgent
 from master.chassis import Chassis
-from master.sessions import Peer
-
-_Input = dict[str, Any]
 
 
 class Rpcs:
     def __init__(self, chassis: Chassis) -> None:
         self._chassis = chassis
-        self._own: dict[str, Callable[[_Input], Awaitable[_Input | None]]] = {
-            "enrol-card": self._enrol_card,
-            "forget-card": self._forget_card,
-            "set-user": self._set_user,
-            "remove-user": self._remove_user,
-        }
+        self._own = AccountRpcs(chassis).handlers
 
     async def call(self, origin: Origin, operation: Element) -> str:
-        store = self._chassis.store
-        schema = store.schema
+        schema = self._chassis.store.schema
         namespace, name = split_tag(operation)
         node = schema.root.operations.get(str(operation.tag))
         if namespace in ("", NETCONF):
             node = find_operation(schema, Kind.RPC, name)
-        if node and node.output and node.namespace == CHASSIS:
-            given = checked(schema, node, read_content(schema, node, operation), store.tree)
-            output = await self._own[name](to_python(node, given))
-            return write_xml(schema, node.output, from_json(schema, node.output, output or {})) or OK
+        node = node if node and node.output else None
+        origin.access.check_rpc(node.namespace if node else namespace, name)
+        if node and node.member in self._own:
+            given = await self._valid(origin, read_message(schema, (), node, operation))
+            output = await self._own[node.member](to_python(node, given.content))
+            return given.output(from_json(schema, node.output or node, output or {})).inner_xml() or OK
         agent = self._handler(operation, node)
-        (label,) = origin.labels(1)
-        timeout = self._chassis.settings.card_timeout
-        if isinstance(agent, PlainAgent) or node is None or node.output is None:
-            return (
-                "".join(map(serialize, await agent.ask(serialize(operation), timeout, schema, name, label)))
-                or OK
+        if isinstance(agent, PlainAgent) or node is None:
+            return await self._forward(origin, agent, operation)
+        return await self._delegate(
+            origin, agent, await self._valid(origin, read_message(schema, (), node, operation))
+        )
+
+    async def act(self, origin: Origin, operation: Element) -> str:
+        """RFC 7950 section 7.15.2. The action goes to the owner of the node that it is on."""
+        schema, registry = self._chassis.store.schema, self._chassis.registry
+        if len(operation) != 1:
+            raise RpcError(
+                "bad-element", "an action holds one path", layer="protocol", info=[("bad-element", "action")]
             )
-        given = checked(schema, node, read_content(schema, node, operation), store.tree)
-        answer = await agent.ask(operation_xml(schema, node, given), timeout, schema, name, label)
-        if answer.find(f"{{{NETCONF}}}ok") is not None:
-            return OK
-        return write_xml(schema, node.output, read_content(schema, node.output, answer)) or OK
+        for agent in registry.plain:
+            for owned in (
+                place for region in agent.regions for place in region.find(ElementPlace(operation))
+            ):
+                origin.access.check_action(_innermost(owned))
+                return await self._forward(origin, agent, operation)
+        given = read_message(schema, *locate(schema, operation[0]))
+        origin.access.check_action(given.cursor())
+        card = registry.slices.owner(given.at)
+        if given.node.kind is not Kind.ACTION or card is None:
+            raise RpcError("operation-not-supported", f"no card handles {given.path}", layer="protocol")
+        await self._require_instance(origin, given)
+        return await self._delegate(origin, card, await self._valid(origin, given))
+
+    async def _require_instance(self, origin: Origin, action: Message) -> None:
+        at = action.at
+        while at and action.node.lineage[len(at) - 1].implicit:
+            at = at[:-1]
+        if lookup(self._chassis.store.tree, at) is not None:
+            return
+        selectors = (
+            Selector(node.namespace, node.name, tuple(map(Match, step.key_names, step.key)))
+            for node, step in zip(action.node.lineage, at, strict=False)
+        )
+        if lookup(await self._chassis.reads.with_state(origin, [Region(tuple(selectors))]), at) is None:
+            raise RpcError("data-missing", f"{Path(at)} does not exist", Path(at))
+
+    async def _valid(self, origin: Origin, given: Message) -> Message:
+        """Constraints on input see state too. It is fetched only if configuration does not settle them."""
+        consulted = given.consulted()
+        if all(node.config for node in consulted):
+            try:
+                return given.checked(self._chassis.store.tree)
+            except RpcError:
+                if not consulted:
+                    raise
+        regions = [Region(tuple(Selector(n.namespace, n.name) for n in node.lineage)) for node in consulted]
+        return given.checked(await self._chassis.reads.with_state(origin, regions))
+
+    async def _ask(self, origin: Origin, agent: SubAgent, body: str, name: str) -> Element:
+        (label,) = origin.labels(1)
+        return await agent.ask(
+            body, self._chassis.settings.card_timeout, self._chassis.store.schema, name, label
+        )
+
+    async def _forward(self, origin: Origin, agent: SubAgent, operation: Element) -> str:
+        answer = await self._ask(origin, agent, serialize(operation), split_tag(operation)[1])
+        return "".join(map(serialize, answer)) or OK
+
+    async def _delegate(self, origin: Origin, card: SubAgent, given: Message) -> str:
+        answer = await self._ask(origin, card, given.xml(), given.node.name)
+        output = given.output(EMPTY)
+        try:
+            if answer.find(f"{{{NETCONF}}}ok") is None:
+                output = given.output(read_xml(given.schema, output.node, answer))
+            output.checked()
+        except RpcError as error:
+            raise card.blame(
+                RpcError("operation-failed", str(error)), given.node.name, "sent bad output", None
+            ) from None
+        return output.inner_xml() or OK
 
     def _handler(self, operation: Element, node: SchemaNode | None) -> SubAgent:
         """Where several sub-agents have the RPC, its attribute `card` chooses."""
-        registry = self._chassis.registry
+        registry, schema = self._chassis.registry, self._chassis.store.schema
         namespace, name = split_tag(operation)
-        agents: list[SubAgent] = [
+        agents: Sequence[SubAgent] = [
             c for c in registry.cards.values() if node and c.record and node.tag in c.record.rpcs
         ]
+        # With no namespace it may be a base operation, which would get past the locks.
         if (
             not agents
-            and namespace  # without one it may be a base operation, which would get past the locks
-            and self._chassis.store.schema.module_of.get(namespace) not in self._chassis.models.own_modules
+            and namespace
+            and schema.module_of.get(namespace) not in self._chassis.models.own_modules
         ):
             agents = [agent for agent in registry.plain if agent.may_answer(namespace)]
         if not agents:
@@ -86,44 +145,9 @@ class Rpcs:
             raise RpcError("bad-attribute" if chosen else "missing-attribute", message, info=info)
         return found[0]
 
-    def _end_sessions(self, of: Callable[[Peer], bool], reason: str) -> None:
-        sessions = self._chassis.sessions
-        for session in [session for session in sessions.open.values() if of(session.peer)]:
-            sessions.end(session, reason)
 
-    async def _enrol_card(self, given: _Input) -> _Input:
-        await self._chassis.accounts.enrol(given["name"], given["public-key"])
-        self._end_sessions(lambda peer: peer.card == given["name"], "its key was replaced")
-        return {"host-key": self._chassis.accounts.public_host_key}
-
-    async def _forget_card(self, given: _Input) -> None:
-        chassis, name = self._chassis, given["name"]
-        card = chassis.registry.cards.get(name)
-        if card is None and chassis.accounts.get(CARD_LOGIN + name) is None:
-            known = ", ".join(chassis.registry.cards) or "none"
-            raise RpcError("invalid-value", f"there is no card {name}; the cards are: {known}")
-        if card and card.reachable:
-            raise RpcError("in-use", f"{name} is connected; stop it first")
-
-        def forgotten() -> None:
-            self._end_sessions(lambda peer: peer.card == name, "it was forgotten")
-            if gone := chassis.registry.cards.pop(name, None):
-                if gone.link:
-                    gone.link.close("it was forgotten")
-                chassis.registry.reroute()
-
-        facts = dict.fromkeys([f"card/{name}", f"pending/{name}", f"account/{CARD_LOGIN}{name}"])
-        await chassis.store.write(facts=facts, on_stored=forgotten)
-
-    async def _set_user(self, given: _Input) -> None:
-        await self._chassis.accounts.set_user(
-            given["name"], given.get("public-key", []), given.get("password")
-        )
-
-    async def _remove_user(self, given: _Input) -> None:
-        name = given["name"]
-        if self._chassis.accounts.get(name) is None:
-            raise RpcError("invalid-value", f"no credentials are stored for {name}")
-        await self._chassis.accounts.remove(name)
-        if name != ADMIN:  # whose key in the chassis directory still holds
-            self._end_sessions(lambda peer: peer.user == name, "its user was removed")
+def _innermost(place: Place) -> Place:
+    """With no model, the action is taken to be the last element on the way down that is not a leaf."""
+    while inner := [child for child in place.children() if not child.text][-1:]:
+        place = inner[0]
+    return place

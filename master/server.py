@@ -17,9 +17,10 @@ from backplane.netconf.messages import Hello
 from backplane.netconf.names import SUB_AGENT
 from backplane.store import Store
 from master.agent_session import AgentSession
+from master.agents import Origin
 from master.chassis import Chassis
+from master.library import capabilities
 from master.operator_session import OperatorService
-from master.own_state import capabilities
 from master.sessions import Peer, Session
 from master.settings import Settings
 from master.ssh import SshListener
@@ -53,9 +54,11 @@ class _Door:
     async def _run(self, session: Session) -> None:
         chassis, reason = self._chassis, "it failed"
         try:
-            own = Hello(capabilities(chassis), str(session.id))
+            own = Hello(capabilities(chassis.store.schema), str(session.id))
             hello = await session.channel.greet(own, chassis.settings.hello_timeout)
+            session.greeted = True
             if session.peer.user:  # whatever its hello claims
+                chassis.events.session_start(session)
                 reason = await self._operators.serve(session)
             elif hello.has(SUB_AGENT):
                 reason = await AgentSession(chassis, session, hello).serve()
@@ -82,8 +85,10 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         chassis = Chassis(store, directory, settings)
         try:
             await chassis.models.save(store.schema)
+            await chassis.confirmation.roll_back(Origin())
         except RpcError as error:
             raise SetupError(error.message) from None
+        chassis.commits.index.build(store.schema, store.tree)
         gc.freeze()  # the collector need not walk the loaded tree again and again
         door = _Door(chassis)
         ssh = SshListener(settings, chassis.accounts, door.enter)
@@ -106,6 +111,7 @@ async def _wind_down(chassis: Chassis) -> None:
     sessions = chassis.sessions
     for session in [session for session in sessions.open.values() if session.peer.user]:
         sessions.end(session, "the master is stopping")
+    await chassis.confirmation.settle(chassis.settings.card_timeout)
     await chassis.commits.under_way.wait(chassis.settings.card_timeout)
     for session in list(sessions.open.values()):
         sessions.end(session, "the master is stopping")

@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
+from contextlib import aclosing
+from datetime import UTC, datetime
+
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, shown
 from backplane.netconf.channel import Closed
-from backplane.netconf.filters import read_filter
-from backplane.netconf.messages import child, only_parameters, required, text_of
+from backplane.netconf.filters import Filter, read_filter
+from backplane.netconf.messages import child, only_parameters, read_time, required, text_of
 from master.agents import Origin
 from master.chassis import Chassis
-from master.notifications import Subscription
-from master.sessions import Session
+from master.notifications import STREAM, Event, Subscription, completion
+from master.sessions import Ending, Session
+
+
+def _bad(tag: str, name: str, message: str) -> RpcError:
+    return RpcError(tag, message, layer="protocol", info=[("bad-element", name)])
+
+
+def _time(operation: Element, name: str) -> datetime | None:
+    text = text_of(operation, name)
+    moment = None if text is None else read_time(text)
+    if text is not None and moment is None:
+        raise _bad("bad-element", name, f"{shown(text)} is not a time such as 2026-01-31T12:00:00Z")
+    return moment
 
 
 class SessionOperations:
@@ -21,7 +36,7 @@ class SessionOperations:
 
     async def close_session(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation)
-        self._sessions.open[origin.session_id].closing = True
+        self._sessions.open[origin.session_id].ending = Ending.CLOSED
 
     async def kill_session(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation, "session-id")
@@ -34,34 +49,50 @@ class SessionOperations:
                 else f"there is no session {shown(given)}"
             )
             raise RpcError("invalid-value", why, layer="protocol")
+        victim.ending, victim.killed_by = Ending.KILLED, origin.session_id
         self._sessions.end(victim, f"it was killed by session {origin.session_id}")
+        if self._chassis.locks.confirming == victim.id:  # its rollback is a part of this operation
+            await self._chassis.confirmation.settle(None)
 
     async def create_subscription(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation, "stream", "filter", "startTime", "stopTime")
-        session, subscriptions = (
-            self._sessions.open[origin.session_id],
-            self._chassis.notifications.subscriptions,
-        )
-        if session.id in subscriptions:
+        session, notifications = self._sessions.open[origin.session_id], self._chassis.notifications
+        if session.id in notifications.subscriptions:
             raise RpcError("operation-failed", "this session has a subscription already", layer="protocol")
-        if (stream := text_of(operation, "stream")) not in (None, "NETCONF"):
-            raise RpcError(
-                "invalid-value", f"there is no stream {shown(stream)}, only NETCONF", layer="protocol"
-            )
-        if child(operation, "startTime") is not None:
-            raise RpcError("operation-failed", "replay is not supported", layer="protocol")
-        if child(operation, "stopTime") is not None:
-            info = [("bad-element", "startTime")]
-            raise RpcError("missing-element", "stopTime needs startTime", layer="protocol", info=info)
+        if (stream := text_of(operation, "stream")) not in (None, STREAM):
+            raise _bad("invalid-value", "stream", f"there is no stream {shown(stream)}, only {STREAM}")
+        start, stop = _time(operation, "startTime"), _time(operation, "stopTime")
+        if stop and not start:
+            raise _bad("missing-element", "startTime", "stopTime needs startTime")
+        if start and start > datetime.now(UTC):
+            raise _bad("bad-element", "startTime", "startTime is in the future")
+        if start and stop and stop < start:
+            raise _bad("bad-element", "stopTime", "stopTime is before startTime")
         wanted = read_filter(child(operation, "filter"), self._chassis.store.schema)
-        subscriptions[session.id] = Subscription(wanted, lambda why: self._sessions.end(session, why))
-        session.tasks.start(self._deliver(session, subscriptions[session.id]))
+        subscription = notifications.subscriptions[session.id] = Subscription(
+            notifications.logged(start, stop) if start else None,
+            stop,
+            lambda: self._sessions.end(session, "it fell too far behind in its notifications"),
+        )
+        session.tasks.start(self._deliver(session, subscription, wanted))
 
-    async def _deliver(self, session: Session, subscription: Subscription) -> None:
+    async def _deliver(self, session: Session, subscription: Subscription, chosen: Filter | None) -> None:
+        def wanted(event: Event) -> bool:
+            access = self._chassis.access.of(session.peer.user or "")
+            return (access.root is None or all(map(access.may_receive, event.parsed()))) and event.passes(
+                chosen
+            )
+
+        async def send(message: str) -> None:
+            async with session.sending:
+                await session.channel.stream([message])
+            self._sessions.count(session, "out-notifications")
+
         try:
-            while True:
-                message = await subscription.next()
-                async with session.sending:
-                    await session.channel.stream([message])
-        except Closed as error:
+            async with aclosing(subscription.messages(wanted)) as messages:
+                async for message in messages:
+                    await send(message)
+            del self._chassis.notifications.subscriptions[session.id]
+            await send(completion())
+        except (Closed, RpcError) as error:
             self._sessions.end(session, str(error))

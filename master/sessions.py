@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum
 from itertools import count
 
 from backplane.background import Background
@@ -24,6 +26,12 @@ class Peer:
     host: str | None = None
 
 
+class Ending(Enum):
+    CLOSED = "closed"
+    KILLED = "killed"
+    DROPPED = "dropped"
+
+
 @dataclass(eq=False)
 class Session:
     id: int
@@ -32,24 +40,37 @@ class Session:
     tasks: Background = field(default_factory=Background)
     sending: asyncio.Lock = field(default_factory=asyncio.Lock)  # a long reply is sent in pieces
     login_time: str = field(default_factory=timestamp)
-    closing: bool = False
+    counts: Counter[str] = field(default_factory=Counter)
+    greeted: bool = False
+    ending: Ending = Ending.DROPPED  # unless it is asked to end
+    killed_by: int | None = None
 
 
 class Sessions:
     def __init__(self) -> None:
         self.open: dict[int, Session] = {}
         self.on_end: list[Callable[[Session], None]] = []
+        self.start_time = timestamp()
+        self.counts = Counter[str]()  # of operators' sessions, by the names of RFC 6022
         self._ids = count(1)
+
+    def count(self, session: Session, what: str) -> None:
+        if session.peer.user:
+            session.counts[what] += 1
+            self.counts[what] += 1
 
     def begin(self, peer: Peer, channel: Channel) -> Session:
         session = Session(next(self._ids), peer, channel)
         self.open[session.id] = session
+        self.count(session, "in-sessions")
         return session
 
     def end(self, session: Session, reason: str, *, flush: bool = False) -> None:
         """Everything that the session holds is released before this returns."""
         if self.open.pop(session.id, None):
             log.debug("session %d ended: %s", session.id, reason)
+            if session.ending is Ending.DROPPED:
+                self.count(session, "dropped-sessions" if session.greeted else "in-bad-hellos")
             session.channel.close(flush=flush)
             session.tasks.cancel()
             for release in self.on_end:

@@ -2,36 +2,64 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import os
+import time
 from collections.abc import Awaitable, Callable
 
-from backplane.errors import SetupError
+from backplane.errors import SetupError, shown
 from backplane.netconf.channel import Stream
 from backplane.netconf.names import CARD_LOGIN
 from backplane.netconf.ssh_stream import KEEPALIVE_MISSES, KEEPALIVE_SECONDS, SshStream, asyncssh
 from master.accounts import Accounts
+from master.login_limits import LoginLimits
 from master.sessions import Peer
 from master.settings import Settings
 
 log = logging.getLogger(__name__)
+
+MAX_ATTEMPTS = 16  # on one connection
+_PENALTY_SECONDS = 1.0
 
 
 class _Connection(asyncssh.SSHServer):
     def __init__(self, listener: SshListener) -> None:
         self._listener = listener
         self._accounts = listener.accounts
+        self._attempts = 0
+        self._key_refused_for: str | None = None
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
         self._connection = conn
+        self._host = (conn.get_extra_info("peername") or ("",))[0]
         self._listener.connections.add(conn)
         if len(self._listener.connections) > self._listener.settings.max_sessions:
             conn.disconnect(asyncssh.DISC_TOO_MANY_CONNECTIONS, "too many connections")
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._listener.connections.discard(self._connection)
+        if (
+            self._key_refused_for is not None
+        ):  # clients try key after key, so only the end of it all is a failure
+            self._listener.limits.failed(self._host, self._key_refused_for, time.monotonic())
+            self._log(self._key_refused_for, "no key was accepted")
+
+    def _log(self, user: str, why: str) -> None:
+        log.warning("failed login of %s from %s: %s", shown(user), self._host, why)
+
+    async def _refuse(self, slowly: bool) -> bool:
+        self._attempts += 1
+        if self._attempts >= MAX_ATTEMPTS:
+            self._connection.disconnect(
+                asyncssh.DISC_NO_MORE_AUTH_METHODS_AVAILABLE, "too many failed attempts"
+            )
+        elif slowly:
+            await asyncio.sleep(_PENALTY_SECONDS)
+        return False
 
     def auth_completed(self) -> None:
+        self._key_refused_for = None
         # An idle operator's client may not be reading at all, so only TCP itself probes that one.
         if self._connection.get_extra_info("username").startswith(CARD_LOGIN):
             self._connection.set_keepalive(KEEPALIVE_SECONDS, KEEPALIVE_MISSES)
@@ -39,14 +67,30 @@ class _Connection(asyncssh.SSHServer):
     def public_key_auth_supported(self) -> bool:
         return True
 
-    def validate_public_key(self, username: str, key: asyncssh.SSHKey) -> bool:
-        return self._accounts.accepts_key(username, key)
+    async def validate_public_key(self, username: str, key: asyncssh.SSHKey) -> bool:
+        """A key cannot be guessed, so a good one is never refused, and no one can lock its holder out."""
+        self._key_refused_for = username  # until it is proved, since naming a key is not holding it
+        if self._accounts.accepts_key(username, key):
+            return True
+        return await self._refuse(self._listener.limits.exceeded(self._host, username, time.monotonic()))
 
     def password_auth_supported(self) -> bool:
         return self._accounts.has_passwords()
 
     async def validate_password(self, username: str, password: str) -> bool:
-        return await self._accounts.accepts_password(username, password)
+        limits, self._key_refused_for = self._listener.limits, None
+        if limits.exceeded(self._host, username, time.monotonic()):
+            self._log(username, "too many failures in the last minute")
+            return await self._refuse(slowly=True)
+        async with self._listener.checking:
+            if limits.exceeded(self._host, username, time.monotonic()):
+                return await self._refuse(slowly=False)
+            limits.failed(self._host, username, time.monotonic())
+            if await self._accounts.accepts_password(username, password):
+                limits.succeeded(self._host, username)
+                return True
+        self._log(username, "wrong password")
+        return await self._refuse(slowly=False)
 
 
 class SshListener:
@@ -56,6 +100,8 @@ class SshListener:
         self.settings = settings
         self.accounts = accounts
         self.connections: set[asyncssh.SSHServerConnection] = set()
+        self.limits = LoginLimits()
+        self.checking = asyncio.Lock()  # one password at a time: a hash takes 16 MiB and a core
         self._serve = serve
 
     async def listen(self) -> int:

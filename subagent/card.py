@@ -21,6 +21,7 @@ from backplane.netconf.channel import Channel, Closed, Stream
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.link import Link
 from backplane.netconf.messages import OK, Hello, error_in
+from backplane.yang.schema import Kind
 from backplane.yang.xml_reader import split_tag
 from backplane.yang.xml_text import declarations, quote
 from backplane.yang.xml_writer import write_xml
@@ -135,7 +136,7 @@ class Card:
                 for m in schema.models.values()
             ),
             modules=tuple(module.name for module in loadout.regions),
-            rpcs=tuple(node.tag for node in loadout.rpcs),
+            rpcs=tuple(node.tag for node in loadout.operations if node.kind is Kind.RPC),
             attributes=dict(self._info.attributes),
         )
         return [*requests, managed.write(join)]
@@ -161,8 +162,8 @@ class Card:
                 return await self._services.rpc(operation)
         return OK
 
-    def _notify(self, name: str, content: Mapping[str, Any]) -> None:
-        self._loop.call_soon_threadsafe(self._hold, self._services.notification(name, content))
+    def _notify(self, name: str, content: Mapping[str, Any], at: object) -> None:
+        self._loop.call_soon_threadsafe(self._hold, self._services.notification(name, content, at))
 
     def _hold(self, notification: str) -> None:
         self._held.append(notification)

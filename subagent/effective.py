@@ -7,10 +7,12 @@ before its children and deleted after them.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 from backplane.yang.changes import Change, diff, order_change
 from backplane.yang.cursor import Cursor, View
 from backplane.yang.defaults import with_defaults
+from backplane.yang.dependencies import Dependencies
 from backplane.yang.entries import Entries
 from backplane.yang.json_codec import to_python
 from backplane.yang.path import Path, Steps
@@ -52,16 +54,28 @@ def _compare(old: Cursor, new: Cursor) -> Iterator[Change]:
     for child in old.schema.children.values():
         was, now = old.member(child), new.member(child)
         if not child.has_entries:
-            if child.implicit or was != now:
+            if child.implicit or was != now or _defaults_look_outside(old.view.schema, child):
                 yield from _pair(child, old.child(child), new.child(child))
-        elif was is not now:
+        elif (every := _defaults_look_outside(old.view.schema, child)) or was is not now:
             was, now = as_entries(was), as_entries(now)
-            removed, added = was.unshared(now)
+            removed, added = (dict(was.items()), dict(now.items())) if every else was.unshared(now)
             for key in removed | added:
-                if removed.get(key) != added.get(key):
+                if removed.get(key) != added.get(key) or (every and not child.type):
                     yield from _pair(child, old.child(child, key), new.child(child, key))
             if order := order_change(child, was, now, old.steps):
                 yield order
+
+
+@lru_cache(maxsize=16384)
+def _defaults_look_outside(schema: Schema, top: SchemaNode) -> bool:
+    """Whether a default below `top` can come or go by a `when`, with no change under `top` itself."""
+    for node in top.walk():
+        if node is not top and node.config and node.whens and (node.defaults or node.implicit):
+            found = Dependencies(schema, node)
+            found.of_node(found.start)
+            if any(read.scope < len(top.lineage) for read in found.reads):
+                return True
+    return False
 
 
 def _pair(schema: SchemaNode, old: Cursor | None, new: Cursor | None) -> Iterator[Change]:

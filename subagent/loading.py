@@ -22,7 +22,7 @@ from backplane.yang.schema import Kind, Schema, SchemaNode
 from backplane.yang.slices import Slices
 from backplane.yang.sources import Model, find_models
 from backplane.yang.tree import EMPTY, Node, overlay
-from lfb import CardInfo, Module
+from lfb.module import CardInfo, Handler, Module
 
 ENTRY_POINTS = "cardcage.modules"
 
@@ -34,7 +34,7 @@ class Loadout:
     schema: Schema
     regions: dict[Module, list[Region]]
     slices: Slices[Module]
-    rpcs: dict[SchemaNode, tuple[Module, str]]
+    operations: dict[SchemaNode, dict[Module, Handler]]
     initial: Node
 
 
@@ -90,7 +90,7 @@ def bind(modules: Sequence[Module]) -> Loadout:
             models[name] = newer.also_used_as(older)
     schema = compile_schema(models)
     regions: dict[Module, list[Region]] = {}
-    rpcs: dict[SchemaNode, tuple[Module, str]] = {}
+    operations: dict[SchemaNode, dict[Module, Handler]] = {}
     initial = EMPTY
     for module in modules:
         try:
@@ -103,20 +103,22 @@ def bind(modules: Sequence[Module]) -> Loadout:
             initial = overlay(initial, from_json(schema, schema.root, module.initial))
         except RpcError as error:
             raise SetupError(f"module {module.name}: {error}") from None
-        for name in module.wiring.rpcs:
-            node = find_operation(schema, Kind.RPC, name)
-            if node is None or node in rpcs:
-                why = (
-                    "another module handles it"
-                    if node
-                    else "its models do not define exactly one of that name"
-                )
-                raise SetupError(f"module {module.name} cannot handle the RPC {name}: {why}")
-            rpcs[node] = (module, name)
+        wiring = module.wiring
+        for kind, what, handlers in ((Kind.RPC, "RPC", wiring.rpcs), (Kind.ACTION, "action", wiring.actions)):
+            for name, handler in handlers.items():
+                node = find_operation(schema, kind, name)
+                if node is None or (kind is Kind.RPC and node in operations):
+                    why = (
+                        "another module handles it"
+                        if node
+                        else "its models do not define exactly one of that name"
+                    )
+                    raise SetupError(f"module {module.name} cannot handle the {what} {name}: {why}")
+                operations.setdefault(node, {})[module] = handler
     for one, other in combinations(modules, 2):
         if one.name == other.name:
             raise SetupError(f"two modules are named {one.name}")
         if shared := next((a for a in regions[one] for b in regions[other] if a.overlaps(b)), None):
             raise SetupError(f"the modules {one.name} and {other.name} both own {shared}")
     slices = Slices(schema, ((module, region) for module in modules for region in regions[module]))
-    return Loadout(schema, regions, slices, rpcs, initial)
+    return Loadout(schema, regions, slices, operations, initial)

@@ -13,11 +13,14 @@ from backplane.errors import RpcError
 from backplane.netconf.filters import assemble, read_filter
 from backplane.netconf.messages import OK, child, notification
 from backplane.yang.cursor import View
+from backplane.yang.instance_path import parse_path
 from backplane.yang.json_codec import from_json, to_python
-from backplane.yang.operations import find_operation, operation_xml, read_content
+from backplane.yang.operations import ACTION, Message, find_operation, locate, read_message
+from backplane.yang.path import Path
 from backplane.yang.region import Region
 from backplane.yang.schema import Kind, SchemaNode
 from backplane.yang.tree import EMPTY, Node, overlay
+from backplane.yang.types import module_prefixes
 from backplane.yang.xml_reader import split_tag
 from backplane.yang.xml_writer import write_xml
 from backplane.yang.xpath.place import Budget
@@ -56,13 +59,18 @@ class Services:
         return self._loadout.slices.clip(self._read(module, "state", self._schema.root, state), module)
 
     async def rpc(self, operation: Element) -> str:
-        node = self._schema.root.operations.get(str(operation.tag))
-        if node is None or node.output is None or node not in self._loadout.rpcs:
-            raise RpcError("operation-not-supported", f"it has no operation {split_tag(operation)[1]}")
-        module, name = self._loadout.rpcs[node]
-        given = to_python(node, read_content(self._schema, node, operation))
-        result = await self._caller.call(module, module.wiring.rpcs[name], given, seconds=HANDLER_SECONDS)
-        return write_xml(self._schema, node.output, self._read(module, "output", node.output, result)) or OK
+        """Or an action, which goes to the module that owns its node."""
+        schema, name = self._schema, split_tag(operation)[1]
+        if operation.tag != ACTION and operation.tag not in schema.root.operations:
+            raise RpcError("operation-not-supported", f"it has no operation {name}")
+        given = read_message(schema, *locate(schema, operation[0] if operation.tag == ACTION else operation))
+        handlers = self._loadout.operations.get(given.node, {})
+        module = self._loadout.slices.owner(given.at) if given.at else next(iter(handlers), None)
+        if module is None or module not in handlers:
+            raise RpcError("operation-not-supported", f"it has no operation {given.node.name}")
+        arguments = (*([Path(given.at)] if given.at else []), to_python(given.node, given.content))
+        result = await self._caller.call(module, handlers[module], *arguments, seconds=HANDLER_SECONDS)
+        return given.output(self._read(module, "output", given.output(EMPTY).node, result)).inner_xml() or OK
 
     def _read(self, module: Module, what: str, node: SchemaNode, data: object) -> Node:
         try:
@@ -70,11 +78,23 @@ class Services:
         except RpcError as error:
             raise RpcError("operation-failed", f"module {module.name} gave bad {what}: {error}") from None
 
-    def notification(self, name: str, content: Mapping[str, Any]) -> str:
-        node = find_operation(self._schema, Kind.NOTIFICATION, name)
+    def notification(self, name: str, content: Mapping[str, Any], at: object = None) -> str:
+        schema = self._schema
+        node = find_operation(schema, Kind.NOTIFICATION, name)
         if node is None:
             raise ValueError(f"the card's models do not define exactly one notification {name}")
         try:
-            return notification(operation_xml(self._schema, node, from_json(self._schema, node, content)))
+            path = (
+                at
+                if isinstance(at, Path)
+                else parse_path(str(at), schema, module_prefixes(schema))
+                if at
+                else Path()
+            )
+            if schema.root.at(path.steps) is not node.parent:
+                raise ValueError(f"the notification {name} must be sent at an instance of {node.parent}")
+            event = Message(schema, node, path.steps, from_json(schema, node, content))
+            event.checked()
         except RpcError as error:
             raise ValueError(f"bad notification {name}: {error}") from None
+        return notification(event.xml())

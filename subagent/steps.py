@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine
-from typing import Any
+from collections.abc import Callable
 
 import msgspec
 
@@ -77,7 +76,7 @@ class Steps:
 
     async def write(self, step: Apply | Undo) -> None:
         """Once begun, a write goes on to its end even if the link is lost."""
-        await self._detached(self._write((self._link, step.sequence), isinstance(step, Undo)))
+        await self._running.shielded(self._write((self._link, step.sequence), isinstance(step, Undo)))
 
     async def _write(self, commit: tuple[int, int], undo: bool) -> None:
         async with self._queue:
@@ -95,14 +94,3 @@ class Steps:
     def _require_newest(self, commit: tuple[int, int]) -> None:
         if commit != self._newest:
             raise RpcError("operation-failed", "a newer change has overtaken this one")
-
-    async def _detached(self, work: Coroutine[Any, Any, None]) -> None:
-        async def outcome() -> RpcError | None:
-            try:
-                await work
-            except RpcError as error:
-                return error
-            return None
-
-        if error := await asyncio.shield(self._running.start(outcome())):
-            raise error

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from operator import attrgetter
 
 from lxml.etree import _Element as Element
 
@@ -135,7 +136,7 @@ class _Kept:
 
     def __init__(self, cursor: Cursor) -> None:
         self.cursor = cursor
-        self.whole = False
+        self.whole: Entry | None = None
         self.children: dict[Step, _Kept] = {}
 
     def reach(self, cursor: Cursor) -> _Kept:
@@ -146,8 +147,8 @@ class _Kept:
 
     def build(self) -> Entry:
         cursor = self.cursor
-        if self.whole:
-            return cursor.value
+        if self.whole is not None:
+            return self.whole
         source = as_node(cursor.value)
         members: dict[str, Value] = {key.member: source.members[key.member] for key in cursor.schema.keys}
         lists: dict[SchemaNode, dict[Key, _Kept]] = {}
@@ -161,11 +162,13 @@ class _Kept:
         return Node(members, source.notes)
 
 
-def assemble(root: Cursor, selected: Iterable[Place]) -> Node:
+def assemble(
+    root: Cursor, selected: Iterable[Place], content: Callable[[Cursor], Entry] = attrgetter("value")
+) -> Node:
     """One tree of the selected subtrees, their ancestors, and the keys of those."""
     kept = _Kept(root)
     for place in selected:
         cursor = place.up if place.is_text else place
         assert isinstance(cursor, Cursor)
-        kept.reach(cursor).whole = True
+        kept.reach(cursor).whole = content(cursor)
     return as_node(kept.build())

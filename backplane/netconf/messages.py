@@ -25,6 +25,7 @@ from backplane.yang.xml_text import declarations, element, escape, quote
 OK = "<ok/>"
 RPC, REPLY = f"{{{NETCONF}}}rpc", f"{{{NETCONF}}}rpc-reply"
 MAX_MESSAGE_ID = 4095  # RFC 6241 appendix B
+_RFC_3339 = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)")
 _PREFIX = re.compile(r"(?<=[/\[])[\w.-]+:")
 
 
@@ -101,11 +102,20 @@ def text_of(parent: Element, name: str) -> str | None:
     return None if found is None else (found.text or "").strip()
 
 
-def only_parameters(operation: Element, *names: str) -> None:
+def choice_of(operation: Element, name: str, *choices: str) -> str:
+    """The first choice is the default."""
+    value = text_of(operation, name)
+    if value is not None and value not in filter(None, choices):
+        message = f"{name} is {shown(value)}, and must be one of {', '.join(filter(None, choices))}"
+        raise RpcError("invalid-value", message, layer="protocol", info=[("bad-element", name)])
+    return value or choices[0]
+
+
+def only_parameters(operation: Element, *names: str, repeated: Iterable[str] = ()) -> None:
     seen = set()
     for parameter in operation:
         name = split_tag(parameter)[1]
-        if name not in names or name in seen:
+        if (name not in names or name in seen) and name not in repeated:
             message = (
                 f"{split_tag(operation)[1]} takes no {'second ' * (name in seen)}parameter {shown(name)}"
             )
@@ -196,13 +206,21 @@ def timestamp(moment: datetime | None = None) -> str:
     return (moment or datetime.now(UTC)).isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
+def read_time(text: str) -> datetime | None:
+    """None unless it is a time of RFC 3339."""
+    with suppress(ValueError):
+        if _RFC_3339.fullmatch(text):
+            return datetime.fromisoformat(text)
+    return None
+
+
 def notification(content: str, event_time: str | None = None) -> str:
     """RFC 5277 section 2.2.1."""
     stamp = element("eventTime", event_time or timestamp())
     return f'<notification xmlns="{NOTIFICATION}">{stamp}{content}</notification>'
 
 
-def data(content: Iterable[str]) -> Iterable[str]:
-    yield "<data>"
+def data(content: Iterable[str], namespace: str | None = None) -> Iterable[str]:
+    yield f'<data xmlns="{namespace}">' if namespace else "<data>"
     yield from content
     yield "</data>"

@@ -4,6 +4,7 @@ from backplane.yang.xml_reader import NETCONF as NETCONF
 
 NOTIFICATION = "urn:ietf:params:xml:ns:netconf:notification:1.0"
 MONITORING = "urn:ietf:params:xml:ns:yang:ietf-netconf-monitoring"
+NMDA = "urn:ietf:params:xml:ns:yang:ietf-netconf-nmda"
 CHASSIS = "urn:cardcage:yang:chassis"
 CARD_LINK = "urn:cardcage:card-link:1.0"
 

@@ -10,7 +10,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.messages import attributes_of
-from backplane.netconf.names import NETCONF, NOTIFICATION
+from backplane.netconf.names import NETCONF, NMDA, NOTIFICATION
 from backplane.yang.region import Match, Region, Selector, canonical_match
 from backplane.yang.schema import Schema, SchemaNode
 from backplane.yang.xml_reader import split_tag
@@ -20,7 +20,7 @@ from backplane.yang.xpath.place import Budget, Place, Prefixes, Spelling
 MAX_FILTER_NODES = 100_000
 
 # A filter's elements inherit these from the request around them when the client gives no namespace.
-_WILDCARDS = ("", NETCONF, NOTIFICATION, "urn:ietf:params:xml:ns:yang:ietf-netconf-nmda")
+_WILDCARDS = ("", NETCONF, NOTIFICATION, NMDA)
 
 
 @dataclass(frozen=True)

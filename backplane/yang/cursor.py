@@ -39,6 +39,9 @@ class View:
     defaults: bool = False
     state: bool = False
     reads: set[Hashable] | None = None
+    operation: Cursor | None = (
+        None  # an input, output or notification, which stands among its parent's children
+    )
     deciding: set[tuple[Steps, SchemaNode]] = field(default_factory=set)
 
     def root(self, tree: Node) -> Cursor:
@@ -204,6 +207,14 @@ class Cursor(Place):
             yield from self.instances(child)
 
     def named(self, namespace: str | None, name: str, keys: KeyValues | None = None) -> Iterator[Cursor]:
+        extra = self.view.operation
+        if (
+            extra
+            and extra.steps[:-1] == self.steps
+            and extra.name == name
+            and namespace in (None, extra.namespace)
+        ):
+            yield extra
         for child in self.schema.named(namespace, name):
             found = self._by_key(child, keys) if keys and child.key_names else None
             yield from self.instances(child) if found is None else found

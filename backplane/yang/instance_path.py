@@ -21,8 +21,12 @@ def parse_path(
         raise bad("it must be an absolute path")
     node, steps = schema.root, []
     for move in location.moves:
-        found = node.named(move.namespace or node.namespace, move.name) if move.is_child and move.name else []
-        if not found:
+        found = (
+            node.named(move.namespace or node.namespace or None, move.name)
+            if move.is_child and move.name
+            else []
+        )
+        if len(found) != 1:
             raise bad(f"there is no node {move.name} in {node}")
         node = found[0]
         if not move.predicates and (whole_lists or not node.has_entries):

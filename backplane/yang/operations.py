@@ -1,38 +1,133 @@
-"""The input and output of RPCs, and the content of notifications (RFC 7950 sections 7.14 and 7.16)."""
+"""RPCs, actions and notifications: where they are, and their content (RFC 7950 sections 7.14 to 7.16)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.yang.cursor import Cursor, View
 from backplane.yang.defaults import with_defaults
+from backplane.yang.dependencies import Dependencies, references
+from backplane.yang.full_check import check_everything
+from backplane.yang.path import Path, Steps
 from backplane.yang.schema import Kind, Schema, SchemaNode
-from backplane.yang.structure import check_subtree
-from backplane.yang.tree import Node, as_node
-from backplane.yang.xml_reader import read_xml
+from backplane.yang.tree import EMPTY, Node, as_node, bare
+from backplane.yang.types import InstanceIdentifier
+from backplane.yang.xml_reader import YANG, read_key, read_xml, split_tag
 from backplane.yang.xml_text import quote
 from backplane.yang.xml_writer import write_xml
 
+ACTION = f"{{{YANG}}}action"
+
+
+@dataclass(frozen=True)
+class Message:
+    """An input, an output or a notification, under the data node `at`."""
+
+    schema: Schema
+    node: SchemaNode
+    at: Steps
+    content: Node
+
+    @property
+    def path(self) -> Path:
+        return Path((*self.at, self.node.step))
+
+    def cursor(self, tree: Node = EMPTY) -> Cursor:
+        view = View(self.schema, defaults=True)
+        parent = view.root(tree)
+        for step in self.at:
+            node = parent.schema.children[step.member]
+            parent = parent.child(node, step.key) or Cursor(
+                view, node, bare(step), parent, (*parent.steps, step)
+            )
+        view.operation = Cursor(view, self.node, self.content, parent, self.path.steps)
+        return view.operation
+
+    def checked(self, tree: Node | None = None) -> Message:
+        """Valid, and with its defaults. With no `tree`, constraints that look at the datastore are let be."""
+        cursor = self.cursor(tree or EMPTY)
+        check_everything(cursor, lambda node: tree is not None or not _outside(self.schema, self.node, node))
+        return replace(self, content=as_node(with_defaults(cursor)))
+
+    def consulted(self) -> set[SchemaNode]:
+        """The nodes of the datastore that its constraints can read."""
+        return {read for node in self.node.walk() for read in _outside(self.schema, self.node, node)}
+
+    def inner_xml(self) -> str:
+        return write_xml(self.schema, self.node, self.content)
+
+    def xml(self) -> str:
+        """Inside its ancestors, with their keys."""
+        text = _element(self.node, self.inner_xml())
+        for node, step in reversed(list(zip(self.node.lineage, self.at, strict=False))):
+            text = _element(node, write_xml(self.schema, node, bare(step)) + text)
+        return f'<action xmlns="{YANG}">{text}</action>' if self.node.kind is Kind.ACTION else text
+
+    def output(self, content: Node) -> Message:
+        assert self.node.output
+        return replace(self, node=self.node.output, content=content)
+
+
+def _element(node: SchemaNode, inner: str) -> str:
+    return f"<{node.name} xmlns={quote(node.namespace)}>{inner}</{node.name}>"
+
+
+@lru_cache(maxsize=4096)
+def _outside(schema: Schema, operation: SchemaNode, node: SchemaNode) -> frozenset[SchemaNode]:
+    found = Dependencies(schema, node)
+    found.of_whens(node.whens, found.start)
+    for must in node.musts:
+        found.of_condition(must.xpath.root)
+    required = [reference for reference in references(node.type) if reference.require_instance]
+    if any(isinstance(reference, InstanceIdentifier) for reference in required):
+        return frozenset({schema.root})
+    if required:
+        found.of_references()
+    return frozenset(read.node for read in found.reads if operation not in read.node.lineage)
+
+
+def operations_of(schema: Schema) -> Iterator[SchemaNode]:
+    return (operation for node in schema.root.walk() for operation in node.operations.values())
+
 
 def find_operation(schema: Schema, kind: Kind, name: str) -> SchemaNode | None:
-    """By `name` or `module:name`. None unless there is exactly one."""
-    found = [op for op in schema.root.operations.values() if op.kind is kind and name in (op.name, op.member)]
+    """By `name`, `module:name` or `/a/b/name`. None unless there is exactly one."""
+    candidates = schema.root.operations.values() if kind is Kind.RPC else operations_of(schema)
+    found = [
+        op
+        for op in candidates
+        if op.kind is kind and name in (op.name, op.member, "".join(f"/{level.name}" for level in op.lineage))
+    ]
     return found[0] if len(found) == 1 else None
 
 
-def checked(schema: Schema, node: SchemaNode, content: Node, tree: Node) -> Node:
-    """Validate `content` of the input, output or notification `node`, and fill in its defaults."""
-    view = View(schema, defaults=True)
-    cursor = Cursor(view, node, content, view.root(tree), (node.step,))
-    check_subtree(cursor)
-    return as_node(with_defaults(cursor))
+def locate(schema: Schema, element: Element) -> tuple[Steps, SchemaNode, Element]:
+    """Follow nested elements down to the operation that they lead to."""
+    parent, steps = schema.root, Steps()
+    while (operation := parent.operations.get(str(element.tag))) is None:
+        node, name = parent.by_tag.get(str(element.tag)), split_tag(element)[1]
+        if node is None or node.type:
+            message = f"there is no operation or node {name[:80]} here"
+            raise RpcError("unknown-element", message, Path(steps), info=[("bad-element", name)])
+        try:
+            steps += (node.entry_step(read_key(node, element)) if node.keys else node.step,)
+        except RpcError as error:
+            raise error.under(*steps) from None
+        inner = [child for child in element if node.by_tag.get(str(child.tag)) not in node.keys]
+        if len(inner) != 1:
+            message = f"{name} must hold its keys and the way to one operation"
+            raise RpcError("bad-element", message, Path(steps), info=[("bad-element", name)])
+        parent, element = node, inner[0]
+    return steps, operation, element
 
 
-def read_content(schema: Schema, node: SchemaNode, element: Element) -> Node:
+def read_message(schema: Schema, at: Steps, node: SchemaNode, element: Element) -> Message:
     try:
-        return read_xml(schema, node, element)
+        return Message(schema, node, at, read_xml(schema, node, element))
     except RpcError as error:
-        raise error.under(node.step) from None
-
-
-def operation_xml(schema: Schema, node: SchemaNode, content: Node) -> str:
-    return f"<{node.name} xmlns={quote(node.namespace)}>{write_xml(schema, node, content)}</{node.name}>"
+        raise error.under(*at, node.step) from None

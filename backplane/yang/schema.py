@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from backplane.yang.path import Key, Step, Steps
 
@@ -137,6 +137,7 @@ class Schema:
         self.models = models
         self.modules = modules
         self.root = SchemaNode(Kind.ROOT)
+        self.derived: dict[str, Any] = {}  # what others have worked out from it, kept as long as it is
         self.namespaces = {name: module.namespace for name, module in modules.items()}
         self.module_of = {module.namespace: name for name, module in modules.items()}
         self.identities: dict[str, frozenset[str]] = {}  # each with all that it is derived from

@@ -46,6 +46,15 @@ def _in_force(parent: Cursor, within: tuple[tuple[Choice, str], ...]) -> bool:
     return not within or parent.chosen(within[-1][0]) == within[-1][1]
 
 
+def in_force(cursor: Cursor) -> bool:
+    """A container that exists only through a default case has no mandatory members."""
+    while cursor.is_default and cursor.parent:
+        if not _in_force(cursor.parent, cursor.schema.within):
+            return False
+        cursor = cursor.parent
+    return True
+
+
 def check_count(parent: Cursor, child: SchemaNode) -> None:
     if not counted(child):
         return

@@ -12,6 +12,7 @@ from backplane.yang.schema import Schema
 from backplane.yang.sources import Statement
 from backplane.yang.statements import Features, argument, home, qualified, xpath_of
 from backplane.yang.types import Restriction, Type
+from backplane.yang.xpath_type import XPathText
 
 _Bound = int | Decimal
 _INTEGERS = {f"int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (8, 16, 32, 64)}
@@ -39,7 +40,9 @@ def compile_type(statement: Statement, schema: Schema, features: Features, names
             low, high = (Decimal(bound).scaleb(-digits) for bound in _INTEGERS["int64"])
             return types.Decimal64(digits, _limits(chain, "range", low, high, Decimal))
         case "string":
-            names = (qualified(s.i_typedef, s.i_typedef.arg) for s in chain[:-1])
+            names = [qualified(s.i_typedef, s.i_typedef.arg) for s in chain[:-1]]
+            if "ietf-yang-types:xpath1.0" in names:
+                return XPathText(schema, names_nodes="ietf-netconf-acm:node-instance-identifier" in names)
             canonical = next((CANONICAL[name] for name in names if name in CANONICAL), None)
             return types.String(_lengths(chain), list(_patterns(chain)), canonical)
         case "binary":

@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
-from backplane.yang.changes import Change
-from backplane.yang.cursor import Cursor, View
-from backplane.yang.path import Step, Steps
-from backplane.yang.schema import Schema, SchemaNode
-from backplane.yang.structure import check_member, check_subtree
+from backplane.yang.changes import Change, diff, patch
+from backplane.yang.checks import check_must, check_reference, has_target, not_allowed, not_unique
+from backplane.yang.constraints import Assertion, Condition, Reference
+from backplane.yang.cursor import Cursor
+from backplane.yang.impact import Impact
+from backplane.yang.index import Index, IndexUpdate
+from backplane.yang.path import Path, Step, Steps
+from backplane.yang.schema import Schema, SchemaNode, When
+from backplane.yang.structure import check_member, check_subtree, in_force
 from backplane.yang.tree import Node
+from backplane.yang.types import InstanceIdentifier, LeafRef
 
 
 @dataclass
@@ -29,41 +34,122 @@ class Footprint:
         self.writes.add(token)
 
 
-def validate_tree(schema: Schema, tree: Node) -> None:
-    check_subtree(View(schema, defaults=True).root(tree))
+@dataclass(frozen=True)
+class Validated:
+    """`tree` and `changes` include the removal of nodes whose `when` turned false."""
+
+    tree: Node
+    changes: list[Change]
+    footprint: Footprint
+    index_update: IndexUpdate
 
 
-def validate_changes(schema: Schema, tree: Node, changes: Sequence[Change]) -> Footprint:
-    """`tree` has the changes in it already."""
+def validate_changes(
+    schema: Schema, index: Index, before: Node, after: Node, changes: list[Change]
+) -> Validated:
+    """`changes` is the diff from `before`, which `index` describes, to `after`."""
     footprint = Footprint()
-    cursors: dict[Steps, Cursor] = {(): View(schema, defaults=True, reads=footprint.reads).root(tree)}
-    checked: set[tuple[Steps, SchemaNode]] = set()
+    after, changes, impact = _settle(schema, index, before, after, changes, footprint.reads)
+    _check_structure(schema, impact, changes, footprint)
+    footprint.writes.update(impact.update.added, impact.update.removed)
+    for indexer, key, entry in impact.filed:
+        if indexer.unique and len(twins := impact.find(indexer, key)) > 1:
+            raise not_unique(entry, Path(min(set(twins) - {entry.steps})), indexer.leaves)
+
+    def resolves(leaf: Cursor, reference: LeafRef | InstanceIdentifier) -> bool:
+        targets = impact.constraints.targets.get(reference) if isinstance(reference, LeafRef) else None
+        if targets is None:
+            return has_target(leaf, reference)
+        return bool(impact.find(targets, (leaf.steps[: targets.scope], (str(leaf.value),))))
+
+    for _, leaf in impact.affected(Reference):
+        check_reference(leaf, resolves)
+    for assertion, cursor in impact.affected(Assertion):
+        check_must(cursor, assertion.must)
+    return Validated(after, changes, footprint, impact.update)
+
+
+def settle_conditions(schema: Schema, before: Node, after: Node, changes: list[Change]) -> Node:
+    """Only what an edit of the candidate must do at once (RFC 7950 section 8.3.2)."""
+    return _settle(schema, None, before, after, changes, set())[0]
+
+
+def _settle(
+    schema: Schema,
+    index: Index | None,
+    before: Node,
+    after: Node,
+    changes: list[Change],
+    reads: set[Hashable],
+) -> tuple[Node, list[Change], Impact]:
+    """Remove the nodes whose `when` has turned false. It is an error if the changes wrote one of them."""
+    asked = changes
+    while True:
+        impact = Impact(schema, before, after, changes, index, reads)
+        unmet: list[tuple[Condition, Cursor, When]] = [
+            (condition, parent, when)
+            for condition, parent in impact.affected(Condition)
+            if parent.stored(condition.subject) is not None and (when := parent.unmet(condition.subject))
+        ]
+        if not unmet:
+            return after, changes, impact
+        written = _Written(asked)
+        stale = [item for item in unmet if not written.at(item[1].steps, item[0].subject)]
+        if not stale:
+            condition, parent, when = unmet[0]
+            raise not_allowed(parent, condition.subject, when)
+        # One condition may hold again once the subject of another is gone, so that one goes first.
+        doomed = {condition.subject for condition, _, _ in stale}
+        free = {c for c in {c for c, _, _ in stale} if not _reads_any(c, doomed - {c.subject})}
+        removals = [(*p.steps, c.subject.step) for c, p, _ in stale if c in free or not free]
+        for steps in sorted(removals, key=len):
+            after = patch(schema.root, after, [Change(Path(steps), None, None)])
+        changes = diff(schema.root, before, after)
+
+
+def _reads_any(condition: Condition, nodes: set[SchemaNode]) -> bool:
+    return any(
+        not nodes.isdisjoint(read.node.lineage)
+        for read in condition.reads
+        if read.node is not condition.subject
+    )
+
+
+class _Written:
+    """Where some changes put data."""
+
+    def __init__(self, changes: Sequence[Change]) -> None:
+        self._whole = {change.path.steps for change in changes if change.after is not None}
+        self._inside = {(steps[:n], step.member) for steps in self._whole for n, step in enumerate(steps)}
+
+    def at(self, parent: Steps, child: SchemaNode) -> bool:
+        return (parent, child.member) in self._inside or any(
+            parent[: n + 1] in self._whole for n in range(len(parent))
+        )
+
+
+def _check_structure(schema: Schema, impact: Impact, changes: Sequence[Change], footprint: Footprint) -> None:
+    members: dict[tuple[Steps, SchemaNode], None] = {}
     for change in changes:
         steps = change.path.steps
         footprint.claim(steps)
-        parent = _nearest(cursors, steps[:-1])
+        impact.new.at(steps[:-1])  # reads the way down, so that no one removes it meanwhile
         if change.before is not None and change.after is not None:
             continue
-        if isinstance(change.after, Node) and (created := parent.descend(steps[len(parent.steps) :])):
+        if isinstance(change.after, Node) and (created := impact.new.at(steps)):
             check_subtree(created)
         # A member that comes or goes can take implicit containers with it, so their levels change too.
         nodes = schema.root.at(steps).lineage
         for depth in reversed(range(len(steps))):
             footprint.writes.add((*steps[:depth], Step(steps[depth].member)))
-            if depth <= len(parent.steps) and (steps[:depth], nodes[depth]) not in checked:
-                checked.add((steps[:depth], nodes[depth]))
-                check_member(cursors[steps[:depth]], nodes[depth])
+            members[steps[:depth], nodes[depth]] = None
             if depth and not nodes[depth - 1].implicit:
                 break
-    return footprint
-
-
-def _nearest(cursors: dict[Steps, Cursor], steps: Steps) -> Cursor:
-    """The node at `steps`, or its nearest ancestor that exists."""
-    if steps not in cursors:
-        parent = _nearest(cursors, steps[:-1])
-        found = parent.descend(steps[-1:]) if len(parent.steps) == len(steps) - 1 else None
-        if found is None:
-            return parent
-        cursors[steps] = found
-    return cursors[steps]
+    for steps, child in members:
+        if (parent := impact.new.at(steps)) and in_force(parent):
+            check_member(parent, child)
+    for condition, parent in impact.affected(Condition):  # one that turns true can make nodes mandatory
+        if in_force(parent):
+            check_member(parent, condition.subject)
+            if condition.subject.implicit and (inner := parent.child(condition.subject)) and in_force(inner):
+                check_subtree(inner, implicit_only=True)

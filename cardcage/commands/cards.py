@@ -74,9 +74,8 @@ def pre_provision(
     from backplane.netconf.names import CHASSIS
 
     entry = f"<card><name>{card}</name><pre-provision>{'false' if off else 'true'}</pre-provision></card>"
-    config = f'<config><cardcage xmlns="{CHASSIS}">{entry}</cardcage></config>'
     with connect(directory) as client:
-        client.call(f"<edit-config><target><running/></target>{config}</edit-config>")
+        client.edit(f'<cardcage xmlns="{CHASSIS}">{entry}</cardcage>')
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -5 is a temperature

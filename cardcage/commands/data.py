@@ -75,8 +75,5 @@ def edit(
 
     option = "<test-option>test-only</test-option>" if dry_run else ""
     with connect(directory) as client:
-        config = read_edit(file, client.schema)
-        client.call(
-            f"<edit-config><target><running/></target>{option}<config>{config}</config></edit-config>"
-        )
+        client.edit(read_edit(file, client.schema), option)
     print("It would be accepted." if dry_run else "Committed.")

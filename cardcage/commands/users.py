@@ -6,7 +6,9 @@ from typing import Annotated
 
 import typer
 
+from cardcage import roles
 from cardcage.commands.options import Dir, connect, valid_name
+from cardcage.roles import Role
 
 app = typer.Typer(help="Let operators in, or out.", no_args_is_help=True)
 
@@ -20,14 +22,15 @@ def add(
     password: Annotated[
         bool, typer.Option("--password", help="Ask for one, or read it from standard input.")
     ] = False,
+    role: Annotated[Role | None, typer.Option(help="What they may do. A new user may only read.")] = None,
     directory: Dir = None,
 ) -> None:
-    """Create an operator, or replace their keys or password."""
+    """Create an operator, or replace their keys, password or role."""
     from backplane.errors import SetupError
     from backplane.files import read_text
     from backplane.netconf.names import CHASSIS
 
-    if not key and not password:
+    if not key and not password and not role:
         raise typer.BadParameter("give --key, --password or both")
     given: list[tuple[str, object]] = [("name", name)]
     for file in key or []:
@@ -40,7 +43,9 @@ def add(
     elif password:
         given.append(("password", sys.stdin.readline().rstrip("\r\n")))
     with connect(directory) as client:
-        client.rpc(CHASSIS, "set-user", given)
+        roles.assign(client, name, role)  # first, so that they never have more rights than were meant
+        if key or password:
+            client.rpc(CHASSIS, "set-user", given)
 
 
 @app.command()
@@ -50,3 +55,4 @@ def remove(name: UserName, directory: Dir = None) -> None:
 
     with connect(directory) as client:
         client.rpc(CHASSIS, "remove-user", [("name", name)])
+        roles.assign(client, name, Role.NONE)

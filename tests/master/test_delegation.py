@@ -223,10 +223,12 @@ def test_the_attribute_card_chooses_among_sub_agents_with_one_rpc(client, owner)
 def test_a_base_operation_is_never_forwarded_past_the_locks(client, owner, namespace):
     owner("users", namespace)
     with pytest.raises(Refusal, match="operation-not-supported"):
-        client.rpc(f'<delete-config xmlns="{namespace}"><target><running/></target></delete-config>')
+        client.rpc(f'<partial-lock xmlns="{namespace}"><select>/users</select></partial-lock>')
 
 
 def subscriber(master, selection=""):
+    """With no filter, it takes all but the ends of earlier tests' sessions."""
+    selection = selection or '<filter type="xpath" select="/*[not(self::netconf-session-end)]"/>'
     wire = master.connect()
     wire.rpc(f'<create-subscription xmlns="{NOTIFICATION}">{selection}</create-subscription>')
     return wire
@@ -237,7 +239,7 @@ def notify(agent, event, time="2006-09-29T10:00:00Z"):
 
 
 def test_notifications_reach_the_subscribers_whose_filters_choose_them(master, owner):
-    agent, everything, some = owner("users"), subscriber(master), subscriber(master, "<filter><b/></filter>")
+    agent, some, everything = owner("users"), subscriber(master, "<filter><b/></filter>"), subscriber(master)
     for name in "ab":
         notify(agent, f'<{name} xmlns="urn:example:events">1</{name}>')
     a, b = (f"<eventTime>2006-09-29T10:00:00Z</eventTime><{name}>1</{name}>" for name in "ab")

@@ -128,7 +128,10 @@ def test_get_schema_gives_the_text_even_if_it_holds_the_end_marker(master):
 
 
 def test_every_listed_schema_can_be_fetched(session):
-    listed = {s.findtext("{*}identifier"): s.findtext("{*}version") for s in session.get().iter("{*}schema")}
+    listed = {
+        s.findtext("{*}identifier"): s.findtext("{*}version")
+        for s in session.get().iterfind("*/{*}schemas/{*}schema")
+    }
     assert listed["m"] == "2020-01-01"
     for name, version in listed.items():
         request = SCHEMA.format(f"<identifier>{name}</identifier><version>{version}</version>")

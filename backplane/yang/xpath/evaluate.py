@@ -176,7 +176,7 @@ class _Evaluation:
         """What leading predicates of the form `key = value` say, so that entries are found by key."""
         wanted: dict[str | None, Expr] = {}
         for predicate in move.predicates:
-            terms = [_key_equation(term) for term in operands(predicate, "and")]
+            terms = [key_equation(term) for term in operands(predicate, "and")]
             if None in terms:  # it may count positions, which a narrowed list would shift
                 break
             wanted.update(term for term in terms if term)
@@ -200,7 +200,7 @@ class _Evaluation:
         return values
 
 
-def _key_equation(term: Expr) -> tuple[str, Expr] | None:
+def key_equation(term: Expr) -> tuple[str, Expr] | None:
     if isinstance(term, Operation) and term.operator == "=":
         for leaf, other in ((term.left, term.right), (term.right, term.left)):
             if (name := leaf_name(leaf)) and _same_everywhere(other):

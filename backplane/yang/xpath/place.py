@@ -21,8 +21,9 @@ class OutOfTime(RpcError):
 class Budget:
     """How long an evaluation may take."""
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float, strict: bool = False) -> None:
         self.seconds = seconds
+        self._strict = strict
         self._end = time.monotonic() + seconds
         self._credit = 64
 
@@ -31,6 +32,11 @@ class Budget:
         if self._credit < 0:
             self._credit = 64
             self.remaining()
+
+    def allow(self, work: int) -> None:
+        """Work that only follows the size of the reply. It counts against a strict budget alone."""
+        if self._strict:
+            self.spend(work)
 
     def remaining(self) -> float:
         left = self._end - time.monotonic()

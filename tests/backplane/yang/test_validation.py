@@ -4,7 +4,9 @@ import pytest
 
 from backplane.errors import RpcError
 from backplane.yang.changes import diff
-from backplane.yang.validation import validate_changes, validate_tree
+from backplane.yang.full_check import validate_tree
+from backplane.yang.index import Index
+from backplane.yang.validation import validate_changes
 from tests.backplane.yang.bench import edited, plain, schema_of
 
 SCHEMA = schema_of("""
@@ -62,7 +64,9 @@ def verdict(check, *arguments):
 def test_a_broken_constraint_is_named(paths, expected):
     tree = edited("".join(map(xml, paths.split())), schema=SCHEMA)
     assert verdict(validate_tree, tree) == expected
-    assert verdict(validate_changes, tree, diff(SCHEMA.root, edited(""), tree)) == expected
+    assert (
+        verdict(validate_changes, Index(), edited(""), tree, diff(SCHEMA.root, edited(""), tree)) == expected
+    )
 
 
 def test_validating_a_change_gives_the_verdict_of_validating_the_tree():
@@ -73,7 +77,10 @@ def test_validating_a_change_gives_the_verdict_of_validating_the_tree():
         after = edited(edit, tree, schema=SCHEMA)
         valid = verdict(validate_tree, after) is None
         changes = diff(SCHEMA.root, tree, after)
-        assert (verdict(validate_changes, after, changes) is None) == valid, (plain(tree, SCHEMA), edit)
+        assert (verdict(validate_changes, Index(), tree, after, changes) is None) == valid, (
+            plain(tree, SCHEMA),
+            edit,
+        )
         verdicts.append(valid)
         tree = after if valid else tree
     assert min(verdicts.count(True), verdicts.count(False)) > 200

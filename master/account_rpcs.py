@@ -1,0 +1,68 @@
+"""The RPCs of cardcage-chassis: enrolling and forgetting cards, and operators' credentials."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from backplane.errors import RpcError
+from backplane.netconf.names import CARD_LOGIN
+from master.accounts import ADMIN
+from master.chassis import Chassis
+from master.sessions import Peer
+
+_Input = dict[str, Any]
+OwnRpc = Callable[[_Input], Awaitable[_Input | None]]
+
+
+class AccountRpcs:
+    def __init__(self, chassis: Chassis) -> None:
+        self._chassis = chassis
+        self.handlers: dict[str, OwnRpc] = {
+            "cardcage-chassis:enrol-card": self._enrol_card,
+            "cardcage-chassis:forget-card": self._forget_card,
+            "cardcage-chassis:set-user": self._set_user,
+            "cardcage-chassis:remove-user": self._remove_user,
+        }
+
+    def _end_sessions(self, of: Callable[[Peer], bool], reason: str) -> None:
+        sessions = self._chassis.sessions
+        for session in [session for session in sessions.open.values() if of(session.peer)]:
+            sessions.end(session, reason)
+
+    async def _enrol_card(self, given: _Input) -> _Input:
+        await self._chassis.accounts.enrol(given["name"], given["public-key"])
+        self._end_sessions(lambda peer: peer.card == given["name"], "its key was replaced")
+        return {"host-key": self._chassis.accounts.public_host_key}
+
+    async def _forget_card(self, given: _Input) -> None:
+        chassis, name = self._chassis, given["name"]
+        card = chassis.registry.cards.get(name)
+        if card is None and chassis.accounts.get(CARD_LOGIN + name) is None:
+            known = ", ".join(chassis.registry.cards) or "none"
+            raise RpcError("invalid-value", f"there is no card {name}; the cards are: {known}")
+        if card and card.reachable:
+            raise RpcError("in-use", f"{name} is connected; stop it first")
+
+        def forgotten() -> None:
+            self._end_sessions(lambda peer: peer.card == name, "it was forgotten")
+            if gone := chassis.registry.cards.pop(name, None):
+                if gone.link:
+                    gone.link.close("it was forgotten")
+                chassis.registry.reroute()
+
+        facts = dict.fromkeys([f"card/{name}", f"pending/{name}", f"account/{CARD_LOGIN}{name}"])
+        await chassis.store.write(facts=facts, on_stored=forgotten)
+
+    async def _set_user(self, given: _Input) -> None:
+        await self._chassis.accounts.set_user(
+            given["name"], given.get("public-key", []), given.get("password")
+        )
+
+    async def _remove_user(self, given: _Input) -> None:
+        name = given["name"]
+        if self._chassis.accounts.get(name) is None:
+            raise RpcError("invalid-value", f"no credentials are stored for {name}")
+        await self._chassis.accounts.remove(name)
+        if name != ADMIN:  # whose key in the chassis directory still holds
+            self._end_sessions(lambda peer: peer.user == name, "its user was removed")

@@ -1,0 +1,175 @@
+"""Confirmed commit (RFC 6241 section 8.4).
+
+A write made while one is pending stores its inverse in the same record, so it rolls back after a crash too.
+No other session may write running meanwhile, since a rollback would lose a commit that was acknowledged.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from backplane.background import Background
+from backplane.errors import RpcError
+from backplane.store import Store
+from backplane.yang.changes import diff, patch
+from backplane.yang.packing import pack, unpack
+from backplane.yang.tree import Node
+from master.agents import Origin
+from master.commits import Commits, Request
+from master.events import Events
+from master.locks import Locks
+from master.sessions import Session, Sessions
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Terms:
+    seconds: int
+    persist: str | None
+
+
+@dataclass(frozen=True)
+class _Pending:
+    origin: Origin
+    persist: str | None
+    timer: asyncio.TimerHandle
+
+
+class Confirmation:
+    def __init__(
+        self, store: Store, commits: Commits, locks: Locks, sessions: Sessions, events: Events
+    ) -> None:
+        self._store, self._commits, self._locks, self._sessions, self._events = (
+            store,
+            commits,
+            locks,
+            sessions,
+            events,
+        )
+        self._pending: _Pending | None = None
+        self._turn = asyncio.Lock()
+        self._background = Background()
+        sessions.on_end.append(self._session_ended)
+
+    async def write(self, request: Request) -> None:
+        """An edit of running. By the session that has a commit pending, it becomes a part of that."""
+        if self._locks.confirming != request.origin.session_id:
+            await self._commits.commit(request)
+        else:
+            await self._background.shielded(self._write(request))
+
+    async def _write(self, request: Request) -> None:
+        async with self._turn:
+            if self._pending and request.plain_edits:
+                raise RpcError(
+                    "in-use", "a plain sub-agent's data cannot be part of the pending confirmed commit"
+                )
+            await self._commits.commit(replace(request, record=self._inverse) if self._pending else request)
+
+    async def commit(self, request: Request, terms: Terms | None, persist_id: str | None) -> None:
+        """With `terms`, a confirmed commit or a follow-up. Without, a plain or a confirming commit."""
+        if terms is None and persist_id is None and self._locks.confirming is None:
+            await self._commits.commit(request)
+        else:
+            await self._background.shielded(self._commit(request, terms, persist_id))
+
+    async def _commit(self, request: Request, terms: Terms | None, persist_id: str | None) -> None:
+        async with self._turn:
+            origin, earlier = request.origin, self._pending
+            self._check_entitled(origin, persist_id)
+            self._locks.confirming = origin.session_id
+            try:
+                final = replace(request, facts=self._forgetting())
+                await self._commits.commit(replace(request, record=self._inverse) if terms else final)
+                self._become(origin, terms and replace(terms, persist=terms.persist or persist_id))
+            finally:
+                self._locks.confirming = self._pending.origin.session_id if self._pending else None
+            if terms or earlier:
+                event = "complete" if terms is None else "extend" if earlier else "start"
+                self._events.confirmed_commit(origin, event, terms.seconds if terms else None)
+            if terms and origin.session_id not in self._sessions.open:
+                self._abandoned(origin.session_id)
+
+    async def cancel(self, origin: Origin, persist_id: str | None) -> None:
+        async def cancel() -> None:
+            async with self._turn:
+                self._check_entitled(origin, persist_id)
+                if self._pending is None:
+                    raise RpcError("operation-failed", "no confirmed commit is pending", layer="protocol")
+                await self.roll_back(origin)
+                self._events.confirmed_commit(origin, "cancel")
+
+        await self._background.shielded(cancel())
+
+    def _check_entitled(self, origin: Origin, persist_id: str | None) -> None:
+        pending = self._pending
+        if persist_id is not None and (pending is None or pending.persist != persist_id):
+            info = [("bad-element", "persist-id")]
+            raise RpcError(
+                "invalid-value", "no pending commit has this persist-id", layer="protocol", info=info
+            )
+        if (
+            pending
+            and persist_id is None
+            and (pending.persist or pending.origin.session_id != origin.session_id)
+        ):
+            whose = "; give its persist-id" if pending.persist else f" in session {pending.origin.session_id}"
+            raise RpcError("in-use", f"a confirmed commit is pending{whose}", layer="protocol")
+
+    def _become(self, origin: Origin, terms: Terms | None) -> None:
+        if self._pending:
+            self._pending.timer.cancel()
+        self._pending = None
+        if terms:
+            timer = asyncio.get_running_loop().call_later(terms.seconds, self._give_up, "timeout")
+            self._pending = _Pending(origin, terms.persist, timer)
+
+    def _session_ended(self, session: Session) -> None:
+        self._abandoned(session.id)
+
+    def _abandoned(self, session_id: int) -> None:
+        if self._pending and self._pending.origin.session_id == session_id and not self._pending.persist:
+            self._give_up("cancel")
+
+    def _give_up(self, event: str) -> None:
+        async def roll_back(pending: _Pending | None) -> None:
+            while pending and self._pending is pending:
+                try:
+                    async with self._turn:
+                        if self._pending is pending:
+                            await self.roll_back(Origin())
+                            self._events.confirmed_commit(pending.origin, event)
+                except RpcError as error:
+                    log.error("cannot roll the confirmed commit back yet: %s", error)
+                    await asyncio.sleep(_RETRY_SECONDS)
+
+        self._background.start(roll_back(self._pending))
+
+    def _inverse(self, before: Node, after: Node) -> Mapping[str, object]:
+        number = len(self._store.facts("undo", str))
+        return {f"undo/{number:09}": pack(diff(self._store.schema.root, after, before)).decode()}
+
+    def _forgetting(self) -> Mapping[str, object]:
+        return {f"undo/{number}": None for number in self._store.facts("undo", str)}
+
+    async def roll_back(self, origin: Origin) -> None:
+        """Undo what is stored as unconfirmed, which at a start is what the last run left."""
+
+        def undo(tree: Node) -> Node:
+            for _, packed in sorted(self._store.facts("undo", str).items(), reverse=True):
+                tree = patch(self._store.schema.root, tree, unpack(packed))
+            return tree
+
+        if facts := self._forgetting():
+            await self._commits.force(Request(origin, undo, facts=facts))
+        self._become(origin, None)
+        self._locks.confirming = None
+
+    async def settle(self, seconds: float | None) -> None:
+        await self._background.wait(seconds)

@@ -1,0 +1,186 @@
+"""From a tree to the content of a reply: the filter, defaults (RFC 6243), depth and origins (RFC 8526)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+from backplane.netconf.filters import Filter, assemble
+from backplane.yang.cursor import Cursor, View
+from backplane.yang.defaults import with_defaults
+from backplane.yang.entries import Entries
+from backplane.yang.path import Key
+from backplane.yang.schema import Schema, SchemaNode
+from backplane.yang.tree import Entry, Node, Value, as_entries, as_node
+from backplane.yang.xml_writer import DEFAULT_NOTE
+from backplane.yang.xpath.place import Budget
+from master.access import Scope
+from master.shown import Shown, shown_node
+
+ORIGIN = "ietf-origin:origin"
+
+
+class Defaults(Enum):
+    EXPLICIT = "explicit"
+    ALL = "report-all"
+    TAGGED = "report-all-tagged"
+    TRIM = "trim"
+
+
+@dataclass(frozen=True)
+class Query:
+    filter: Filter | None = None
+    state: bool = False
+    defaults: Defaults = Defaults.EXPLICIT
+    depth: int | None = None
+    config: bool | None = None  # only configuration, or only state
+    origins: frozenset[str] | None = None  # only configuration that has one of these
+    with_origin: bool = False
+
+    @property
+    def adds_defaults(self) -> bool:
+        return self.defaults in (Defaults.ALL, Defaults.TAGGED)
+
+    @property
+    def refines(self) -> bool:
+        return (
+            self.defaults is Defaults.TAGGED
+            or self.with_origin
+            or (self.config, self.origins) != (None, None)
+        )
+
+
+def present(
+    schema: Schema, config: Node, tree: Node, query: Query, scope: Scope | None, budget: Budget
+) -> Node:
+    """`tree` is `config` with any state over it."""
+    root = View(schema, defaults=query.adds_defaults).root(tree)
+    shown = Shown(root, scope, query.defaults is Defaults.TRIM)
+    if shown.scope is None and query.defaults is Defaults.EXPLICIT and query.depth is None:
+        result = assemble(root, query.filter.select(root, budget)) if query.filter else tree
+    else:
+        selected = map(shown_node, query.filter.select(shown, budget)) if query.filter else [shown]
+        rendered = ((_cursor(node), _render(node, query.depth, budget)) for node in selected)
+        content = {cursor: value for cursor, value in rendered if value is not None}
+        result = assemble(root, content, content.__getitem__)
+    return (
+        _Refiner(query, budget).members(schema.root, result, config, tree, None) if query.refines else result
+    )
+
+
+def _cursor(node: Shown) -> Cursor:
+    assert isinstance(node.inner, Cursor)
+    return node.inner
+
+
+def _render(node: Shown, depth: int | None, budget: Budget) -> Entry | None:
+    budget.allow(1)
+    cursor = _cursor(node)
+    if isinstance(cursor.value, str):
+        return cursor.value
+    if depth is None and node.scope is None and not node.trim and not cursor.view.defaults:
+        return cursor.value
+    below = depth - 1 if depth is not None and cursor.parent else depth
+    members: dict[str, Value] = {}
+    lists: dict[str, dict[Key, Entry]] = {}
+    for child in node.children() if below != 0 else ():
+        step = _cursor(child).steps[-1]
+        if (value := _render(child, below, budget)) is None:
+            continue
+        if step.key:
+            lists.setdefault(step.member, {})[step.key] = value
+        else:
+            members[step.member] = value
+    members |= {member: Entries(entries) for member, entries in lists.items()}
+    keys = {key.member: cursor.value.members[key.member] for key in cursor.schema.keys}
+    cut_short = (
+        below == 0
+        and not node.only_a_way
+        and bool(as_node(with_defaults(cursor)).members if cursor.is_default else True)
+    )
+    if (cursor.schema.implicit or node.only_a_way) and members.keys() <= keys.keys() and not cut_short:
+        return None
+    return Node(keys | members, cursor.value.notes)
+
+
+class _Refiner:
+    """Drops and annotates nodes by what they are, and by where their value came from."""
+
+    def __init__(self, query: Query, budget: Budget) -> None:
+        self.query = query
+        self.budget = budget
+
+    def wanted(self, node: SchemaNode, origin: str | None) -> bool:
+        origins = self.query.origins
+        return self.query.config in (None, node.config) and (
+            origins is None or origin is None or origin in origins
+        )
+
+    def members(
+        self, schema: SchemaNode, result: Node, config: Node, tree: Node, inherited: str | None
+    ) -> Node:
+        members: dict[str, Value] = {}
+        notes = {member: dict(note) for member, note in (result.notes or {}).items()}
+        for member, value in result.members.items():
+            self.budget.allow(1)
+            child, configured, stored = (
+                schema.children[member],
+                config.members.get(member),
+                tree.members.get(member),
+            )
+            origin = _origin(child, configured, stored)
+            kept: Value | None
+            if isinstance(value, Node):
+                kept = self.node(child, value, configured, stored, inherited)
+            elif child.has_entries and not child.type:
+                entries = (
+                    (
+                        key,
+                        self.node(
+                            child,
+                            as_node(e),
+                            as_entries(configured).get(key),
+                            as_entries(stored).get(key),
+                            inherited,
+                        ),
+                    )
+                    for key, e in as_entries(value).items()
+                )
+                kept = Entries[Entry]({key: entry for key, entry in entries if entry}) or None
+            else:
+                kept = value if child in schema.keys or self.wanted(child, origin) else None
+                at_default = stored is None or (not child.config and value in child.defaults)
+                if self.query.defaults is Defaults.TAGGED and at_default:
+                    notes.setdefault(member, {})[DEFAULT_NOTE] = "true"
+                if self.query.with_origin and origin and origin != inherited:
+                    notes.setdefault(member, {})[ORIGIN] = origin
+            if kept is not None:
+                members[member] = kept
+        return Node(members, notes)
+
+    def node(
+        self,
+        schema: SchemaNode,
+        result: Node,
+        configured: Value | None,
+        stored: Value | None,
+        inherited: str | None,
+    ) -> Node | None:
+        origin = _origin(schema, configured, stored)
+        refined = self.members(schema, result, as_node(configured), as_node(stored), origin)
+        stands_alone = self.wanted(schema, origin) and not (schema.implicit and result.members)
+        if len(refined.members) <= len(schema.keys) and not stands_alone:
+            return None
+        if self.query.with_origin and origin and origin != inherited:
+            notes = refined.notes or {}
+            refined = Node(refined.members, {**notes, "": {**notes.get("", {}), ORIGIN: origin}})
+        return refined
+
+
+def _origin(schema: SchemaNode, configured: Value | None, stored: Value | None) -> str | None:
+    """RFC 8342 section 5.3.4. Configuration that only a card reports is the system's. State has no origin."""
+    if not schema.config:
+        return None
+    return (
+        f"ietf-origin:{'intended' if configured is not None else 'default' if stored is None else 'system'}"
+    )
