@@ -1,0 +1,69 @@
+"""The snippets of docs/clients.md, run as they are printed but for the port."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.harness import REPOSITORY
+from tests.harness.wire import PATIENCE
+
+SECTIONS = (REPOSITORY / "docs/clients.md").read_text().split("\n## ")[1:]
+SNIPPETS = {
+    section.partition("\n")[0]: re.search(r"```(\w+)\n(.*?)```", section, re.DOTALL).groups()
+    for section in SECTIONS
+}
+INTERPRETERS = {"python": [sys.executable, "-c"], "sh": ["sh", "-e", "-c"]}
+SYSTEM_TOOLS = {"scrapli": "ssh", "yangcli": "yangcli", "OpenSSH": "ssh"}
+TOO_LARGE_TO_INSTALL = {"Ansible"}
+
+
+@pytest.fixture(scope="module")
+def lab(shared_chassis):
+    shared_chassis.lab()
+    (shared_chassis.root / ".cardcage").symlink_to(shared_chassis.directory)
+    return shared_chassis
+
+
+def paste(lab, language, snippet):
+    assert snippet.count("8300") == 1
+    return subprocess.run(
+        [*INTERPRETERS[language], snippet.replace("8300", str(lab.endpoints["netconf"]["port"]))],
+        cwd=lab.root,
+        # No agent, and a home of its own: clients look for keys there, and yangcli writes there.
+        env={"HOME": str(lab.root), "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=PATIENCE,
+    )
+
+
+def ports_down(wire):
+    """As the cards report it, so a port is here only once its card has applied the change."""
+    data = wire.get("/interfaces/interface[oper-status='down']")
+    return {port.findtext("{*}name") for port in data.iter("{*}interface")}
+
+
+@pytest.mark.parametrize("client", [client for client in SNIPPETS if client not in TOO_LARGE_TO_INSTALL])
+def test_the_snippet_reads_state_and_shuts_a_port_on_each_of_two_cards(lab, client):
+    if (tool := SYSTEM_TOOLS.get(client)) and not shutil.which(tool):
+        pytest.skip(f"{tool} is not installed")
+    language, snippet = SNIPPETS[client]
+    named = set(re.findall(r"eth\d/\d+", snippet))
+    wire = lab.connect()
+    before = ports_down(wire)
+
+    result = paste(lab, language, snippet)
+
+    assert result.returncode == 0, result.stdout
+    # yangcli and ssh exit with 0 whatever the replies were.
+    assert not re.search("rpc-error|Error", result.stdout), result.stdout
+    assert "<oper-status>up</oper-status>" in result.stdout
+    assert ports_down(wire) - before == named
+    assert {port.partition("/")[0] for port in named} == {"eth1", "eth2"}
