@@ -34,7 +34,7 @@ def paste(lab, language, snippet):
     return subprocess.run(
         [*INTERPRETERS[language], snippet.replace("8300", str(lab.endpoints["netconf"]["port"]))],
         cwd=lab.root,
-        # No agent, and a home of its own: clients look for keys there, and yangcli writes there.
+        # No agent, and a home of its own: paramiko would offer the keys that it finds in either.
         env={"HOME": str(lab.root), "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
