@@ -1,0 +1,10 @@
+"""Run every benchmark, and fail if any missed a target."""
+
+import subprocess
+import sys
+
+BENCHMARKS = ("commit_scaling", "constraint_scaling")
+
+sys.exit(
+    max(subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode != 0 for name in BENCHMARKS)
+)
