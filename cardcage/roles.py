@@ -9,7 +9,13 @@ if TYPE_CHECKING:
     from cardcage.client import Client
 
 _NACM = "urn:ietf:params:xml:ns:yang:ietf-netconf-acm"
-_READS = ("get", "get-config", "get-data", "get-schema", "create-subscription")
+_READS = {
+    "get": "ietf-netconf",
+    "get-config": "ietf-netconf",
+    "get-data": "ietf-netconf-nmda",
+    "get-schema": "ietf-netconf-monitoring",
+    "create-subscription": "notifications",
+}
 _WRITES = "<access-operations>create update delete</access-operations>"
 
 
@@ -25,9 +31,12 @@ def _rule(name: str, action: str, match: str = "") -> str:
 
 
 _RULES = {
-    Role.READ_ONLY: "".join(_rule(name, "permit", f"<rpc-name>{name}</rpc-name>") for name in _READS)
+    Role.READ_ONLY: "".join(
+        _rule(name, "permit", f"<module-name>{module}</module-name><rpc-name>{name}</rpc-name>")
+        for name, module in _READS.items()
+    )
     + _rule("nothing-else", "deny", "<access-operations>create update delete exec</access-operations>"),
-    Role.OPERATOR: _rule("not-access", "deny", "<module-name>ietf-netconf-acm</module-name>")
+    Role.OPERATOR: _rule("not-access", "deny", f'<path xmlns:nacm="{_NACM}">/nacm:nacm</path>')
     + _rule("write", "permit", _WRITES),
     Role.ADMIN: _rule("everything", "permit"),
 }

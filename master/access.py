@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -19,25 +19,21 @@ from backplane.yang.path import Path, Step, Steps
 from backplane.yang.region import Selector
 from backplane.yang.schema import Schema, SchemaNode
 from backplane.yang.tree import EMPTY, Entry, Node, as_node, bare
-from backplane.yang.xml_reader import OPERATION, Operation, split_tag
+from backplane.yang.xml_reader import Operation, split_tag
 from backplane.yang.xpath.axes import lineage
 from backplane.yang.xpath.place import Place
-from master.access_rules import NACM, AccessRule, Policy, Right, policy_for
+from master.access_rules import NACM, WRITES, AccessRule, Policy, Right, policy_for
+from master.plain_access import first_denied_edit, leaves_readable, possible_actions
 
 _DENY_ALL, _DENY_WRITE = "ietf-netconf-acm:default-deny-all", "ietf-netconf-acm:default-deny-write"
-_WRITES = frozenset({Right.CREATE, Right.UPDATE, Right.DELETE})
 _DENIED_BY_DEFAULT = ("ietf-netconf:kill-session", "ietf-netconf:delete-config")
 
 
 def _barred(node: SchemaNode) -> frozenset[Right]:
     """The rights that the model itself denies unless a rule grants them."""
-    return (
-        frozenset(Right)
-        if _DENY_ALL in node.extensions
-        else _WRITES
-        if _DENY_WRITE in node.extensions
-        else frozenset()
-    )
+    if _DENY_ALL in node.extensions:
+        return frozenset(Right)
+    return WRITES if _DENY_WRITE in node.extensions else frozenset()
 
 
 @lru_cache(maxsize=16384)
@@ -54,13 +50,15 @@ class Scope:
     defaults: frozenset[Right]
     node: SchemaNode | None  # None where the master has no model
     module: str | None = None
+    selectors: tuple[Selector, ...] = ()  # those that this node was tested against
 
     def enter(self, place: Place) -> Scope:
         tag = f"{{{place.namespace}}}{place.name}"
         node = self.node and (self.node.by_tag.get(tag) or self.node.operations.get(tag))
         rules = tuple((rule, rest[1:]) for rule, rest in self.rules if not rest or rest[0].selects(place))
         defaults = self.defaults - _barred(node) if node and node.extensions else self.defaults
-        return Scope(self.schema, rules, defaults, node, self.schema.module_of.get(place.namespace))
+        tested = tuple(rest[0] for _, rest in self.rules if rest)
+        return Scope(self.schema, rules, defaults, node, self.schema.module_of.get(place.namespace), tested)
 
     def permits(self, right: Right) -> bool:
         deciding = (
@@ -76,6 +74,11 @@ class Scope:
             if not rest and rule.concerns(right, self.module):
                 break
         return False
+
+    @property
+    def depends_on_keys(self) -> bool:
+        """Whether a rule names a list entry below."""
+        return any(selector.matches for _, rest in self.rules for selector in rest)
 
     def permits_all_below(self, right: Right) -> bool:
         for rule, rest in self.rules:
@@ -94,7 +97,7 @@ class Access:
             rules = (
                 (r, r.region.selectors if r.region else ())
                 for r in policy.rules
-                if not (r.rpc or r.notification)
+                if r.rpc is None and r.notification is None
             )
             self.root = Scope(schema, tuple(rules), policy.defaults, schema.root)
 
@@ -104,24 +107,25 @@ class Access:
         module = self._schema.module_of.get(namespace)
         for rule in self._policy.rules:
             named = rule.rpc if right is Right.EXEC else rule.notification
-            untyped = not (rule.rpc or rule.notification or rule.region)
+            untyped = (rule.rpc, rule.notification, rule.region) == (None, None, None)
             if rule.concerns(right, module) and (untyped or named in ("*", name)):
                 return rule.permit
         node = self._schema.root.operations.get(f"{{{namespace}}}{name}")
         barred = f"{module}:{name}" in _DENIED_BY_DEFAULT or (node and right in _barred(node))
         return right in self._policy.defaults and not barred
 
-    def _denied(self, counter: str, what: str, path: Path) -> RpcError:
-        self._denials[counter] += 1
-        return RpcError(
-            "access-denied", f"you may not {what}", path, layer="protocol" if "run" in what else "application"
-        )
+    def _denied(self, right: Right, what: object, path: Path) -> RpcError:
+        if right is Right.EXEC:
+            self._denials["denied-operations"] += 1
+            return RpcError("access-denied", f"you may not run {what}", path, layer="protocol")
+        self._denials["denied-data-writes"] += 1
+        return RpcError("access-denied", f"you may not {right.value} {what}", path)
 
     def check_rpc(self, namespace: str, name: str) -> None:
         if self._policy and not self._may_use(Right.EXEC, namespace, name):
             module = self._schema.module_of.get(namespace)
             path = Path((Step("ietf-netconf:rpc"), Step(f"{module}:{name}")) if module else ())
-            raise self._denied("denied-operations", f"run {name[:80]}", path)
+            raise self._denied(Right.EXEC, name[:80], path)
 
     def _may_reach(self, operation: Place, right: Right) -> bool:
         """An action or nested notification needs `right`, and its ancestors must be readable."""
@@ -134,8 +138,10 @@ class Access:
         return scope.enter(operation).permits(right)
 
     def check_action(self, action: Place) -> None:
-        if self.root and not self._may_reach(action, Right.EXEC):
-            raise self._denied("denied-operations", f"run {action.name[:80]} here", Path())
+        *_, request = lineage(action)
+        meant = possible_actions(request) if isinstance(request, ElementPlace) else [action]
+        if self.root and not all(self._may_reach(place, Right.EXEC) for place in meant):
+            raise self._denied(Right.EXEC, f"{action.name[:80]} here", Path())
 
     def may_receive(self, event: Element) -> bool:
         if self.root is None:
@@ -146,10 +152,20 @@ class Access:
                 allowed = self._may_reach(Message(self._schema, node, at, EMPTY).cursor(), Right.READ)
             except RpcError:
                 allowed = False
+        elif self._is_plain_data(event):
+            place = ElementPlace(event, ElementPlace(event))
+            allowed = leaves_readable(self.root.enter(place), place)
         else:
             allowed = self._may_use(Right.READ, *split_tag(event))
         self._denials["denied-notifications"] += not allowed
         return allowed
+
+    def _is_plain_data(self, event: Element) -> bool:
+        """With no model, only a rule's path shows that a notification is inside a data node."""
+        assert self.root
+        return event.tag not in self._schema.root.operations and any(
+            rest and rest[0].names(*split_tag(event)) for _, rest in self.root.rules
+        )
 
     def _descend(self, steps: Steps, value: Entry | None = None) -> tuple[Scope, Cursor]:
         assert self.root
@@ -170,22 +186,40 @@ class Access:
     def check_changes(self, changes: Iterable[Change], after: Node) -> None:
         if self.root is None:
             return
+        for right, steps, value in self._uses(changes):
+            denied = _first_denied(*self._descend(steps, value), right)
+            if denied and not (right is Right.DELETE and self._is_side_effect(steps, after)):
+                # A replace or a commit reaches nodes that the request does not name.
+                path = self._readable_part(denied.path)
+                raise self._denied(right, path if path == denied.path else f"data under {path}", path)
+
+    def _uses(self, changes: Iterable[Change]) -> Iterator[tuple[Right, Steps, Entry | None]]:
         for change in changes:
-            right = (
-                Right.CREATE
-                if change.before is None
-                else Right.DELETE
-                if change.after is None
-                else Right.UPDATE
-            )
-            value = change.before if change.after is None else change.after
-            denied = _first_denied(
-                *self._descend(change.path.steps, None if isinstance(value, tuple) else value), right
-            )
-            if denied and not (right is Right.DELETE and self._is_side_effect(change.path.steps, after)):
-                # What a deleted node holds may be more than the user can see.
-                path = change.path if right is Right.DELETE else denied.path
-                raise self._denied("denied-data-writes", f"{right.value} {path}", path)
+            steps = change.path.steps
+            if isinstance(change.after, tuple):  # a new order updates the entries that change places
+                node, kept = self._schema.root.at(steps), {*change.before} & {*change.after}
+                old, new = ([key for key in keys if key in kept] for keys in (change.before, change.after))
+                for was, now in zip(old, new, strict=True):
+                    if was != now:
+                        yield Right.UPDATE, (*steps[:-1], node.entry_step(now)), None
+            elif change.after is None:
+                yield Right.DELETE, steps, change.before
+            else:
+                yield Right.CREATE if change.before is None else Right.UPDATE, steps, change.after
+
+    def _readable_part(self, path: Path) -> Path:
+        """`path` as far as its last node that may be read, with nothing hidden above that."""
+        readable = 0
+        for depth in range(1, len(path.steps) + 1):
+            scope, cursor = self._descend(path.steps[:depth])
+            keys = (cursor.child(key) for key in cursor.schema.keys)
+            if scope.permits(Right.READ):
+                if not all(scope.enter(key).permits(Right.READ) for key in keys if key):
+                    break
+                readable = depth
+            elif not scope.leads_to(Right.READ):
+                break
+        return Path(path.steps[:readable])
 
     def _is_side_effect(self, steps: Steps, after: Node) -> bool:
         """Removal by a `when` or by another case needs no right (section 3.2.5)."""
@@ -202,56 +236,21 @@ class Access:
         return False
 
     def check_plain_edit(self, config: Element, default: Operation) -> None:
-        """What a plain sub-agent holds is not known, so the edit needs every right that it might use."""
-
-        def walk(scope: Scope, place: Place, operation: str, keys: Sequence[str]) -> None:
-            assert isinstance(place, ElementPlace)
-            operation = place.element.get(OPERATION, place.element.get("operation", operation))
-            rights = {"merge": _WRITES - {Right.DELETE}, "create": {Right.CREATE}, "none": set[Right]()}
-            if operation in ("replace", "delete", "remove"):
-                needed = _WRITES if operation == "replace" else {Right.DELETE}
-                allowed = all(map(scope.permits_all_below, needed))
-            else:
-                is_leaf = not len(place.element) and place.up is not None and place.name not in keys
-                allowed = not is_leaf or all(map(scope.permits, rights.get(operation, _WRITES)))
-                named = [
-                    match.key
-                    for rule, _ in scope.rules
-                    if rule.region
-                    for s in rule.region.selectors
-                    if s.name == place.name
-                    for match in s.matches
-                ]
-                for child in place.children():
-                    walk(
-                        scope.enter(child),
-                        child,
-                        operation,
-                        named if len(place.element) > len(set(named)) else (),
-                    )
-            if not allowed:
-                raise self._denied(
-                    "denied-data-writes", f"{operation} {place.name[:80] or 'everything'}", Path()
-                )
-
-        if self.root:
-            walk(self.root, ElementPlace(config), default.value, ())
+        if self.root and (denied := first_denied_edit(self.root, ElementPlace(config), default.value)):
+            right, place = denied
+            raise self._denied(right, place.name[:80] or "everything", Path())
 
     def redacted(self, error: RpcError) -> RpcError:
-        """A broken constraint can lie in, and its message can quote, data that the user may not read."""
-        if self.root is None or not error.app_tag or self.root.permits_all_below(Right.READ):
+        """An error can lie in, and its message can quote, data that the user may not read (section 3.4.3)."""
+        if self.root is None or self.root.permits_all_below(Right.READ):
             return error
         try:
-            readable = all(self._descend(path.steps)[0].permits(Right.READ) for path in error.mentions())
+            if all(self._readable_part(path).steps == path.steps for path in error.mentions()):
+                return error
         except KeyError:  # in an operation's own input
-            readable = True
-        return (
-            error
-            if readable
-            else RpcError(
-                error.tag, "a constraint on data that you may not read is broken", app_tag=error.app_tag
-            )
-        )
+            return error
+        message = "the cause lies in data that you may not read"
+        return RpcError(error.tag, message, layer=error.layer, app_tag=error.app_tag)
 
 
 def _first_denied(scope: Scope, cursor: Cursor, right: Right) -> Cursor | None:

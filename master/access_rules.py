@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -25,6 +26,9 @@ class Right(Enum):
     UPDATE = "update"
     DELETE = "delete"
     EXEC = "exec"
+
+
+WRITES = frozenset({Right.CREATE, Right.UPDATE, Right.DELETE})
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,9 @@ def _rules(given: dict[str, Any], user: str, schema: Schema) -> Iterator[AccessR
     if path is None or path == "/":
         yield replace(rule, region=path and Region())
         return
-    for region in parse_regions(path.replace("$USER", literal(user)), module_prefixes(schema)):
+    # A module that is no longer loaded stands for a namespace that no data has.
+    prefixes = {name: name for name in re.findall(r"([\w.-]+):", path)} | dict(module_prefixes(schema))
+    for region in parse_regions(path.replace("$USER", literal(user)), prefixes):
         with suppress(RpcError):  # it may name an action, or a plain sub-agent's data
             region = region.resolved(schema)
         yield replace(rule, region=region)

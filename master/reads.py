@@ -133,14 +133,16 @@ class Reads:
         self, agent: SubAgent, label: Label | None, origin: Origin, query: Query, reach: Sequence[Region]
     ) -> Node | Element | RpcError:
         """A card's state as a tree, or a plain sub-agent's data as XML."""
-        schema, wanted = self._store.schema, query.filter
+        schema, wanted, scope = self._store.schema, query.filter, origin.access.root
         state = query.state and (isinstance(agent, Card) or query.config is not True)
         regions = [region for region in agent.regions if any(map(region.overlaps, reach))]
         if isinstance(agent, Card):
             narrow = [r for r in reach if any(map(r.overlaps, regions))]
             selection = filter_for(narrow if all(r.selectors for r in narrow) else regions)
-        else:
-            selection = wanted.within(regions) if isinstance(wanted, SubtreeFilter) else filter_for(regions)
+        elif isinstance(wanted, SubtreeFilter) and not (scope and scope.depends_on_keys):
+            selection = wanted.within(regions)
+        else:  # a narrower answer might lack the keys that the access rules test
+            selection = filter_for(regions)
         step, source = ("get", "") if state else ("get-config", "<source><running/></source>")
         body = f"<{step}>{source}{selection.xml(schema)}</{step}>"
         try:
@@ -156,13 +158,13 @@ class Reads:
                     RpcError("operation-failed", str(error)), step, "sent bad state for", regions[0]
                 )
         plain_data.clip(data, regions)
-        root = Shown(ElementPlace(data), origin.access.root)
+        root = Shown(ElementPlace(data), scope)
 
         def readable(budget: Budget) -> list[Place]:
             selected = map(shown_node, wanted.select(root, budget)) if wanted else [root]
             return [part for node in selected for part in node.readable_parts()]
 
-        if isinstance(wanted, XPathFilter) or root.scope:
+        if isinstance(wanted, XPathFilter) or root.scope or (scope and scope.depends_on_keys):
             plain_data.keep_with_keys(data, await self._bounded(readable), regions)
         return data
 

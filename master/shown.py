@@ -25,7 +25,15 @@ class Shown(Place):
     @property
     def only_a_way(self) -> bool:
         """It may not be read itself, but something below it may."""
-        return self.scope is not None and self._parent is not None and not self.scope.permits(Right.READ)
+        scope = self.scope
+        if scope is None or self._parent is None or scope.permits(Right.READ):
+            return False
+        return not any(self._keys_readable(scope))
+
+    def _keys_readable(self, scope: Scope) -> Iterator[bool]:
+        for leaf in scope.node.keys if scope.node else ():
+            for key in self.inner.named(leaf.namespace, leaf.name):
+                yield scope.enter(key).permits(Right.READ)
 
     def _visible(self, children: Iterable[Place]) -> Iterator[Shown]:
         for child in children:
@@ -36,13 +44,16 @@ class Shown(Place):
                 yield shown
 
     def _may_be_seen(self, scope: Scope) -> bool:
-        node, inner = scope.node, self.inner
+        node = scope.node
         if node and node.parent and node in node.parent.keys:  # its entry has been decided on
             return True
-        if not scope.permits(Right.READ):
-            return inner.text is None and scope.leads_to(Right.READ)
-        keys = (key for leaf in (node.keys if node else ()) for key in inner.named(leaf.namespace, leaf.name))
-        return all(scope.enter(key).permits(Right.READ) for key in keys)
+        if scope.permits(Right.READ):
+            return all(self._keys_readable(scope))
+        if self.inner.text is not None or not scope.leads_to(Right.READ):
+            return False
+        # A way that leads nowhere is hidden, or a filter could find its keys.
+        keys = {(leaf.namespace, leaf.name) for leaf in (node.keys if node else ())}
+        return not self.only_a_way or any((c.namespace, c.name) not in keys for c in self.children())
 
     def readable_parts(self) -> Iterator[Place]:
         """The subtrees here that may be read whole."""

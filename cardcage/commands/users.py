@@ -31,7 +31,9 @@ def add(
     from backplane.netconf.names import CHASSIS
 
     if not key and not password and not role:
-        raise typer.BadParameter("give --key, --password or both")
+        raise typer.BadParameter("give --key, --password or --role")
+    if name == "admin" and role not in (None, Role.ADMIN):
+        raise typer.BadParameter("admin is the recovery user, whom no role restricts")
     given: list[tuple[str, object]] = [("name", name)]
     for file in key or []:
         text = read_text(file).strip()
