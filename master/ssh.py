@@ -39,11 +39,13 @@ class _Connection(asyncssh.SSHServer):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._listener.connections.discard(self._connection)
-        if (
-            self._key_refused_for is not None
-        ):  # clients try key after key, so only the end of it all is a failure
+        # Clients try key after key, so only the end of it all is a failure.
+        if self._key_refused_for is not None:
             self._listener.limits.failed(self._host, self._key_refused_for, time.monotonic())
             self._log(self._key_refused_for, "no key was accepted")
+        elif isinstance(exc, asyncssh.IllegalUserName):
+            self._listener.limits.failed(self._host, "", time.monotonic())
+            self._log("", "the name has characters that SSH does not allow in one")
 
     def _log(self, user: str, why: str) -> None:
         log.warning("failed login of %s from %s: %s", shown(user), self._host, why)
@@ -84,6 +86,7 @@ class _Connection(asyncssh.SSHServer):
             return await self._refuse(slowly=True)
         async with self._listener.checking:
             if limits.exceeded(self._host, username, time.monotonic()):
+                self._log(username, "too many failures in the last minute")
                 return await self._refuse(slowly=False)
             limits.failed(self._host, username, time.monotonic())
             if await self._accounts.accepts_password(username, password):
