@@ -55,8 +55,11 @@ class Impact:
         joined = []
         for change in changes:
             steps = change.path.steps
-            for trigger in self.constraints.triggers(schema.root.at(steps)):
-                if isinstance(change.after, tuple):  # a new order is a change to the list's parent
+            node = schema.root.at(steps)
+            # A new order touches every entry, and so does an entry that displaces a leaf-list's defaults.
+            all_entries = isinstance(change.after, tuple) or (node.has_entries and node.defaults)
+            for trigger in self.constraints.triggers(node):
+                if all_entries:
                     self._anchors[trigger.watcher, steps[: min(trigger.scope, len(steps) - 1)]] = None
                 elif trigger.sources and index:
                     joined.append((trigger, steps))
@@ -111,6 +114,8 @@ class Impact:
         elif join.holder:
             was = self.old.at(changed)
             wanted = [(str(target.value),) for target in (was.below(join.holder) if was else ())]
+        elif self.new.at(changed):  # an instance-identifier asks only that its target is there
+            return
         for values in wanted:
             for source in self.find(sources, (changed[: sources.scope], values)):
                 anchor = max(source[: join.scope], changed[: trigger.scope], key=len)
