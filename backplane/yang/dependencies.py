@@ -86,7 +86,8 @@ class Dependencies:
                 self.of_node(Read(self._schema.root, 0, Join(leaf, 0, None)), deep=True)
                 continue
             for target in self._nodes(reference.xpath.root, {self.start}, self.start):
-                self.of_node(target._replace(join=Join(leaf, self.start.scope, target.node)))
+                # A key in the path tells referrers apart better than a value: every port has a unit 0.
+                self.of_node(target._replace(join=target.join or Join(leaf, self.start.scope, target.node)))
 
     def of_node(self, read: Read, deep: bool = False) -> None:
         """The node's own existence and value, with whatever decides if it exists by default."""
