@@ -79,6 +79,8 @@ class Constraints:
         self.targets: dict[LeafRef, Indexer] = {}  # for leafrefs whose target cannot be found by key
         self._readers: dict[SchemaNode, list[Trigger]] = {}
         self._triggers: dict[SchemaNode, list[Trigger]] = {}
+        self._conditions: dict[SchemaNode, Condition] = {}
+        self._upstream: dict[Condition, set[Condition]] = {}
         for node in schema.root.walk():
             if node.config and node.parent:
                 for watcher, found in self._watchers(schema, node, node.parent):
@@ -91,6 +93,18 @@ class Constraints:
             self._triggers[changed] = list(dict.fromkeys(_as_seen_from(trigger, depth) for trigger in found))
         return self._triggers[changed]
 
+    def upstream(self, condition: Condition) -> set[Condition]:
+        """The conditions that govern what this one reads, however indirectly."""
+        if condition not in self._upstream:
+            found, pending = {condition}, [condition]
+            while pending:
+                nodes = {node for read in pending.pop().reads for node in read.node.lineage}
+                new = {self._conditions[node] for node in nodes if node in self._conditions} - found
+                found |= new
+                pending += new
+            self._upstream[condition] = found
+        return self._upstream[condition]
+
     def _watchers(
         self, schema: Schema, node: SchemaNode, parent: SchemaNode
     ) -> Iterator[tuple[Watcher, Dependencies]]:
@@ -99,7 +113,8 @@ class Constraints:
             subject = found.start._replace(node=node)
             found.of_whens(node.whens, subject)
             found.of_node(subject, deep=node.implicit)
-            yield Condition(parent, node), found
+            self._conditions[node] = Condition(parent, node)
+            yield self._conditions[node], found
         for must in node.musts:
             found = Dependencies(schema, node)
             found.of_condition(must.xpath.root)

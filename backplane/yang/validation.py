@@ -99,20 +99,12 @@ def _settle(
             condition, parent, when = unmet[0]
             raise not_allowed(parent, condition.subject, when)
         # One condition may hold again once the subject of another is gone, so that one goes first.
-        doomed = {condition.subject for condition, _, _ in stale}
-        free = {c for c in {c for c, _, _ in stale} if not _reads_any(c, doomed - {c.subject})}
-        removals = [(*p.steps, c.subject.step) for c, p, _ in stale if c in free or not free]
+        doomed, upstream = {condition for condition, _, _ in stale}, impact.constraints.upstream
+        free = {c for c in doomed if all(c in upstream(other) for other in upstream(c) & doomed)}
+        removals = [(*p.steps, c.subject.step) for c, p, _ in stale if c in free]
         for steps in sorted(removals, key=len):
             after = patch(schema.root, after, [Change(Path(steps), None, None)])
         changes = diff(schema.root, before, after)
-
-
-def _reads_any(condition: Condition, nodes: set[SchemaNode]) -> bool:
-    return any(
-        not nodes.isdisjoint(read.node.lineage)
-        for read in condition.reads
-        if read.node is not condition.subject
-    )
 
 
 class _Written:
