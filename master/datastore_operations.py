@@ -22,6 +22,7 @@ from master.commits import Request
 from master.confirmation import Terms
 from master.locks import Datastore, lock_denied
 from master.plain_edits import PlainEdit, carve
+from master.presentation import Query
 from master.queries import GET_DATA_PARAMETERS, ORIGIN_FILTERS, get_data_query, get_query, identity_in
 
 _WRITABLE = (Datastore.RUNNING, Datastore.CANDIDATE)
@@ -106,7 +107,7 @@ class DatastoreOperations:
         source = self._datastore(holder)
         if source is target:
             raise _invalid("the source and the target are the same", "target")
-        query = get_query(operation, self._store.schema, state=False)
+        query = Query()  # between datastores with-defaults is ignored (RFC 6243 section 4.5.1)
         tree = self._tree(source)
         copy = await self._chassis.reads.shown(origin, tree, tree, query) if origin.access.root else None
         if copy is None and target is Datastore.CANDIDATE:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -9,7 +10,7 @@ from backplane.netconf.filters import Filter, assemble
 from backplane.yang.cursor import Cursor, View
 from backplane.yang.defaults import with_defaults
 from backplane.yang.entries import Entries
-from backplane.yang.path import Key
+from backplane.yang.path import Key, Steps
 from backplane.yang.schema import Schema, SchemaNode
 from backplane.yang.tree import Entry, Node, Value, as_entries, as_node
 from backplane.yang.xml_writer import DEFAULT_NOTE
@@ -36,6 +37,7 @@ class Query:
     config: bool | None = None  # only configuration, or only state
     origins: frozenset[str] | None = None  # only configuration that has one of these
     with_origin: bool = False
+    operational: bool = False
 
     @property
     def adds_defaults(self) -> bool:
@@ -54,13 +56,14 @@ def present(
     schema: Schema, config: Node, tree: Node, query: Query, scope: Scope | None, budget: Budget
 ) -> Node:
     """`tree` is `config` with any state over it."""
-    root = View(schema, defaults=query.adds_defaults).root(tree)
+    root = View(schema, defaults=query.adds_defaults, state=query.state).root(tree)
     shown = Shown(root, scope, query.defaults is Defaults.TRIM)
     if shown.scope is None and query.defaults is Defaults.EXPLICIT and query.depth is None:
         result = assemble(root, query.filter.select(root, budget)) if query.filter else tree
     else:
-        selected = map(shown_node, query.filter.select(shown, budget)) if query.filter else [shown]
-        rendered = ((_cursor(node), _render(node, query.depth, budget)) for node in selected)
+        selected = list(map(shown_node, query.filter.select(shown, budget))) if query.filter else [shown]
+        least = _least_depths(selected, query.depth)
+        rendered = ((_cursor(node), _render(node, query.depth, least, budget)) for node in selected)
         content = {cursor: value for cursor, value in rendered if value is not None}
         result = assemble(root, content, content.__getitem__)
     return (
@@ -73,7 +76,15 @@ def _cursor(node: Shown) -> Cursor:
     return node.inner
 
 
-def _render(node: Shown, depth: int | None, budget: Budget) -> Entry | None:
+def _least_depths(selected: Sequence[Shown], depth: int | None) -> dict[Steps, int]:
+    """A selected node keeps its own depth, and the way to it, where it lies inside another."""
+    if depth is None:
+        return {}
+    paths = [_cursor(node).steps for node in selected]
+    return {steps[:n]: 1 for steps in paths for n in range(len(steps))} | dict.fromkeys(paths, depth)
+
+
+def _render(node: Shown, depth: int | None, least: Mapping[Steps, int], budget: Budget) -> Entry | None:
     budget.allow(1)
     cursor = _cursor(node)
     if isinstance(cursor.value, str):
@@ -83,9 +94,11 @@ def _render(node: Shown, depth: int | None, budget: Budget) -> Entry | None:
     below = depth - 1 if depth is not None and cursor.parent else depth
     members: dict[str, Value] = {}
     lists: dict[str, dict[Key, Entry]] = {}
-    for child in node.children() if below != 0 else ():
-        step = _cursor(child).steps[-1]
-        if (value := _render(child, below, budget)) is None:
+    for child in node.children() if below != 0 or cursor.steps in least else ():
+        budget.allow(1)
+        steps = _cursor(child).steps
+        step, left = steps[-1], None if below is None else max(below, least.get(steps, 0))
+        if left == 0 or (value := _render(child, left, least, budget)) is None:
             continue
         if step.key:
             lists.setdefault(step.member, {})[step.key] = value
@@ -149,7 +162,8 @@ class _Refiner:
                 kept = Entries[Entry]({key: entry for key, entry in entries if entry}) or None
             else:
                 kept = value if child in schema.keys or self.wanted(child, origin) else None
-                at_default = stored is None or (not child.config and value in child.defaults)
+                by_value = self.query.operational or not child.config  # RFC 8526 section 3.1.1.2
+                at_default = stored is None or (by_value and _is_default(child, stored))
                 if self.query.defaults is Defaults.TAGGED and at_default:
                     notes.setdefault(member, {})[DEFAULT_NOTE] = "true"
                 if self.query.with_origin and origin and origin != inherited:
@@ -175,6 +189,13 @@ class _Refiner:
             notes = refined.notes or {}
             refined = Node(refined.members, {**notes, "": {**notes.get("", {}), ORIGIN: origin}})
         return refined
+
+
+def _is_default(schema: SchemaNode, value: Value) -> bool:
+    if not isinstance(value, Entries):
+        return value in schema.defaults
+    values = tuple(value.values())
+    return values == schema.defaults if schema.user_ordered else set(values) == set(schema.defaults)
 
 
 def _origin(schema: SchemaNode, configured: Value | None, stored: Value | None) -> str | None:

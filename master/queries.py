@@ -45,17 +45,19 @@ def get_data_query(operation: Element, schema: Schema, operational: bool) -> Que
         raise _invalid(
             "only the operational datastore has origins", "with-origin" if with_origin else "origin-filter"
         )
-    depth = text_of(operation, "max-depth") or "unbounded"
-    if depth != "unbounded" and not (depth.isdecimal() and len(depth) < 6 and 1 <= int(depth) <= 65535):
+    depth = text_of(operation, "max-depth")
+    depth = None if depth == "unbounded" else depth
+    if depth is not None and not (depth.isdecimal() and len(depth) < 6 and 1 <= int(depth) <= 65535):
         raise _invalid("max-depth must be unbounded, or from 1 to 65535", "max-depth")
     return Query(
         _filter(operation, schema),
         state=operational,
         defaults=Defaults.ALL if operational and defaults is Defaults.EXPLICIT else defaults,  # those in use
-        depth=None if depth == "unbounded" else int(depth),
+        depth=None if depth is None else int(depth),
         config={"true": True, "false": False}.get(choice_of(operation, "config-filter", "", "true", "false")),
         origins=origins,
         with_origin=with_origin,
+        operational=operational,
     )
 
 
