@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -15,14 +16,16 @@ from backplane.netconf.element_place import ElementPlace
 from backplane.netconf.filters import Filter, XPathFilter
 from backplane.netconf.messages import notification, timestamp
 from backplane.netconf.parsing import parse_own
-from backplane.yang.xpath.place import Budget
+from backplane.yang.xpath.place import Budget, OutOfTime
 from backplane.yang.xpath.values import boolean
 
 STREAM = "NETCONF"
 MAX_QUEUED_BYTES = 8 << 20
 MAX_LOGGED_EVENTS = 10_000
 MAX_LOGGED_BYTES = 16 << 20
-_FILTER_SECONDS = 0.25
+_INLINE_SECONDS = 0.01
+_FILTER_SECONDS = 1.0
+_SLOW_FILTERS = ThreadPoolExecutor(1, "event-filter")  # their own, so that logins and reads do not wait
 _MANAGEMENT = "urn:ietf:params:xml:ns:netmod:notification"
 
 
@@ -35,11 +38,18 @@ class Event:
         """An element that holds the event's own."""
         return parse_own(f"<event>{self.content}</event>")
 
-    def passes(self, wanted: Filter | None) -> bool:
-        """A filter chooses events, and leaves them whole."""
+    async def passes(self, wanted: Filter | None) -> bool:
+        """A filter chooses events, and leaves them whole. A slow one starts again in a thread."""
         if wanted is None:
             return True
-        root, budget = ElementPlace(self.parsed()), Budget(_FILTER_SECONDS)
+        try:
+            return self._matches(wanted, _INLINE_SECONDS)
+        except OutOfTime:
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(_SLOW_FILTERS, self._matches, wanted, _FILTER_SECONDS)
+
+    def _matches(self, wanted: Filter, seconds: float) -> bool:
+        root, budget = ElementPlace(self.parsed()), Budget(seconds)
         return boolean(
             wanted.value(root, budget) if isinstance(wanted, XPathFilter) else wanted.select(root, budget)
         )
@@ -58,18 +68,19 @@ class Subscription:
 
     def offer(self, event: Event, message: str) -> None:
         if self._queue and self._bytes + len(message) > MAX_QUEUED_BYTES:
-            self._overflowed()
+            # Not at once: the end of a session is an event too, and this one is still being handed out.
+            asyncio.get_running_loop().call_soon(self._overflowed)
         elif self._stop is None or event.time <= self._stop:
             self._queue.append((event, message))
             self._bytes += len(message)
             self._ready.set()
 
-    async def messages(self, wanted: Callable[[Event], bool]) -> AsyncGenerator[str, None]:
+    async def messages(self, wanted: Callable[[Event], Awaitable[bool]]) -> AsyncGenerator[str, None]:
         """The replay, then live events until the stop time."""
         if self._replay is not None:
             replay, self._replay = self._replay, None
             for event in replay:
-                if wanted(event):
+                if await wanted(event):
                     yield notification(event.content, timestamp(event.time))
                 await asyncio.sleep(0)
             yield notification(f'<replayComplete xmlns="{_MANAGEMENT}"/>')
@@ -77,7 +88,7 @@ class Subscription:
             if self._queue:
                 event, message = self._queue.popleft()
                 self._bytes -= len(message)
-                if wanted(event):
+                if await wanted(event):
                     yield message
                 await asyncio.sleep(0)
                 continue

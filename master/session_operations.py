@@ -77,11 +77,10 @@ class SessionOperations:
         session.tasks.start(self._deliver(session, subscription, wanted))
 
     async def _deliver(self, session: Session, subscription: Subscription, chosen: Filter | None) -> None:
-        def wanted(event: Event) -> bool:
+        async def wanted(event: Event) -> bool:
             access = self._chassis.access.of(session.peer.user or "")
-            return (access.root is None or all(map(access.may_receive, event.parsed()))) and event.passes(
-                chosen
-            )
+            permitted = access.root is None or all(map(access.may_receive, event.parsed()))
+            return permitted and await event.passes(chosen)
 
         async def send(message: str) -> None:
             async with session.sending:
