@@ -12,11 +12,13 @@ BATCH = 10_000
 
 
 def interfaces(*entries):
-    return f"<interfaces {XMLNS}>{''.join(f'<interface><name>e{n}</name>{x}</interface>' for n, x in entries)}</interfaces>"
+    inner = "".join(f"<interface><name>e{n}</name>{leaves}</interface>" for n, leaves in entries)
+    return f"<interfaces {XMLNS}>{inner}</interfaces>"
 
 
 def services(*entries):
-    return f"<services {XMLNS}>{''.join(f'<service><name>s{n}</name><port>e{p}</port></service>' for n, p in entries)}</services>"
+    inner = "".join(f"<service><name>s{n}</name><port>e{port}</port></service>" for n, port in entries)
+    return f"<services {XMLNS}>{inner}</services>"
 
 
 class Subject:

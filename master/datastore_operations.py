@@ -129,15 +129,13 @@ class DatastoreOperations:
         if target is Datastore.CANDIDATE and (named := next((e for e in plain_edits if e.config), None)):
             message = f"{named.regions[0]} belongs to {named.agent.name}, which takes edits to running only"
             raise RpcError("operation-not-supported", message)
-        if test_only or target is Datastore.CANDIDATE:
-            plain_edits = []
-        for edit in plain_edits if origin.access.root else ():
+        for edit in plain_edits if origin.access.root and target is Datastore.RUNNING else ():
             origin.access.check_plain_edit(parse_own(f"<config>{edit.config}</config>"), default)
         await self._change(
             origin,
             target,
             lambda tree: edit_tree(self._store.schema, tree, config, default),
-            plain_edits,
+            () if test_only else plain_edits,
             test_only,
         )
 

@@ -17,7 +17,6 @@ from backplane.yang.region import Match, Region, Selector
 from backplane.yang.schema import Kind, SchemaNode
 from backplane.yang.tree import EMPTY, lookup
 from backplane.yang.xml_reader import read_xml, split_tag
-from backplane.yang.xpath.place import Place
 from master.account_rpcs import AccountRpcs
 from master.agents import Origin, PlainAgent, SubAgent
 from master.chassis import Chassis
@@ -58,7 +57,7 @@ class Rpcs:
             for owned in (
                 place for region in agent.regions for place in region.find(ElementPlace(operation))
             ):
-                origin.access.check_action(_innermost(owned))
+                origin.access.check_action(owned)
                 return await self._forward(origin, agent, operation)
         given = read_message(schema, *locate(schema, operation[0]))
         origin.access.check_action(given.cursor())
@@ -144,10 +143,3 @@ class Rpcs:
             info = [("bad-attribute", "card"), ("bad-element", name)]
             raise RpcError("bad-attribute" if chosen else "missing-attribute", message, info=info)
         return found[0]
-
-
-def _innermost(place: Place) -> Place:
-    """With no model, the action is taken to be the last element on the way down that is not a leaf."""
-    while inner := [child for child in place.children() if not child.text][-1:]:
-        place = inner[0]
-    return place
