@@ -38,6 +38,10 @@ class Directory:
         return self.root / "store.db"
 
     @property
+    def observations(self) -> Path:
+        return self.root / "observer.db"
+
+    @property
     def endpoints(self) -> Path:
         return self.root / "endpoints.json"
 

@@ -68,10 +68,9 @@ class Client:
             raise refusal
         return answer
 
-    def rpc(self, namespace: str, operation: str, given: list[tuple[str, object]]) -> Element:
-        return self.call(
-            f"<{operation} xmlns={quote(namespace)}>{''.join(element(*leaf) for leaf in given)}</{operation}>"
-        )
+    def rpc(self, namespace: str, operation: str, given: list[tuple[str, object]], card: str = "") -> Element:
+        start = f"{operation} xmlns={quote(namespace)}" + (f" card={quote(card)}" if card else "")
+        return self.call(f"<{start}>{''.join(element(*leaf) for leaf in given)}</{operation}>")
 
     def get(self, selection: str, state: bool) -> Element:
         request = (

@@ -13,7 +13,7 @@ from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, SetupError
-from backplane.files import decode, read_bytes
+from backplane.files import decode, read_bytes, read_text
 from backplane.netconf.messages import serialize
 from backplane.netconf.names import CHASSIS, NETCONF
 from backplane.netconf.parsing import parse_xml
@@ -36,7 +36,7 @@ def read_edit(file: Path, schema: Callable[[], Schema]) -> str:
     if text.lstrip().startswith("<"):
         return _from_xml(file, text)
     if text.lstrip().startswith("{"):
-        return _from_json(file, text, schema())
+        return _from_json(file, schema())
     raise SetupError(f"{file} {'is neither XML nor a JSON object' if text.strip() else 'is empty'}")
 
 
@@ -55,7 +55,19 @@ def _from_xml(file: Path, text: str) -> str:
     return "".join(map(serialize, content))
 
 
-def _from_json(file: Path, text: str, schema: Schema) -> str:
+def _from_json(file: Path, schema: Schema) -> str:
+    try:
+        return write_xml(schema, schema.root, from_json(schema, schema.root, read_json(file, Decimal)))
+    except RecursionError:
+        raise SetupError(f"{file}: the JSON is nested too deeply") from None
+    except RpcError as error:
+        raise SetupError(f"{file}: {error}") from None
+
+
+def read_json(file: Path, fraction: Callable[[str], object]) -> object:
+    def not_json(word: str) -> None:
+        raise SetupError(f"{file}: {word} is not JSON")
+
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         members = dict(pairs)
         if len(members) < len(pairs):
@@ -66,14 +78,13 @@ def _from_json(file: Path, text: str, schema: Schema) -> str:
         return members
 
     try:
-        document = json.loads(text, parse_float=Decimal, object_pairs_hook=without_repeats)
-        return write_xml(schema, schema.root, from_json(schema, schema.root, document))
+        return json.loads(
+            read_text(file), parse_float=fraction, parse_constant=not_json, object_pairs_hook=without_repeats
+        )
     except json.JSONDecodeError as error:
         raise SetupError(f"{file}:{error.lineno}: this is not JSON: {error.msg}") from None
     except (RecursionError, ValueError):
         raise SetupError(f"{file}: the JSON is nested too deeply, or holds too long a number") from None
-    except RpcError as error:
-        raise SetupError(f"{file}: {error}") from None
 
 
 def as_xml(data: Element) -> str:

@@ -5,21 +5,38 @@ from __future__ import annotations
 import json
 import shlex
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from backplane.addresses import reachable
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.files import read_text, write_atomically
 
+if TYPE_CHECKING:
+    from master.server import Serving
+    from master.settings import Settings
+
 Endpoints = dict[str, Any]
 
 
-def describe(directory: Directory, host: str, port: int, user: str, pid: int) -> Endpoints:
-    reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+def describe(directory: Directory, settings: Settings, server: Serving, pid: int) -> Endpoints:
+    from master.accounts import ADMIN
+
+    netconf = {
+        "host": reachable(settings.host),
+        "port": server.port,
+        "user": ADMIN,
+        "key": str(directory.admin_key),
+    }
     return {
-        "netconf": {"host": reachable, "port": port, "user": user, "key": str(directory.admin_key)},
+        "netconf": netconf,
         "cards": {"socket": str(directory.socket)},
-        "masters": [{"name": "m1", "port": port, "pid": pid}],
+        "opflex": {
+            "host": reachable(settings.opflex.host),
+            "port": server.opflex_port,
+            "domain": settings.domain,
+        },
+        "masters": [{"name": "m1", "port": server.port, "pid": pid}],
         "pids": {"master": pid},
     }
 
@@ -44,8 +61,9 @@ def read(file: Path) -> Endpoints:
 def how_to_connect(directory: Directory, endpoints: Endpoints, program: Path) -> str:
     host, port, user, key = (endpoints["netconf"][name] for name in ("host", "port", "user", "key"))
     cardcage = f"{shlex.quote(str(program))} --dir {shlex.quote(str(directory.root))}"
+    opflex = endpoints["opflex"]["port"]
     console = program.with_name("netconf-console2")
-    return f"""NETCONF is on {host} port {port}. From another terminal:
+    return f"""NETCONF is on {host} port {port}, and OpFlex on port {opflex}. From another terminal:
 
   {cardcage} status
   {cardcage} get --state

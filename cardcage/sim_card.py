@@ -8,6 +8,7 @@ from typing import Any
 
 from backplane.errors import SetupError
 from backplane.netconf.messages import timestamp
+from cardcage.sim_hosts import add_hosts
 from subagent import CardInfo, Change, Module, Refused
 
 MAX_MTU = 9216
@@ -33,7 +34,14 @@ def create(card: CardInfo) -> Module:
     ]
     module = Module(
         "sim-card",
-        yang=["ietf-interfaces", "ietf-ip", "iana-if-type", "ietf-hardware", "iana-hardware"],
+        yang=[
+            "ietf-interfaces",
+            "ietf-ip",
+            "iana-if-type",
+            "ietf-hardware",
+            "iana-hardware",
+            "yang/cardcage-sim-card.yang",
+        ],
         owns=[
             f"/interfaces/interface[starts-with(name,'eth{slot}/')]",
             f"/hardware/component[name='{card.name}']",
@@ -47,6 +55,8 @@ def create(card: CardInfo) -> Module:
     )
     started = timestamp()
     links: dict[str, tuple[bool, str]] = {}  # by port: whether it is enabled, and since when
+
+    add_hosts(module, links)
 
     @module.check
     async def check(changes: list[Change]) -> None:

@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from lfb.policy import PolicyWishes
+
 Handler = Callable[..., Any]
 H = TypeVar("H", bound=Handler)
 
@@ -29,6 +31,8 @@ class Wiring:
     check: Handler | None = None
     apply: Handler | None = None
     state: Handler | None = None
+    render: Handler | None = None
+    actual: Handler | None = None
     rpcs: dict[str, Handler] = field(default_factory=dict)
     actions: dict[str, Handler] = field(default_factory=dict)
     notify: Callable[[str, Mapping[str, Any], object], None] | None = None
@@ -61,6 +65,7 @@ class Module:
         self.owns = [owns] if isinstance(owns, str) else list(owns)
         self.features = dict(features or {})
         self.initial = initial or {}
+        self.policy = PolicyWishes()
         self.wiring = Wiring()
 
     def check(self, handler: H) -> H:
@@ -76,6 +81,16 @@ class Module:
     def state(self, handler: H) -> H:
         """`handler()` returns the module's state, as dicts and lists from the top of the tree."""
         self.wiring.state = handler
+        return handler
+
+    def render(self, handler: H) -> H:
+        """`handler(policy)` returns the configuration that the resolved OpFlex policy calls for."""
+        self.wiring.render, self.policy.used = handler, True
+        return handler
+
+    def actual(self, handler: H) -> H:
+        """`handler()` returns leaves as the device has them. Those that have drifted go to `apply` again."""
+        self.wiring.actual = handler
         return handler
 
     def rpc(self, name: str) -> Callable[[H], H]:

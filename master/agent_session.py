@@ -10,6 +10,7 @@ from urllib.parse import parse_qs
 
 from lxml.etree import _Element as Element
 
+from backplane.addresses import reachable
 from backplane.directory import NAME, NAME_RULE
 from backplane.errors import RpcError
 from backplane.netconf import managed, names
@@ -130,6 +131,12 @@ class AgentSession:
                         upkeep.watch(agent, self._link, self._chassis.settings.card_timeout)
                     )
                     self._session.tasks.start(upkeep.keep_in_sync(agent, self._chassis.commits))
+                    settings = self._chassis.settings
+                    return managed.write(
+                        managed.Joined(
+                            settings.domain, reachable(settings.opflex.host), self._chassis.opflex_port
+                        )
+                    )
                 case _, "get-schema":
                     return schema_reply(schema, operation)
                 case _, "close-session":

@@ -36,7 +36,9 @@ class Chassis:
         self.events = Events(store, self.notifications)
         self.commits = Commits(store, self.registry, self.locks, settings.card_timeout)
         self.commits.on_commit.append(self.events.config_change)
-        self.reads = Reads(store, self.registry, own_state.providers(self), settings.card_timeout)
+        self.own_state = own_state.providers(self)
+        self.opflex_port = 0
+        self.reads = Reads(store, self.registry, self.own_state, settings.card_timeout)
         self.sessions = Sessions()
         self.sessions.on_end += (self._release, self.events.session_end)
         self.confirmation = Confirmation(store, self.commits, self.locks, self.sessions, self.events)

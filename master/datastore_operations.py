@@ -109,7 +109,7 @@ class DatastoreOperations:
             raise _invalid("the source and the target are the same", "target")
         query = Query()  # between datastores with-defaults is ignored (RFC 6243 section 4.5.1)
         tree = self._tree(source)
-        copy = await self._chassis.reads.shown(origin, tree, tree, query) if origin.access.root else None
+        copy = await self._chassis.reads.shown(origin, (), tree, query) if origin.access.root else None
         if copy is None and target is Datastore.CANDIDATE:
             await self._discard(origin)
         else:

@@ -22,8 +22,8 @@ from backplane.yang.tree import Node
 from master.agents import CardRecord
 from master.settings import Settings
 
-_OWN: tuple[str | Path, ...] = (
-    *sorted((Path(__file__).parent / "yang").glob("*.yang")),
+_OWN = (
+    *("cardcage-chassis", "cardcage-opflex", "notifications", "nc-notifications"),
     *("ietf-datastores", "ietf-origin", "ietf-yang-library", "ietf-netconf-acm", "ietf-netconf-monitoring"),
     *("ietf-netconf-nmda", "ietf-netconf-notifications", "ietf-netconf-with-defaults"),
 )

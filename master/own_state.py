@@ -23,14 +23,15 @@ _OF_ALL_SESSIONS = ("in-bad-hellos", "in-sessions", "dropped-sessions", *_OF_A_S
 _DENIALS = ("denied-operations", "denied-data-writes", "denied-notifications")
 
 
-def providers(chassis: Chassis) -> dict[str, Callable[[], object]]:
+def providers(chassis: Chassis) -> dict[tuple[str, ...], Callable[[], object]]:
+    """By the names that lead to each part, so that a part that a request cannot reach is not built."""
     return {
-        "cardcage-chassis:cardcage": lambda: _status(chassis),
-        "ietf-netconf-monitoring:netconf-state": lambda: _monitoring(chassis),
-        "ietf-yang-library:modules-state": lambda: library.modules_state(chassis.store.schema),
-        "ietf-yang-library:yang-library": lambda: library.yang_library(chassis.store.schema),
-        "nc-notifications:netconf": lambda: _streams(chassis),
-        NACM: lambda: _counters(chassis.access.denials, _DENIALS),
+        ("cardcage-chassis:cardcage",): lambda: _status(chassis),
+        ("ietf-netconf-monitoring:netconf-state",): lambda: _monitoring(chassis),
+        ("ietf-yang-library:modules-state",): lambda: library.modules_state(chassis.store.schema),
+        ("ietf-yang-library:yang-library",): lambda: library.yang_library(chassis.store.schema),
+        ("nc-notifications:netconf",): lambda: _streams(chassis),
+        (NACM,): lambda: _counters(chassis.access.denials, _DENIALS),
     }
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 from backplane.netconf.filters import Filter, assemble
 from backplane.yang.cursor import Cursor, View
@@ -13,12 +14,21 @@ from backplane.yang.entries import Entries
 from backplane.yang.path import Key, Steps
 from backplane.yang.schema import Schema, SchemaNode
 from backplane.yang.tree import Entry, Node, Value, as_entries, as_node
-from backplane.yang.xml_writer import DEFAULT_NOTE
+from backplane.yang.xml_writer import DEFAULT_NOTE, ORIGIN
 from backplane.yang.xpath.place import Budget
 from master.access import Scope
 from master.shown import Shown, shown_node
 
-ORIGIN = "ietf-origin:origin"
+_Note = Mapping[str, str]
+INTENDED = "ietf-origin:intended"
+
+
+class Source(NamedTuple):
+    """Configuration of one origin, at some node. `name` says more, such as which rule."""
+
+    origin: str
+    name: str
+    value: Value
 
 
 class Defaults(Enum):
@@ -53,9 +63,9 @@ class Query:
 
 
 def present(
-    schema: Schema, config: Node, tree: Node, query: Query, scope: Scope | None, budget: Budget
+    schema: Schema, sources: Sequence[Source], tree: Node, query: Query, scope: Scope | None, budget: Budget
 ) -> Node:
-    """`tree` is `config` with any state over it."""
+    """`tree` is made of `sources`, the highest first, and of any state."""
     root = View(schema, defaults=query.adds_defaults, state=query.state).root(tree)
     shown = Shown(root, scope, query.defaults is Defaults.TRIM)
     if shown.scope is None and query.defaults is Defaults.EXPLICIT and query.depth is None:
@@ -67,7 +77,7 @@ def present(
         content = {cursor: value for cursor, value in rendered if value is not None}
         result = assemble(root, content, content.__getitem__)
     return (
-        _Refiner(query, budget).members(schema.root, result, config, tree, None) if query.refines else result
+        _Refiner(query, budget).members(schema.root, result, sources, tree, None) if query.refines else result
     )
 
 
@@ -123,71 +133,74 @@ class _Refiner:
         self.query = query
         self.budget = budget
 
-    def wanted(self, node: SchemaNode, origin: str | None) -> bool:
+    def wanted(self, node: SchemaNode, origin: _Note | None) -> bool:
         origins = self.query.origins
         return self.query.config in (None, node.config) and (
-            origins is None or origin is None or origin in origins
+            origins is None or origin is None or origin[ORIGIN] in origins
         )
 
     def members(
-        self, schema: SchemaNode, result: Node, config: Node, tree: Node, inherited: str | None
+        self, schema: SchemaNode, result: Node, sources: Sequence[Source], tree: Node, inherited: _Note | None
     ) -> Node:
         members: dict[str, Value] = {}
         notes = {member: dict(note) for member, note in (result.notes or {}).items()}
         for member, value in result.members.items():
             self.budget.allow(1)
-            child, configured, stored = (
-                schema.children[member],
-                config.members.get(member),
-                tree.members.get(member),
-            )
-            origin = _origin(child, configured, stored)
+            child, stored = schema.children[member], tree.members.get(member)
+            here = [
+                s._replace(value=v)
+                for s in sources
+                if (v := as_node(s.value).members.get(member)) is not None
+            ]
             kept: Value | None
             if isinstance(value, Node):
-                kept = self.node(child, value, configured, stored, inherited)
+                kept = self.node(child, value, here, stored, inherited)
             elif child.has_entries and not child.type:
-                entries = (
-                    (
-                        key,
-                        self.node(
-                            child,
-                            as_node(e),
-                            as_entries(configured).get(key),
-                            as_entries(stored).get(key),
-                            inherited,
-                        ),
-                    )
-                    for key, e in as_entries(value).items()
-                )
-                kept = Entries[Entry]({key: entry for key, entry in entries if entry}) or None
+                kept = self.entries(child, as_entries(value), here, as_entries(stored), inherited) or None
             else:
+                origin = _origin(child, here, stored)
                 kept = value if child in schema.keys or self.wanted(child, origin) else None
                 by_value = self.query.operational or not child.config  # RFC 8526 section 3.1.1.2
                 at_default = stored is None or (by_value and _is_default(child, stored))
                 if self.query.defaults is Defaults.TAGGED and at_default:
                     notes.setdefault(member, {})[DEFAULT_NOTE] = "true"
                 if self.query.with_origin and origin and origin != inherited:
-                    notes.setdefault(member, {})[ORIGIN] = origin
+                    notes.setdefault(member, {}).update(origin)
             if kept is not None:
                 members[member] = kept
         return Node(members, notes)
+
+    def entries(
+        self,
+        schema: SchemaNode,
+        result: Entries[Entry],
+        sources: Sequence[Source],
+        stored: Entries[Entry],
+        inherited: _Note | None,
+    ) -> Entries[Entry]:
+        kept: dict[Key, Entry] = {}
+        for key, entry in result.items():
+            here = [s._replace(value=v) for s in sources if (v := as_entries(s.value).get(key)) is not None]
+            if refined := self.node(schema, as_node(entry), here, stored.get(key), inherited):
+                kept[key] = refined
+        return Entries(kept)
 
     def node(
         self,
         schema: SchemaNode,
         result: Node,
-        configured: Value | None,
+        sources: Sequence[Source],
         stored: Value | None,
-        inherited: str | None,
+        inherited: _Note | None,
     ) -> Node | None:
-        origin = _origin(schema, configured, stored)
-        refined = self.members(schema, result, as_node(configured), as_node(stored), origin)
+        origin = _origin(schema, sources, stored)
+        refined = self.members(schema, result, sources, as_node(stored), origin)
         stands_alone = self.wanted(schema, origin) and not (schema.implicit and result.members)
         if len(refined.members) <= len(schema.keys) and not stands_alone:
             return None
         if self.query.with_origin and origin and origin != inherited:
             notes = refined.notes or {}
-            refined = Node(refined.members, {**notes, "": {**notes.get("", {}), ORIGIN: origin}})
+            refined = Node(refined.members, {**notes, "": {**notes.get("", {}), **origin}})
         return refined
 
 
@@ -198,10 +211,12 @@ def _is_default(schema: SchemaNode, value: Value) -> bool:
     return values == schema.defaults if schema.user_ordered else set(values) == set(schema.defaults)
 
 
-def _origin(schema: SchemaNode, configured: Value | None, stored: Value | None) -> str | None:
+def _origin(schema: SchemaNode, sources: Sequence[Source], stored: Value | None) -> _Note | None:
     """RFC 8342 section 5.3.4. Configuration that only a card reports is the system's. State has no origin."""
     if not schema.config:
         return None
-    return (
-        f"ietf-origin:{'intended' if configured is not None else 'default' if stored is None else 'system'}"
-    )
+    if sources:
+        return {ORIGIN: sources[0].origin} | (
+            {"cardcage-chassis:source": sources[0].name} if sources[0].name else {}
+        )
+    return {ORIGIN: "ietf-origin:default" if stored is None else "ietf-origin:system"}

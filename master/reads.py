@@ -5,7 +5,8 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from functools import reduce
+from typing import NamedTuple, TypeVar
 
 from lxml import etree
 from lxml.etree import _Element as Element
@@ -15,22 +16,22 @@ from backplane.netconf.element_place import ElementPlace
 from backplane.netconf.filters import Filter, XPathFilter
 from backplane.netconf.link import Label
 from backplane.netconf.messages import child
-from backplane.netconf.names import CHASSIS, NETCONF
+from backplane.netconf.names import CARD_LINK, CHASSIS, NETCONF
 from backplane.netconf.parsing import parse_own
 from backplane.netconf.subtree import SubtreeFilter, filter_for
 from backplane.store import Store
 from backplane.yang.changes import Change, patch
 from backplane.yang.cursor import Cursor, View
 from backplane.yang.json_codec import from_json
-from backplane.yang.region import Region
+from backplane.yang.region import Region, Selector
 from backplane.yang.schema import Schema
-from backplane.yang.tree import Node, as_node, overlay
+from backplane.yang.tree import EMPTY, Node, as_node, overlay
 from backplane.yang.xml_reader import read_xml
 from backplane.yang.xml_writer import stream_xml, write_xml
 from backplane.yang.xpath.place import Budget, OutOfTime, Place
 from master import plain_data
 from master.agents import Card, Origin, SubAgent
-from master.presentation import Query, present
+from master.presentation import INTENDED, Query, Source, present
 from master.registry import Registry
 from master.shown import Shown, shown_node
 
@@ -43,15 +44,20 @@ _INLINE_SECONDS = 0.01
 _MAX_REACH = 256
 
 
+class _CardState(NamedTuple):
+    state: Node
+    layers: list[Source]  # the configuration that it has beneath the direct one
+
+
 class Reads:
     def __init__(
         self,
         store: Store,
         registry: Registry,
-        own_state: Mapping[str, Callable[[], object]],
+        own_state: Mapping[tuple[str, ...], Callable[[], object]],
         card_timeout: float,
     ) -> None:
-        """`own_state` gives the master's state, by top-level member."""
+        """`own_state` gives the master's state, by the names that lead to each part."""
         self._store = store
         self._registry = registry
         self._own_state = own_state
@@ -70,7 +76,13 @@ class Reads:
         if failed and (not query.state or all(_within(region, failed) for region in reach)):
             raise next(iter(failed.values()))
         tree = self._overlaid(config, answers.values(), reach) if query.state else config
-        tree = await self.shown(origin, config, tree, query)
+        layers = [
+            source
+            for answer in answers.values()
+            if isinstance(answer, _CardState)
+            for source in answer.layers
+        ]
+        tree = await self.shown(origin, [Source(INTENDED, "", config), *layers], tree, query)
         plain = {agent: answer for agent, answer in answers.items() if isinstance(answer, Element)}
         for agent in failed:
             if isinstance(agent, Card):
@@ -87,10 +99,10 @@ class Reads:
 
         return await asyncio.to_thread(collated)
 
-    async def shown(self, origin: Origin, config: Node, tree: Node, query: Query) -> Node:
+    async def shown(self, origin: Origin, sources: Sequence[Source], tree: Node, query: Query) -> Node:
         schema = self._store.schema
         return await self._bounded(
-            lambda budget: present(schema, config, tree, query, origin.access.root, budget)
+            lambda budget: present(schema, sources, tree, query, origin.access.root, budget)
         )
 
     async def with_state(self, origin: Origin, regions: Sequence[Region]) -> Node:
@@ -103,17 +115,19 @@ class Reads:
 
     async def _gather(
         self, origin: Origin, query: Query, reach: Sequence[Region], among: Sequence[SubAgent]
-    ) -> dict[SubAgent, Node | Element | RpcError]:
+    ) -> dict[SubAgent, _CardState | Element | RpcError]:
         agents = _reached(among, reach)
         labelled = zip(agents, origin.labels(len(agents)), strict=True)
         asking = [self._ask(agent, label, origin, query, reach) for agent, label in labelled]
         return dict(zip(agents, await asyncio.gather(*asking) if asking else (), strict=True))
 
     def _overlaid(self, tree: Node, answers: Iterable[object], reach: Sequence[Region]) -> Node:
-        for answer in (*answers, *self._own(self._store.schema, reach)):
-            if isinstance(answer, Node):
-                tree = overlay(tree, answer)
-        return tree
+        for answer in answers:
+            if isinstance(answer, _CardState):
+                tree = reduce(
+                    overlay, [*(as_node(layer.value) for layer in answer.layers), answer.state], tree
+                )
+        return reduce(overlay, self._own(self._store.schema, reach), tree)
 
     async def _bounded(self, work: Callable[[Budget], T]) -> T:
         """Most filters are done at once. The others start again in a thread, where they delay no one."""
@@ -124,14 +138,34 @@ class Reads:
                 return await asyncio.to_thread(lambda: work(Budget(FILTER_SECONDS)))
 
     def _own(self, schema: Schema, reach: Sequence[Region]) -> Iterable[Node]:
-        for member, provide in self._own_state.items():
+        for (member, *below), provide in self._own_state.items():
             node = schema.root.children[member]
-            if any(not r.selectors or r.selectors[0].names(node.namespace, node.name) for r in reach):
-                yield from_json(schema, schema.root, {member: provide()})
+            part = Region((Selector(node.namespace, node.name), *(Selector(None, name) for name in below)))
+            if any(map(part.overlaps, reach)):
+                yield from_json(
+                    schema, schema.root, reduce(lambda v, name: {name: v}, [*below[::-1], member], provide())
+                )
+
+    def _card_state(self, card: Card, answer: Element) -> _CardState:
+        schema = self._store.schema
+
+        def tree_in(element: Element | None) -> Node:
+            return (
+                EMPTY
+                if element is None
+                else self._registry.slices.clip(read_xml(schema, schema.root, element), card)
+            )
+
+        layers = [
+            Source(origin, layer.get("source", ""), tree_in(layer))
+            for layer in answer.iterfind(f"{{{CARD_LINK}}}layer")
+            if (origin := layer.get("origin", "")) in schema.identities
+        ]
+        return _CardState(tree_in(child(answer, "data")), layers)
 
     async def _ask(
         self, agent: SubAgent, label: Label | None, origin: Origin, query: Query, reach: Sequence[Region]
-    ) -> Node | Element | RpcError:
+    ) -> _CardState | Element | RpcError:
         """A card's state as a tree, or a plain sub-agent's data as XML."""
         schema, wanted, scope = self._store.schema, query.filter, origin.access.root
         state = query.state and (isinstance(agent, Card) or query.config is not True)
@@ -146,17 +180,17 @@ class Reads:
         step, source = ("get", "") if state else ("get-config", "<source><running/></source>")
         body = f"<{step}>{source}{selection.xml(schema)}</{step}>"
         try:
-            data = child(await agent.ask(body, self._timeout, schema, step, label, regions[0]), "data")
+            answer = await agent.ask(body, self._timeout, schema, step, label, regions[0])
         except RpcError as error:
             return error
-        data = etree.Element("data") if data is None else data
         if isinstance(agent, Card):
             try:
-                return self._registry.slices.clip(read_xml(schema, schema.root, data), agent)
+                return self._card_state(agent, answer)
             except RpcError as error:
                 return agent.blame(
                     RpcError("operation-failed", str(error)), step, "sent bad state for", regions[0]
                 )
+        data = next(answer.iterchildren("{*}data"), etree.Element("data"))
         plain_data.clip(data, regions)
         root = Shown(ElementPlace(data), scope)
 

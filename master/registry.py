@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from backplane.errors import RpcError
+from backplane.opflex.modelled import POLICY
 from backplane.store import Store
 from backplane.yang.cursor import View
 from backplane.yang.region import Region, Selector
@@ -73,7 +74,7 @@ class Registry:
         own = [
             Selector(n.namespace, n.name)
             for n in schema.root.children.values()
-            if n.module in self._own_modules
+            if n.module in self._own_modules and not (n.member == POLICY and isinstance(agent, Card))
         ]
         for region in regions:
             if holder := self._holder(region, agent):

@@ -21,6 +21,7 @@ from master.agents import Origin
 from master.chassis import Chassis
 from master.library import capabilities
 from master.operator_session import OperatorService
+from master.opflex.service import serving_opflex
 from master.sessions import Peer, Session
 from master.settings import Settings
 from master.ssh import SshListener
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Serving:
     port: int
+    opflex_port: int
     failure: asyncio.Future[SetupError]  # set if the master cannot go on
 
 
@@ -94,6 +96,7 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         ssh = SshListener(settings, chassis.accounts, door.enter)
         port = await ssh.listen()
         stack.callback(ssh.close)
+        chassis.opflex_port = await stack.enter_async_context(serving_opflex(chassis, directory))
         try:
             cards = await asyncio.start_unix_server(door.from_socket, str(directory.socket), backlog=256)
             directory.socket.chmod(0o600)
@@ -102,7 +105,7 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         stack.callback(directory.socket.unlink, missing_ok=True)
         stack.callback(cards.close)
         stack.push_async_callback(_wind_down, chassis)
-        yield Serving(port, failure)
+        yield Serving(port, chassis.opflex_port, failure)
 
 
 async def _wind_down(chassis: Chassis) -> None:

@@ -12,13 +12,36 @@ from backplane.errors import SetupError
 from backplane.files import read_text
 from backplane.netconf.channel import HELLO_SECONDS
 from backplane.netconf.names import DEFAULT_PORT
+from backplane.opflex.messages import SERVICES, Role
+from backplane.tls import Tls
 
 Seconds = Annotated[float, msgspec.Meta(gt=0, le=3600)]
 
 
+Port = Annotated[int, msgspec.Meta(ge=0, le=65535)]
+Host = Annotated[str, msgspec.Meta(min_length=1)]
+
+
+class OpflexPeer(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    role: Role
+    address: str
+
+
+class OpflexSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    host: Host = "127.0.0.1"
+    port: Port | None = None
+    tls: Tls | None = None
+    allow_plain: bool = False
+    advertise: str | None = None
+    roles: tuple[Role, ...] = SERVICES
+    peers: tuple[OpflexPeer, ...] = ()
+    intervals: tuple[Annotated[int, msgspec.Meta(ge=1, le=2**31)], ...] = (60, 3600)
+    max_elements: Annotated[int, msgspec.Meta(ge=1)] = 4096
+
+
 class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
-    host: Annotated[str, msgspec.Meta(min_length=1)] = "127.0.0.1"
-    port: Annotated[int, msgspec.Meta(ge=0, le=65535)] = DEFAULT_PORT
+    host: Host = "127.0.0.1"
+    port: Port = DEFAULT_PORT
     domain: Annotated[str, msgspec.Meta(pattern=r"^[ -~]{1,255}\Z")] = "cardcage"
     card_timeout: Seconds = 5.0
     hello_timeout: Seconds = HELLO_SECONDS
@@ -26,6 +49,7 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
     modules: tuple[str, ...] = ()
     yang_dirs: tuple[str, ...] = ()
     features: dict[str, tuple[str, ...]] = {}
+    opflex: OpflexSettings = OpflexSettings()
 
     @classmethod
     def read(cls, file: Path) -> Settings:
@@ -37,12 +61,14 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
         except msgspec.ValidationError as error:
             known = (
                 f"; the settings are {', '.join(cls.__struct_encode_fields__)}"
-                if "unknown" in str(error)
+                if "unknown" in str(error) and " - at " not in str(error)
                 else ""
             )
             raise SetupError(f"{file}: {str(error).replace('$.', '')}{known}") from None
+        tls = settings.opflex.tls
         return msgspec.structs.replace(
             settings,
+            opflex=msgspec.structs.replace(settings.opflex, tls=tls and tls.relative_to(file.parent)),
             modules=tuple(str(file.parent / m) if m.endswith(".yang") else m for m in settings.modules),
             yang_dirs=tuple(str(file.parent / directory) for directory in settings.yang_dirs),
         )

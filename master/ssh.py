@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import os
 import time
 from collections.abc import Awaitable, Callable
 
-from backplane.errors import SetupError, shown
+from backplane.addresses import cannot_listen
+from backplane.errors import shown
 from backplane.netconf.channel import Stream
 from backplane.netconf.names import CARD_LOGIN
 from backplane.netconf.ssh_stream import KEEPALIVE_MISSES, KEEPALIVE_SECONDS, SshStream, asyncssh
@@ -128,10 +128,7 @@ class SshListener:
                 backlog=1024,
             )
         except OSError as error:
-            why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
-            raise SetupError(
-                f"cannot listen on {host} port {port}: {why}; choose another with --port"
-            ) from None
+            raise cannot_listen(host, port, error, "--port") from None
         return self._acceptor.get_port()
 
     async def _session(

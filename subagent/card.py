@@ -22,11 +22,14 @@ from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.link import Link
 from backplane.netconf.messages import OK, Hello, error_in
 from backplane.yang.schema import Kind
+from backplane.yang.types import NOT_XML
 from backplane.yang.xml_reader import split_tag
 from backplane.yang.xml_text import declarations, quote
 from backplane.yang.xml_writer import write_xml
 from lfb import CardInfo, Module
-from subagent.dialling import Address, Rejected
+from subagent.dialling import Address, Rejected, SshAddress
+from subagent.element.rendering import Rendering
+from subagent.element.settings import ElementSettings
 from subagent.handlers import Caller
 from subagent.hardware import Hardware
 from subagent.loading import bind
@@ -43,7 +46,13 @@ MAX_HELD_NOTIFICATIONS = 1000
 
 
 class Card:
-    def __init__(self, info: CardInfo, modules: Sequence[Module], masters: Sequence[Address]) -> None:
+    def __init__(
+        self,
+        info: CardInfo,
+        modules: Sequence[Module],
+        masters: Sequence[Address],
+        element: ElementSettings | None = None,
+    ) -> None:
         self._info = info
         self._masters = masters
         self._loadout = bind(modules)
@@ -55,13 +64,15 @@ class Card:
         self._saved.mount(self._schema)
         caller = Caller()
         self._services = Services(self._loadout, caller)
-        self._steps = Steps(self._schema, Hardware(self._loadout, caller), self._saved.update)
+        self._steps = Steps(self._loadout, Hardware(self._loadout, caller), self._saved.update)
         self._link: Link | None = None  # once joined
         self._held: deque[str] = deque(maxlen=MAX_HELD_NOTIFICATIONS)
         self._loop = asyncio.get_running_loop()
         self.joined = asyncio.Event()  # at least once
+        self._rendering = Rendering(info.name, element or ElementSettings(), self._steps, caller, self._alarm)
         for module in modules:
             module.wiring.notify = self._notify
+            self._rendering.adopt(module)
 
     async def run(self) -> None:
         """Serve until cancelled. A refusal ends it only if the card has never joined, and so has no work."""
@@ -69,6 +80,7 @@ class Card:
         background.start(self._saved.keep_saving())
         if self._saved.tree:
             background.start(self._steps.restore(self._saved.tree))
+        background.start(self._rendering.run())
         try:
             await self._keep_dialling()
         finally:
@@ -112,8 +124,12 @@ class Card:
         reading = asyncio.create_task(link.run())
         try:
             for request in self._introduction():
-                if error := error_in(await link.call(request, JOIN_SECONDS), self._schema):
+                answer = await link.call(request, JOIN_SECONDS)
+                if error := error_in(answer, self._schema):
                     raise error
+            joined = managed.read(answer[0], managed.Joined)
+            host = master.host if isinstance(master, SshAddress) else joined.opflex_host
+            self._rendering.element.learn((host, joined.opflex_port), joined.domain)
             log.info("joined the master at %s", master)
             self._link = link
             self.joined.set()
@@ -152,7 +168,7 @@ class Card:
             case names.CARD_LINK, "undo":
                 await self._steps.write(managed.read(operation, managed.Undo))
             case names.NETCONF, "get":
-                return await self._services.state(operation)
+                return await self._services.state(operation, self._steps.inputs.layers)
             case names.NETCONF, "get-config":  # a master that has never seen this card asks what it brings
                 offer = self._saved.tree or self._loadout.initial
                 return f"<data>{write_xml(self._schema, self._schema.root, offer)}</data>"
@@ -164,6 +180,15 @@ class Card:
 
     def _notify(self, name: str, content: Mapping[str, Any], at: object) -> None:
         self._loop.call_soon_threadsafe(self._hold, self._services.notification(name, content, at))
+
+    def _alarm(self, problem: str | None) -> None:
+        log.warning(
+            "%s", f"keeping the last policy: {problem}" if problem else "the policy repository is back"
+        )
+        content = {"card": self._info.name, "raised": bool(problem)} | (
+            {"reason": NOT_XML.sub("", problem)} if problem else {}
+        )
+        self._notify("cardcage-element:policy-alarm", content, None)
 
     def _hold(self, notification: str) -> None:
         self._held.append(notification)

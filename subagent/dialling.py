@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import urlsplit
 
+from backplane.addresses import join_address, split_address
 from backplane.errors import SetupError
 from backplane.netconf.channel import SocketStream, Stream
 from backplane.netconf.names import CARD_LOGIN, DEFAULT_PORT
@@ -39,7 +39,7 @@ class SshAddress:
     enrolment: Enrolment
 
     def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return join_address(self.host, self.port)
 
     def dial(self) -> AbstractAsyncContextManager[Stream]:
         return _ssh(self)
@@ -52,18 +52,14 @@ def parse_address(text: str, enrolment: Enrolment | None) -> Address:
     """A socket's path, or `HOST[:PORT]`."""
     if "/" in text or text.endswith(".sock"):
         return SocketAddress(Path(text.removeprefix("unix:")))
-    try:
-        parts = urlsplit(f"//{text}")
-        host, port = parts.hostname, parts.port or DEFAULT_PORT
-    except ValueError:
-        host = None
-    if not host:
+    found = split_address(text, DEFAULT_PORT)
+    if found is None:
         raise SetupError(f"{text} is neither a socket's path nor HOST:PORT")
     if enrolment is None:
         raise SetupError(
             f"to reach {text}, run `cardcage enrol` at the master and pass its file as --enrolment"
         )
-    return SshAddress(host, port, enrolment)
+    return SshAddress(*found, enrolment)
 
 
 @asynccontextmanager

@@ -37,6 +37,22 @@ def module_changes(loadout: Loadout, before: Node | None, after: Node) -> dict[M
     }
 
 
+def drift(schema: Schema, actual: Node, wanted: Node) -> list[Change]:
+    """From what the device has to what it should have, for the leaves in `actual`."""
+
+    def compare(has: Cursor, should: Cursor) -> Iterator[Change]:
+        for child in has.children():
+            other = should.child(child.schema, child.steps[-1].key)
+            if isinstance(child.value, Node):
+                yield from compare(child, other) if other else ()
+            elif other and other.value != child.value:
+                yield Change(
+                    child.path, to_python(child.schema, child.value), to_python(child.schema, other.value)
+                )
+
+    return list(compare(View(schema).root(actual), View(schema, defaults=True).root(wanted)))
+
+
 def _owned(loadout: Loadout, module: Module, change: Change) -> bool:
     """A share also holds the entries that lead to a module's regions. Of a shared list it gets the order."""
     return isinstance(change.after, tuple) or loadout.slices.owner(change.path.steps) is module

@@ -16,6 +16,7 @@ from lfb.module import Handler, Module
 log = logging.getLogger(__name__)
 
 THREADS_PER_HANDLER = 8
+HANDLER_SECONDS = 60.0  # a master stops waiting at its own deadline, which is usually sooner
 
 
 class Caller:

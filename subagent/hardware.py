@@ -5,14 +5,17 @@ Apply, undo and resync are all the same move: each module is given the differenc
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
 from backplane.yang.changes import Change
 from backplane.yang.tree import Node
 from lfb import Module
-from subagent.effective import module_changes
+from subagent.effective import drift, module_changes
 from subagent.handlers import Caller
 from subagent.loading import Loadout
+
+log = logging.getLogger(__name__)
 
 _MAX_DOUBTS = 8
 
@@ -65,3 +68,12 @@ class Hardware:
                 self._may_hold[module] = [last, *doubts[-_MAX_DOUBTS:], plan.target]
                 await self._caller.call(module, module.wiring.apply, batch, seconds=None)
             self._may_hold[module] = [plan.target]
+
+    async def correct(self, module: Module, actual: Node) -> None:
+        """Apply again each leaf that the device has otherwise than it was told."""
+        target, *doubts = self._may_hold[module]
+        if target is None or doubts or module.wiring.apply is None:
+            return
+        if batch := drift(self._loadout.schema, actual, target):
+            log.warning("putting drift right at %s", ", ".join(str(change.path) for change in batch[:5]))
+            await self._caller.call(module, module.wiring.apply, batch, seconds=None)

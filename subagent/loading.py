@@ -83,7 +83,7 @@ def _installed(name: str) -> object:
 
 
 def bind(modules: Sequence[Module]) -> Loadout:
-    models: dict[str, Model] = {}
+    models: dict[str, Model] = find_models(["cardcage-element"])
     for module in modules:
         for name, model in find_models(module.yang, features=module.features, beside=[module.home]).items():
             older, newer = sorted((models.get(name, model), model), key=lambda model: model.revision)

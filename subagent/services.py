@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -12,6 +12,7 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError
 from backplane.netconf.filters import assemble, read_filter
 from backplane.netconf.messages import OK, child, notification
+from backplane.netconf.names import CARD_LINK
 from backplane.yang.cursor import View
 from backplane.yang.instance_path import parse_path
 from backplane.yang.json_codec import from_json, to_python
@@ -22,13 +23,13 @@ from backplane.yang.schema import Kind, SchemaNode
 from backplane.yang.tree import EMPTY, Node, overlay
 from backplane.yang.types import module_prefixes
 from backplane.yang.xml_reader import split_tag
+from backplane.yang.xml_text import quote
 from backplane.yang.xml_writer import write_xml
 from backplane.yang.xpath.place import Budget
 from lfb import Module
-from subagent.handlers import Caller
+from subagent.handlers import HANDLER_SECONDS, Caller
+from subagent.layers import Layer
 from subagent.loading import Loadout
-
-HANDLER_SECONDS = 60.0  # the master stops waiting at its own deadline, which is usually sooner
 
 
 class Services:
@@ -37,7 +38,7 @@ class Services:
         self._schema = loadout.schema
         self._caller = caller
 
-    async def state(self, operation: Element) -> str:
+    async def state(self, operation: Element, layers: Sequence[Layer] = ()) -> str:
         schema = self._schema
         wanted = read_filter(child(operation, "filter"), schema)
         reach = wanted.reach(schema) if wanted else [Region()]
@@ -47,10 +48,18 @@ class Services:
             if any(region.overlaps(reached) for region in regions for reached in reach)
         ]
         tree = reduce(overlay, await asyncio.gather(*map(self._state_of, modules)), EMPTY)
-        if wanted:
-            root = View(schema).root(tree)
-            tree = assemble(root, wanted.select(root, Budget(HANDLER_SECONDS)))
-        return f"<data>{write_xml(schema, schema.root, tree)}</data>"
+
+        def selected(tree: Node) -> str:
+            if wanted:
+                root = View(schema).root(tree)
+                tree = assemble(root, wanted.select(root, Budget(HANDLER_SECONDS)))
+            return write_xml(schema, schema.root, tree)
+
+        return f"<data>{selected(tree)}</data>" + "".join(
+            f'<layer xmlns="{CARD_LINK}" origin="{origin}" source={quote(source)}>{content}</layer>'
+            for origin, source, layer in layers
+            if (content := selected(layer))
+        )
 
     async def _state_of(self, module: Module) -> Node:
         if module.wiring.state is None:

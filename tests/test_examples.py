@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from tests.harness import REPOSITORY, Refusal
+from tests.harness import REPOSITORY, Refusal, wait_for
 
 FANS = "urn:example:fans"
 
@@ -32,3 +32,30 @@ def test_the_fan_module_checks_applies_reports_and_notifies(chassis):
     while (event := operator.next_unasked().find(f"{{{FANS}}}fan-tested")) is None:
         pass
     assert event.findtext("{*}id") == "2"
+
+
+def test_a_hosts_policy_shapes_its_port_and_reaches_no_other_card(chassis):
+    chassis.lab("--cards", 2, "--ports", 2)
+    operator = chassis.connect()
+
+    def port(leaf):
+        return operator.get("/interfaces/interface[name='eth1/1']").findtext(f".//{{*}}{leaf}")
+
+    def set_property(name, xml):
+        group = "/PolicyUniverse/PolicySpace/lab/GbpEpGroup/hosts/"
+        entry = f"<uri>{group}</uri><property><name>{name}</name>{xml}</property>"
+        operator.edit(f'<policy xmlns="urn:cardcage:yang:opflex"><object>{entry}</object></policy>')
+
+    assert chassis.run("policy", "import", REPOSITORY / "examples/policy.json").returncode == 0
+    assert chassis.run("sim", "lc1", "attach", "eth1/1", "02:00:00:00:00:01").returncode == 0
+    wait_for(lambda: (port("description"), port("mtu")) == ("group hosts vlan 100", "9000"), "the rendering")
+    assert operator.get("/opflex/endpoint/declared-by").findtext(".//{*}declared-by") == "lc1"
+    assert operator.get_config("//description").find(".//{*}description") is None
+
+    set_property("adminState", "<string>disabled</string>")
+    wait_for(lambda: port("oper-status") == "down", "the port to follow its policy")
+    told = {e.findtext("{*}name"): e.findtext("{*}updates-sent") for e in operator.get("/opflex/element")[0]}
+    assert told == {"lc1": "1", "lc2": "0"}
+
+    assert chassis.run("sim", "lc1", "detach", "eth1/1", "02:00:00:00:00:01").returncode == 0
+    wait_for(lambda: (port("oper-status"), port("description")) == ("up", None), "the port to be as it was")

@@ -34,6 +34,14 @@ class Join(msgspec.Struct, frozen=True):
     attributes: dict[str, str]
 
 
+class Joined(msgspec.Struct, frozen=True):
+    """The master's reply. A card on another host takes the host from the address that it dialled."""
+
+    domain: str
+    opflex_host: str
+    opflex_port: int
+
+
 class Check(msgspec.Struct, frozen=True):
     """Would the card take these packed changes? With `whole`, they build its entire slice from nothing."""
 

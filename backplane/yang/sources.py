@@ -16,6 +16,7 @@ from backplane.errors import SetupError
 from backplane.files import read_text
 
 MAX_MODELS = 2000
+OWN = Path(__file__).parents[1] / "models"
 
 Statement = Any  # pyang's, which has no types
 
@@ -91,7 +92,7 @@ def find_models(
     """The modules `wanted` (names or files), as implemented, and all that they import or include.
 
     A name is looked for next to the wanted files and in `beside`, then anywhere under `directories`, then
-    in pyang's package.
+    among our own and pyang's.
     """
     wanted = [Path(w) if str(w).endswith(".yang") or "/" in str(w) else w for w in wanted]
     finder = _Finder([*(w.parent for w in wanted if isinstance(w, Path)), *beside], directories)
@@ -119,7 +120,9 @@ class _Finder:
                 self._files.setdefault(file.stem.partition("@")[0], []).append(file)
 
     def locate(self, name: str, revision: str, needed_at: str) -> Path:
-        files = self._files.get(name, []) + ([shipped()[name]] if name in shipped() else [])
+        files = self._files.get(name, []) + [
+            file for file in (OWN / f"{name}.yang", shipped().get(name)) if file and file.is_file()
+        ]
         if not files:
             raise SetupError(f"{needed_at}cannot find the YANG module {name}; give its file or its directory")
         return next((file for file in files if file.stem == f"{name}@{revision}"), files[0])

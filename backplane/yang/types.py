@@ -147,8 +147,8 @@ class String(Type):
             restriction.enforce(text, text)
         try:
             return self.canonical(text) if self.canonical else text
-        except ValueError:
-            raise _bad(text, "is not a valid address") from None
+        except ValueError as error:
+            raise _bad(text, f"is not valid: {str(error)[:200]}") from None
 
 
 class Boolean(Type):

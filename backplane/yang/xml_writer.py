@@ -14,6 +14,8 @@ from backplane.yang.xml_text import declarations, escape, quote
 DEFAULT_NOTE = "wd:default"
 DEFAULT_NAMESPACE = "urn:ietf:params:xml:ns:netconf:default:1.0"
 
+ORIGIN = "ietf-origin:origin"  # whose values are identities
+
 _Pieces = list[str | tuple[SchemaNode, Entries[Entry]]]  # a long list is left to be written when it is due
 
 
@@ -106,7 +108,7 @@ class _Writer:
 
     def attributes(self, note: Mapping[str, str], prefixes: Mapping[str, str]) -> str:
         prefixes = dict(prefixes)
-        for name in note:
+        for name in (*note, *(text for name, text in note.items() if name == ORIGIN)):
             module = name.partition(":")[0]
             prefixes[module] = DEFAULT_NAMESPACE if name == DEFAULT_NOTE else self.schema.namespaces[module]
         return declarations(prefixes) + "".join([f" {name}={quote(text)}" for name, text in note.items()])

@@ -1,5 +1,6 @@
 """The commands about one card: enrol, forget, pre-provision and sim."""
 
+import re
 import shlex
 from enum import Enum
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from backplane.addresses import join_address
 from backplane.errors import SetupError
 from cardcage.commands.options import Dir, connect, valid_name
 
@@ -21,6 +23,11 @@ class Event(Enum):
     INSERT = "insert"
     HANG = "hang"
     RESUME = "resume"
+    ATTACH = "attach"
+    DETACH = "detach"
+
+
+_DETAILS = {Event.TEMPERATURE: ("celsius",), Event.ATTACH: ("port", "mac"), Event.DETACH: ("port", "mac")}
 
 
 @app.command()
@@ -48,7 +55,7 @@ def enrol(
             CHASSIS, "enrol-card", [("name", card), ("public-key", key.export_public_key().decode())]
         )
         host, port = client.address
-    address = address or (f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
+    address = address or join_address(host, port)
     host_key, private_key = answer.findtext("{*}host-key", ""), key.export_private_key().decode()
     Enrolment(name=card, master=address, host_key=host_key, private_key=private_key).write(output)
     print(f"{output} holds a private key, and names the master at {address}. Move it to the card and run:")
@@ -81,19 +88,39 @@ def pre_provision(
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -5 is a temperature
 def sim(
     card: CardName,
-    event: Annotated[Event, typer.Argument(metavar="temperature N|pull|insert|hang|resume")],
-    degrees: Annotated[int | None, typer.Argument(metavar="[N]", help="Degrees Celsius.")] = None,
+    event: Annotated[
+        Event,
+        typer.Argument(
+            metavar="EVENT",
+            help="temperature N, pull, insert, hang, resume, attach PORT MAC or detach PORT MAC.",
+        ),
+    ],
+    details: Annotated[list[str] | None, typer.Argument(metavar="[N | PORT MAC]")] = None,
+    group: Annotated[
+        str | None, typer.Option(metavar="URI", help="The attached host's endpoint group.")
+    ] = None,
     directory: Dir = None,
 ) -> None:
     """Make something happen to one of the lab's cards."""
     from backplane.errors import RpcError
 
-    if (degrees is None) == (event is Event.TEMPERATURE):
-        raise typer.BadParameter("temperature takes a number of degrees, and the others take none")
-    given: list[tuple[str, object]] = [("card", card), *([] if degrees is None else [("celsius", degrees)])]
+    names = _DETAILS.get(event, ())
+    if len(details or []) != len(names) or (
+        names == ("celsius",) and not re.fullmatch("[+-]?[0-9]+", (details or [""])[0])
+    ):
+        raise typer.BadParameter(
+            "temperature takes a number of degrees, and attach and detach a port and a MAC"
+        )
+    given: list[tuple[str, object]] = [
+        *zip(names, details or [], strict=True),
+        *([("group", group)] if group else []),
+    ]
     with connect(directory) as client:
         try:
-            client.rpc("urn:cardcage:yang:sim", f"sim-{event.value}", given)
+            if "port" in names:
+                client.rpc("urn:cardcage:yang:sim-card", f"sim-{event.value}", given, card)
+            else:
+                client.rpc("urn:cardcage:yang:sim", f"sim-{event.value}", [("card", card), *given])
         except RpcError as error:
             if error.tag == "operation-not-supported":
                 raise SetupError("this chassis has no simulated cards; `cardcage lab` makes them") from None

@@ -3,14 +3,18 @@
 import logging
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from backplane.addresses import split_address
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from cardcage.commands.options import Dir, valid_name
 from cardcage.terminal import start_logging
+
+if TYPE_CHECKING:
+    from backplane.opflex.messages import Role
 
 app = typer.Typer()
 
@@ -37,6 +41,18 @@ Timeout = Annotated[
 def _log_level(context: typer.Context) -> int:
     """The lab's children speak only of trouble."""
     return logging.WARNING if context.find_root().params.get("child_of") else logging.INFO
+
+
+def _component(text: str) -> "tuple[Role, tuple[str, int]]":
+    from backplane.opflex.messages import DEFAULT_PORT, SERVICES
+
+    roles = {role.name.lower(): role for role in SERVICES}
+    name, _, given = text.partition("=")
+    if name not in roles or (address := split_address(given, DEFAULT_PORT)) is None:
+        raise typer.BadParameter(
+            f"{text!r} is not ROLE=HOST:PORT, with one of {', '.join(roles)}", param_hint="--opflex"
+        )
+    return roles[name], address
 
 
 @app.command()
@@ -81,7 +97,6 @@ def master(
 ) -> None:
     """Run a master, for cards to join."""
     from cardcage import endpoints, processes
-    from master.accounts import ADMIN
     from master.server import serving
     from master.settings import Settings
 
@@ -99,7 +114,7 @@ def master(
 
     async def serve() -> None:
         async with serving(chassis, settings) as server:
-            found = endpoints.describe(chassis, settings.host, server.port, ADMIN, os.getpid())
+            found = endpoints.describe(chassis, settings, server, os.getpid())
             endpoints.write(handover or chassis.endpoints, found)
             try:
                 if not handover:
@@ -128,18 +143,42 @@ def card(
     attribute: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="A fact about the card.")
     ] = None,
+    opflex: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ROLE=HOST:PORT", help="A repository, registry or observer other than the master."
+        ),
+    ] = None,
+    opflex_tls: Annotated[
+        tuple[str, str, str] | None, typer.Option(metavar="CERT KEY CA", help="PEM files for OpFlex.")
+    ] = None,
+    opflex_plain: Annotated[
+        bool, typer.Option("--opflex-plain", help="Allow plain TCP away from loopback.")
+    ] = False,
+    opflex_prr: Annotated[
+        int, typer.Option(metavar="SECONDS", min=1, max=86400, help="The length of a lease.")
+    ] = 60,
+    domain: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The OpFlex domain; else the master's.")
+    ] = None,
     directory: Dir = None,
 ) -> None:
     """Run a card. It keeps its hardware as it is while the master is away."""
+    from backplane.tls import Tls
     from cardcage.processes import run_until_stopped
     from subagent import CardInfo
     from subagent.card import Card
     from subagent.dialling import SocketAddress, parse_address
+    from subagent.element.settings import ElementSettings
     from subagent.enrolment import Enrolment
     from subagent.loading import load_modules
 
     if bad := next((item for item in attribute or [] if "=" not in item[1:]), None):
         raise typer.BadParameter(f"{bad!r} is not NAME=VALUE", param_hint="--attribute")
+    tls = Tls(*opflex_tls) if opflex_tls else None
+    element = ElementSettings(dict(map(_component, opflex or [])), domain, tls, opflex_plain, opflex_prr)
+    if tls:
+        tls.context(server=False)
     start_logging(name, _log_level(context))
     chassis = Directory.find(directory)
     enrolled = Enrolment.read(enrolment) if enrolment else None
@@ -155,6 +194,6 @@ def card(
 
     async def serve() -> None:
         modules = [module for source in load or [] for module in load_modules(source, info)]
-        await Card(info, modules, addresses).run()
+        await Card(info, modules, addresses, element).run()
 
     run_until_stopped(serve())

@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from tests.harness.opflex_wire import OpflexWire
 from tests.harness.wire import BASE_1_1, PATIENCE, SUB_AGENT, Wire
 
 REPOSITORY = Path(__file__).parents[2]
@@ -110,6 +111,12 @@ class Chassis:
         """A plain sub-agent's session, which the test drives itself."""
         self._wires.append(Wire.unix(self.endpoints["cards"]["socket"]))
         return self._wires[-1].greet(BASE_1_1, SUB_AGENT, *capabilities)
+
+    def element(self, name=None, **options):
+        """An OpFlex connection; identified as draft-01's if it has a name."""
+        opflex = self.endpoints["opflex"]
+        self._wires.append(OpflexWire(opflex["host"], opflex["port"], **options))
+        return self._wires[-1].identify(name, opflex["domain"]) if name else self._wires[-1]
 
     def status(self, card, leaf):
         self._observer = self._observer or self.connect()

@@ -42,7 +42,7 @@ class Tray:
         self.batches, self.saved, self.failures = [], [], 0
         loadout = bind([self.module])
         self.schema = loadout.schema
-        self.steps = Steps(self.schema, Hardware(loadout, Caller()), self.saved.append)
+        self.steps = Steps(loadout, Hardware(loadout, Caller()), self.saved.append)
         self.numbers = itertools.count(1)
 
     def record(self, changes):

@@ -1,0 +1,1 @@
+"""OpFlex: JSON-RPC framing, managed objects and leases (draft-smith-opflex-01)."""

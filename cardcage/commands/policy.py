@@ -1,0 +1,55 @@
+"""The commands about OpFlex policy."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cardcage.commands.options import Dir, connect
+
+if TYPE_CHECKING:
+    from backplane.opflex.objects import ManagedObject
+    from cardcage.client import Client
+
+app = typer.Typer(help="Move OpFlex policy in and out, as flat JSON.", no_args_is_help=True)
+
+
+def _stored(client: Client) -> dict[str, ManagedObject]:
+    from backplane.opflex.modelled import MODULE, NAMESPACE, policy_objects
+    from backplane.yang.compiler import compile_schema
+    from backplane.yang.sources import find_models
+    from backplane.yang.xml_reader import read_xml
+
+    schema = compile_schema(find_models([MODULE]))
+    data = client.get(f'<filter><policy xmlns="{NAMESPACE}"/></filter>', state=False)
+    for added in [e for e in data.iterdescendants() if not str(e.tag).startswith(f"{{{NAMESPACE}}}")]:
+        added.getparent().remove(added)  # type: ignore[union-attr]  # by another model's augment
+    return policy_objects(read_xml(schema, schema.root, data))
+
+
+@app.command("import")
+def import_(
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Also delete every object that it lacks.")
+    ] = False,
+    directory: Dir = None,
+) -> None:
+    """Store a file's objects in one commit. Each replaces the one with its URI."""
+    from cardcage.policy_files import as_edit, read_policy
+
+    with connect(directory) as client:
+        objects = read_policy(file, lambda: () if replace else _stored(client))
+        client.edit(as_edit(objects, replace))
+    print(f"Imported {len(objects)} objects.")
+
+
+@app.command()
+def export(directory: Dir = None) -> None:
+    """Print every object."""
+    from cardcage.policy_files import as_file
+
+    with connect(directory) as client:
+        print(as_file(_stored(client)))

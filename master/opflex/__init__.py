@@ -1,0 +1,1 @@
+"""The master as OpFlex policy repository, endpoint registry and observer."""

@@ -1,0 +1,184 @@
+"""One element's connection: requests in order, replies in its framing, and a bound on what waits for it."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable
+from itertools import count
+
+from backplane.addresses import join_address
+from backplane.background import Background
+from backplane.opflex.framing import BadStream, Splitter
+from backplane.opflex.messages import Envelope, OpflexError, read_envelope
+from master.opflex import dialects
+from master.opflex.element import Dialect, Element
+from master.opflex.engine import Engine
+from master.settings import Settings
+
+log = logging.getLogger(__name__)
+
+MAX_MESSAGE_BYTES = 4 << 20
+MAX_UNSENT_BYTES = 16 << 20
+IDLE_SECONDS = 60.0  # then it is sent an echo, and has as long again to answer
+_TERMINATOR_SECONDS = 0.05
+_TURN_SECONDS = 0.005
+_ids = count(1)
+
+
+class Connection(asyncio.Protocol):
+    def __init__(self, engine: Engine, settings: Settings, peers: set[Connection], work: Background) -> None:
+        self._engine, self._settings, self._peers, self._work = engine, settings, peers, work
+        self._splitter = Splitter(MAX_MESSAGE_BYTES)
+        self._waits: set[str] = set()  # why requests are not being taken
+        self._first: Envelope | None = None
+        self._outbox: list[bytes] | None = None  # while requests are being answered
+        self._allowance = MAX_UNSENT_BYTES
+        self._opened = self._heard = time.monotonic()
+        self._probed = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport: asyncio.Transport = transport  # type: ignore[assignment]  # uvloop's is no subclass
+        remote, local = (
+            join_address(*(transport.get_extra_info(end) or ("", 0))[:2]) for end in ("peername", "sockname")
+        )
+        subject = (transport.get_extra_info("peercert") or {}).get("subject", "")
+        self._element = Element(next(_ids) % 2**32, remote, local, str(subject), self._send)
+        if len(self._peers) >= self._settings.opflex.max_elements:
+            self._close("there are too many connections")
+        self._peers.add(self)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._waits.add("closed")
+        self._peers.discard(self)
+        self._engine.leave(self._element)
+
+    def data_received(self, data: bytes) -> None:
+        self._heard, self._probed = time.monotonic(), False
+        self._splitter.feed(data)
+        self._serve()
+
+    def pause_writing(self) -> None:
+        self._wait("writing")
+
+    def resume_writing(self) -> None:
+        self._allowance = MAX_UNSENT_BYTES
+        self._resume("writing")
+
+    def _wait(self, reason: str) -> None:
+        if not self._waits:
+            self._transport.pause_reading()
+        self._waits.add(reason)
+
+    def _resume(self, reason: str) -> None:
+        self._waits.discard(reason)
+        if not self._waits:
+            self._transport.resume_reading()
+            asyncio.get_running_loop().call_soon(self._serve)
+
+    def _serve(self) -> None:
+        """Replies to requests that came together go out together."""
+        outbox = self._outbox = list[bytes]()
+        turn_ends = time.monotonic() + _TURN_SECONDS
+        try:
+            while not self._waits and (request := self._next_request()):
+                self._take(request)
+                if time.monotonic() > turn_ends or (outbox and len(outbox[-1]) > 1 << 16):
+                    self._wait("turn")
+                    asyncio.get_running_loop().call_soon(self._resume, "turn")
+        except BadStream as error:
+            if self._element.dialect is not Dialect.AGENT:
+                self._send(dialects.failure(self._element, None, OpflexError(str(error))))
+            self._flush()
+            self._close(str(error), flush=True)
+        self._flush()
+
+    def _next_request(self) -> Envelope | None:
+        if self._first:
+            if self._splitter.terminator is None:
+                return None
+            first, self._first = self._first, None
+            return first
+        message = self._splitter.next()
+        request = read_envelope(message) if message else None
+        if request and self._splitter.terminator is None:  # it may still be on its way
+            self._first = request
+            asyncio.get_running_loop().call_later(_TERMINATOR_SECONDS, self._assume_no_terminator)
+            return None
+        return request
+
+    def _assume_no_terminator(self) -> None:
+        self._splitter.terminator = self._splitter.terminator or b""
+        self._serve()
+
+    def _take(self, request: Envelope) -> None:
+        element = self._element
+        if request.method is None:
+            if request.error is not None:
+                log.warning("the element %s answered with an error: %.200r", element.name, request.error)
+            elif not len(request.result):
+                raise BadStream("a message needs a method, a result or an error")
+            return
+        try:
+            if request.id is None:
+                raise BadStream("a request needs an id")
+            result = dialects.answer(self._engine, self._settings, element, request)
+        except OpflexError as error:
+            self._send(dialects.failure(element, request.id, error))
+            return
+        if isinstance(result, bytes):
+            self._send(dialects.success(element, request, result))
+        else:
+            self._wait("result")
+            self._work.start(self._finish(request, result))
+
+    async def _finish(self, request: Envelope, result: Awaitable[bytes]) -> None:
+        try:
+            self._send(dialects.success(self._element, request, await result))
+        except OpflexError as error:
+            self._send(dialects.failure(self._element, request.id, error))
+        finally:
+            self._resume("result")
+
+    def _send(self, message: bytes) -> None:
+        terminator = b"\0" if self._element.dialect is Dialect.AGENT else self._splitter.terminator or b""
+        if self._outbox is None:
+            self._write(message + terminator)
+        else:
+            self._outbox.append(message + terminator)
+
+    def _flush(self) -> None:
+        outbox, self._outbox = self._outbox, None
+        if outbox:
+            self._write(b"".join(outbox))
+
+    def _write(self, data: bytes) -> None:
+        if "closed" in self._waits or self._transport.is_closing():
+            return
+        unsent = self._transport.get_write_buffer_size()
+        if unsent > self._allowance:
+            self._close(f"it has fallen {MAX_UNSENT_BYTES >> 20} MiB behind")
+            return
+        if not unsent:  # one message may be larger than the bound, and is no sign of a stall
+            self._allowance = MAX_UNSENT_BYTES + len(data)
+        self._transport.write(data)
+
+    def _close(self, why: str, flush: bool = False) -> None:
+        log.info("closed the OpFlex connection of %s: %s", self._element.name or self._element.address, why)
+        self._waits.add("closed")
+        self._transport.close() if flush else self._transport.abort()
+
+    def abort(self) -> None:
+        self._transport.abort()
+
+    def check_alive(self, now: float) -> None:
+        if self._element.name is None and now - self._opened > self._settings.hello_timeout:
+            self._close("it sent no identity in time")
+        elif now - self._heard > 2 * IDLE_SECONDS:
+            self._close("it is silent")
+        elif now - self._heard > IDLE_SECONDS and not self._probed:
+            self._probed = True
+            self._element.request(
+                b"echo", b"[%d]" % (now * 1000) if self._element.dialect is Dialect.AGENT else b"[]"
+            )

@@ -1,0 +1,99 @@
+"""Telling the three dialects apart, and what differs in their identity, echo, replies and updates."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable
+
+import msgspec
+
+from backplane.opflex.messages import VERSION, Envelope, Identity, OpflexError, encode, read
+from backplane.opflex.object_tree import ObjectTree
+from master.opflex import draft_00, draft_01
+from master.opflex.directory import Update
+from master.opflex.element import Dialect, Element
+from master.opflex.engine import Engine
+from master.settings import Settings
+
+
+def answer(
+    engine: Engine, settings: Settings, element: Element, request: Envelope
+) -> bytes | Awaitable[bytes]:
+    """The request's result. Raises OpflexError."""
+    if element.name is None:
+        match request.id:
+            case [str(), int()]:
+                element.dialect = Dialect.AGENT
+    params = request.params
+    if params == msgspec.Raw(b"null"):
+        params = msgspec.Raw(b"[]")
+    elif memoryview(params)[0] == ord("{") and (element.dialect is Dialect.DRAFT_00 or element.name is None):
+        params = msgspec.Raw(b"[%b]" % bytes(params))  # draft-00's notation leaves this open
+    if request.method == "send_identity":
+        return _identify(engine, settings, element, params)
+    if element.name is None and not (request.method == "echo" and element.dialect is Dialect.AGENT):
+        raise OpflexError("send_identity must come first", "ESTATE")
+    if request.method == "echo":
+        return draft_01.DONE if element.dialect is Dialect.DRAFT_01 else bytes(params)
+    methods = draft_00.METHODS if element.dialect is Dialect.DRAFT_00 else draft_01.METHODS
+    role, method = methods.get(request.method or "", (None, None))
+    if method is None:
+        raise OpflexError(f"there is no method {(request.method or '')[:80]}", "EUNSUPPORTED")
+    if role and role not in settings.opflex.roles:
+        raise OpflexError(f"this master is not the {role.value}", "EUNSUPPORTED")
+    return method(engine, element, params)
+
+
+def _identify(engine: Engine, settings: Settings, element: Element, params: msgspec.Raw) -> bytes:
+    (identity,) = read(params, tuple[Identity])
+    if element.name not in (None, identity.name):
+        raise OpflexError(f"this connection is {element.name}'s", "ESTATE")
+    if element.name is None and element.dialect is not Dialect.AGENT:
+        element.dialect = Dialect.DRAFT_00 if identity.proto_version is msgspec.UNSET else Dialect.DRAFT_01
+    if element.dialect is not Dialect.DRAFT_00 and identity.proto_version != VERSION:
+        raise OpflexError(f"the protocol version must be {VERSION}", "EPROTO")
+    if identity.domain != settings.domain:
+        raise OpflexError("Domain mismatch", "EDOMAIN")
+    element.name = identity.name
+    engine.elements[element.id] = element
+    options = settings.opflex
+    own = [role.value for role in options.roles]
+    # The agent is ready only once it finds, as text, the address that it dialled.
+    listed = [
+        (own, options.advertise or element.dialled),
+        *(([p.role.value], p.address) for p in options.peers),
+    ]
+    peers = [
+        {"role": role, "connectivity_info": address}
+        for roles, address in listed
+        for role in ([roles] if element.dialect is Dialect.AGENT else roles)
+    ]
+    return encode({"name": "cardcage", "domain": settings.domain, "my_role": own, "peers": peers})
+
+
+def success(element: Element, request: Envelope, result: bytes) -> bytes:
+    error = b"" if element.dialect is Dialect.AGENT else b',"error":null'
+    return b'{"id":%b,"result":%b%b}' % (encode(request.id), result, error)
+
+
+def failure(element: Element, identifier: object, error: OpflexError) -> bytes:
+    if element.dialect is Dialect.DRAFT_00:
+        return encode(
+            {
+                "id": identifier,
+                "result": {} if str(error) == draft_00.NO_ENDPOINTS else None,
+                "error": str(error),
+            }
+        )
+    # With a `result`, even a null one, the agent would take it for a success.
+    return encode({"id": identifier, "error": {"code": error.code, "message": str(error)}})
+
+
+def tell_policy(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
+    return (draft_00.update_policy if dialect is Dialect.DRAFT_00 else draft_01.policy_update)(
+        tree, update, dialect
+    )
+
+
+def tell_endpoints(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
+    tell = draft_00.endpoint_update_policy if dialect is Dialect.DRAFT_00 else draft_01.endpoint_update
+    return tell(tree, update, dialect)

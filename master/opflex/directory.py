@@ -1,0 +1,156 @@
+"""A tree of objects, who has resolved what in it, and what each must be told of a change. No I/O.
+
+Policy is one of these, and endpoints are another (draft-01 sections 4.2.4 to 4.2.6 and 4.2.9 to 4.2.11).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from backplane.opflex.leases import Leases
+from backplane.opflex.messages import OpflexError, Target, encode
+from backplane.opflex.object_tree import ObjectTree, matches
+from backplane.opflex.objects import ManagedObject
+
+W = TypeVar("W", bound=Hashable)
+
+MAX_LEASES = 10_000  # of one element, in each directory
+
+
+@dataclass(frozen=True)
+class Update:
+    """Parents first. `merge` holds objects of which only new children need telling, with those."""
+
+    replace: tuple[str, ...]
+    merge: tuple[tuple[str, tuple[str, ...]], ...]
+    delete: tuple[ManagedObject, ...]
+
+    @property
+    def identity(self) -> Hashable:
+        return (self.replace, self.merge, tuple(one.uri for one in self.delete))
+
+
+class Directory(Generic[W]):
+    def __init__(self, tree: ObjectTree) -> None:
+        self.tree = tree
+        self.held: dict[W, set[Target]] = {}
+        self._leases: Leases[tuple[W, Target]] = Leases()
+        self._by_uri: dict[str, set[W]] = {}
+        self._by_name: dict[str, set[tuple[W, Target]]] = {}
+
+    def lease(self, watcher: W, wanted: Mapping[Target, int], now: float) -> None:
+        """Each way of resolving has its own lease, for so many seconds."""
+        self.expire(now)
+        held = self.held.setdefault(watcher, set())
+        if len(held) + len(wanted.keys() - held) > MAX_LEASES:
+            raise OpflexError(f"an element may hold {MAX_LEASES} leases")
+        for target, seconds in wanted.items():
+            held.add(target)
+            self._leases.renew((watcher, target), now + seconds)
+            if target.uri is None:
+                self._by_name.setdefault(target.name, set()).add((watcher, target))
+            else:
+                self._by_uri.setdefault(target.uri, set()).add(watcher)
+
+    def release(self, watcher: W, targets: Iterable[Target]) -> None:
+        for target in self.held.get(watcher, set()).intersection(targets):
+            self.held[watcher].remove(target)
+            self._leases.cancel((watcher, target))
+            if target.uri is None:
+                _forget(self._by_name, target.name, (watcher, target))
+            else:
+                _forget(self._by_uri, target.uri, watcher)
+
+    def leave(self, watcher: W) -> None:
+        self.release(watcher, list(self.held.get(watcher, ())))
+        self.held.pop(watcher, None)
+
+    def expire(self, now: float) -> None:
+        for watcher, target in self._leases.expired(now):
+            self.release(watcher, [target])
+
+    def change(self, updates: Mapping[str, ManagedObject | None], now: float) -> dict[W, Update]:
+        """Apply the updates, and give each watcher the part that concerns it."""
+        self.expire(now)
+        tree = self.tree
+        # Compared as JSON, in which 1 is not true.
+        updates = {uri: new for uri, new in updates.items() if _text(tree.objects.get(uri)) != _text(new)}
+        if not (self._by_uri or self._by_name):
+            tree.apply(updates)
+            return {}
+        changed, gained, moved = dict.fromkeys(updates), dict[str, list[str]](), list[str]()
+        for uri, new in updates.items():
+            old = tree.objects.get(uri)
+            was, is_now = old.parent_uri if old else "", new.parent_uri if new else ""
+            if was != is_now:
+                changed.update({was: None} if was else {})
+                gained.setdefault(is_now, []).append(uri)
+            if not (old and new) or was != is_now or self._answers_to(old) != self._answers_to(new):
+                moved.append(uri)
+                if old and new and was != is_now:  # the old parent's replacement deletes all of this
+                    changed.update(dict.fromkeys(tree.below(uri)))
+        candidates = dict.fromkeys([*changed, *gained])
+        entered: set[str] = set()
+        for uri in sorted(moved, key=len):
+            if uri not in entered:
+                entered.update(tree.below(uri))
+        ordered = sorted(candidates.keys() | entered, key=lambda uri: (len(uri), uri))
+        before, old_objects = self._watchers(ordered), {uri: tree.objects.get(uri) for uri in ordered}
+        tree.apply(updates)
+        after = self._watchers(ordered)
+
+        replace: dict[W, list[str]] = {}
+        merge: dict[W, list[tuple[str, tuple[str, ...]]]] = {}
+        delete: dict[W, list[ManagedObject]] = {}
+        for uri in ordered:
+            for watcher in after[uri] if uri in changed else after[uri] - before[uri]:
+                replace.setdefault(watcher, []).append(uri)
+            for watcher in after[uri] & before[uri] if uri in gained and uri not in changed else ():
+                merge.setdefault(watcher, []).append((uri, tuple(gained[uri])))
+            if gone := old_objects[uri]:
+                for watcher in before[uri] - after[uri]:
+                    delete.setdefault(watcher, []).append(gone)
+        return {
+            watcher: Update(
+                tuple(replace.get(watcher, ())), tuple(merge.get(watcher, ())), tuple(delete.get(watcher, ()))
+            )
+            for watcher in replace.keys() | merge.keys() | delete.keys()
+        }
+
+    def _answers_to(self, one: ManagedObject) -> object:
+        return (one.subject, one.get("context"), self.tree.names(one))
+
+    def _watchers(self, uris: Iterable[str]) -> dict[str, frozenset[W]]:
+        """Who has resolved each object, or an ancestor of it."""
+        found: dict[str, frozenset[W]] = {}
+        objects = self.tree.objects
+        for uri in uris:
+            unknown = []
+            while uri not in found and uri in objects:
+                unknown.append(objects[uri])
+                uri = objects[uri].parent_uri
+            watchers = found.setdefault(uri, frozenset())
+            for one in reversed(unknown):
+                named = (pair for name in self.tree.names(one) for pair in self._by_name.get(name, ()))
+                own = {watcher for watcher, target in named if matches(one, target)}.union(
+                    self._by_uri.get(one.uri, ())
+                )
+                watchers = found[one.uri] = watchers | own if own else watchers
+        return found
+
+
+def _text(one: ManagedObject | None) -> bytes | None:
+    if one is None:
+        return None
+    return encode((one.subject, one.properties, one.parent_subject, one.parent_uri, one.parent_relation))
+
+
+_T = TypeVar("_T")
+
+
+def _forget(table: dict[str, set[_T]], key: str, item: _T) -> None:
+    table[key].discard(item)
+    if not table[key]:
+        del table[key]

@@ -1,0 +1,119 @@
+"""The methods of draft-01 (section 4.2). The deployed agent has the same, with its own form of updates."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Awaitable, Callable, Sequence
+
+from msgspec import Raw
+
+from backplane.opflex.messages import (
+    Declaration,
+    EndpointRequest,
+    PolicyRequest,
+    Report,
+    Role,
+    Trigger,
+    Withdrawal,
+    checked,
+    encode,
+    read,
+)
+from backplane.opflex.object_tree import ObjectTree
+from master.opflex.directory import Directory, Update
+from master.opflex.element import Dialect, Element
+from master.opflex.engine import Engine
+from master.opflex.observer import Observation, kind_of
+
+# A method gives its result as JSON. It may be called only where the master has its role.
+Method = Callable[[Engine, Element, Raw], bytes | Awaitable[bytes]]
+DONE = b"{}"
+
+
+def _resolve(
+    directory: Directory[Element], element: Element, requests: Sequence[PolicyRequest | EndpointRequest]
+) -> bytes:
+    wanted = {request.target: request.prr for request in requests}
+    directory.lease(element, wanted, time.monotonic())
+    return directory.tree.encoded(directory.tree.resolve(wanted))
+
+
+def _policy_resolve(engine: Engine, element: Element, params: Raw) -> bytes:
+    return b'{"policy":%b}' % _resolve(engine.policy, element, read(params, list[PolicyRequest]))
+
+
+def _policy_unresolve(engine: Engine, element: Element, params: Raw) -> bytes:
+    engine.policy.release(element, [request.target for request in read(params, list[PolicyRequest])])
+    return DONE
+
+
+def _endpoint_resolve(engine: Engine, element: Element, params: Raw) -> bytes:
+    engine.expire()
+    return b'{"endpoint":%b}' % _resolve(engine.registry, element, read(params, list[EndpointRequest]))
+
+
+def _endpoint_unresolve(engine: Engine, element: Element, params: Raw) -> bytes:
+    engine.registry.release(element, [request.target for request in read(params, list[EndpointRequest])])
+    return DONE
+
+
+def _endpoint_declare(engine: Engine, element: Element, params: Raw) -> bytes:
+    declarations = read(params, list[Declaration])
+    engine.change_endpoints(engine.endpoints.declare(element.declarer, declarations, time.monotonic()))
+    return DONE
+
+
+def _endpoint_undeclare(engine: Engine, element: Element, params: Raw) -> bytes:
+    uris = [withdrawal.endpoint_uri for withdrawal in read(params, list[Withdrawal])]
+    engine.change_endpoints(engine.endpoints.undeclare(element.declarer, uris))
+    return DONE
+
+
+async def _state_report(engine: Engine, element: Element, params: Raw) -> bytes:
+    await engine.observer.report(
+        [
+            Observation(one, kind_of(one.subject), element.name or "", report.object or "", time.time())
+            for report in read(params, list[Report])
+            for one in checked(report.observable)
+        ]
+    )
+    return DONE
+
+
+def trigger_policy(engine: Engine, element: Element, params: Raw) -> bytes:
+    for trigger in read(params, list[Trigger]):
+        engine.trigger(element, trigger)
+    return DONE
+
+
+METHODS: dict[str, tuple[Role | None, Method]] = {
+    "policy_resolve": (Role.REPOSITORY, _policy_resolve),
+    "policy_unresolve": (Role.REPOSITORY, _policy_unresolve),
+    "endpoint_declare": (Role.REGISTRY, _endpoint_declare),
+    "endpoint_undeclare": (Role.REGISTRY, _endpoint_undeclare),
+    "endpoint_resolve": (Role.REGISTRY, _endpoint_resolve),
+    "endpoint_unresolve": (Role.REGISTRY, _endpoint_unresolve),
+    "state_report": (Role.OBSERVER, _state_report),
+    "trigger_policy": (None, trigger_policy),  # draft-00's, which our own cards use
+}
+
+
+def _deletions(update: Update, dialect: Dialect) -> bytes:
+    if dialect is Dialect.AGENT:
+        return encode([{"subject": one.subject, "uri": one.uri} for one in update.delete])
+    return encode([one.uri for one in update.delete])
+
+
+def policy_update(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
+    merge = b"merge_children" if dialect is Dialect.AGENT else b"merge-children"
+    merged = encode([tree.whole(uri, children).flat() for uri, children in update.merge])
+    parts = (tree.encoded(update.replace), merge, merged, _deletions(update, dialect))
+    return b"policy_update", b'[{"replace":%b,"%b":%b,"delete":%b}]' % parts
+
+
+def endpoint_update(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
+    replaced = sorted([*update.replace, *(uri for uri, _ in update.merge)], key=len)
+    return b"endpoint_update", b'[{"replace":%b,"delete":%b}]' % (
+        tree.encoded(replaced),
+        _deletions(update, dialect),
+    )

@@ -1,0 +1,38 @@
+"""One connected policy element, as the engine sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum
+from itertools import count
+
+from master.opflex.endpoints import Declarer
+
+
+class Dialect(Enum):
+    DRAFT_00 = "draft-00"
+    DRAFT_01 = "draft-01"
+    AGENT = "agent"  # the deployed opflex_agent
+
+
+@dataclass(eq=False)
+class Element:
+    id: int
+    address: str
+    dialled: str  # the master's address, as this connection reached it
+    certificate: str
+    send: Callable[[bytes], None]
+    dialect: Dialect = Dialect.DRAFT_01
+    name: str | None = None  # from its identity
+    updates_sent: int = 0
+    _numbers: count[int] = field(default_factory=lambda: count(1))
+
+    @property
+    def declarer(self) -> Declarer:
+        return Declarer(self.name or "", self.certificate)
+
+    def request(self, method: bytes, params: bytes) -> None:
+        number = next(self._numbers)
+        identifier = b'["%b",%d]' % (method, number) if self.dialect is Dialect.AGENT else b"%d" % number
+        self.send(b'{"id":%b,"method":"%b","params":%b}' % (identifier, method, params))

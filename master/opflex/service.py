@@ -1,0 +1,98 @@
+"""Running the OpFlex side of a master: its listener, its timers, and its ties to NETCONF."""
+
+from __future__ import annotations
+
+import asyncio
+import errno
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from itertools import count
+
+from backplane.addresses import cannot_listen
+from backplane.background import Background
+from backplane.directory import Directory
+from backplane.errors import SetupError
+from backplane.netconf.names import DEFAULT_PORT as NETCONF_PORT
+from backplane.opflex.messages import DEFAULT_PORT
+from backplane.opflex.modelled import MODULE, NAMESPACE
+from backplane.store import Store
+from backplane.tls import is_loopback
+from backplane.yang.json_codec import from_json
+from backplane.yang.operations import Message
+from master.chassis import Chassis
+from master.opflex import dialects
+from master.opflex.connection import Connection
+from master.opflex.engine import Engine
+from master.opflex.observer import Observation, Observer, described
+from master.settings import Settings
+
+_TICK_SECONDS = 0.1
+
+
+@asynccontextmanager
+async def serving_opflex(chassis: Chassis, directory: Directory) -> AsyncIterator[int]:
+    """Gives the port."""
+
+    def fault(observation: Observation) -> None:
+        schema = chassis.store.schema
+        node = schema.root.operations[f"{{{NAMESPACE}}}fault"]
+        chassis.notifications.publish(
+            Message(schema, node, (), from_json(schema, node, described(observation))).xml()
+        )
+
+    settings, observations = chassis.settings, Store(directory.observations)
+    observations.mount(chassis.store.schema)
+    observer = Observer(observations, settings.opflex.intervals, fault)
+    engine = Engine(chassis.store, observer, dialects.tell_policy, dialects.tell_endpoints)
+    chassis.commits.on_commit.append(lambda _, changes: engine.committed(changes))
+    chassis.own_state[f"{MODULE}:opflex", "element"] = engine.element_state
+    chassis.own_state[f"{MODULE}:opflex", "endpoint"] = engine.endpoint_state
+    chassis.own_state[f"{MODULE}:opflex", "observable"] = lambda: list(observer.state())
+    connections, work = set[Connection](), Background()
+    try:
+        server = await _listen(settings, lambda: Connection(engine, settings, connections, work))
+        try:
+            work.start(_keep_time(engine, connections))
+            yield server.sockets[0].getsockname()[1]
+        finally:
+            server.close()
+    finally:
+        work.cancel()
+        for connection in list(connections):
+            connection.abort()
+        await observations.close()
+
+
+async def _listen(settings: Settings, accept: Callable[[], Connection]) -> asyncio.Server:
+    options = settings.opflex
+    if not (options.tls or options.allow_plain or is_loopback(options.host)):
+        raise SetupError(f"OpFlex on {options.host} needs opflex.tls, or opflex.allow-plain = true")
+    context = options.tls.context(server=True) if options.tls else None
+    ports = [DEFAULT_PORT if options.port is None else options.port]
+    if (
+        options.port is None and settings.port != NETCONF_PORT
+    ):  # a second chassis on this host needs no more said
+        ports = [0] if settings.port == 0 else [DEFAULT_PORT, 0]
+    while True:
+        try:
+            return await asyncio.get_running_loop().create_server(
+                accept,
+                options.host,
+                ports[0],
+                ssl=context,
+                backlog=1024,
+                ssl_handshake_timeout=settings.hello_timeout if context else None,
+            )
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE or len(ports) == 1:
+                raise cannot_listen(options.host, ports[0], error, "--port 0, or opflex.port") from None
+            del ports[0]
+
+
+async def _keep_time(engine: Engine, connections: set[Connection]) -> None:
+    for tick in count():
+        await asyncio.sleep(_TICK_SECONDS)
+        engine.expire()
+        for connection in list(connections) if tick % 10 == 0 else ():
+            connection.check_alive(time.monotonic())

@@ -1,0 +1,251 @@
+"""The policy element: it keeps the modules' wishes true at the repository, the registry and the observer."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from msgspec import Raw, Struct
+
+from backplane.addresses import join_address
+from backplane.background import Background
+from backplane.errors import SetupError
+from backplane.opflex.messages import SERVICES, OpflexError, Role, Target, Trigger, read
+from backplane.opflex.object_tree import ObjectTree, endpoint_identifiers, policy_names
+from backplane.opflex.objects import ManagedObject
+from lfb.policy import MAX_WAITING, PolicyWishes
+from subagent.element.cache import Cache, UpdateParams
+from subagent.element.peer import Peer, Welcome
+from subagent.element.settings import Address, ElementSettings
+
+log = logging.getLogger(__name__)
+
+FAILURES_BEFORE_ALARM = 3
+LONGEST_RETRY_SECONDS = 2.0
+_BATCH = 500
+
+
+class Element:
+    def __init__(
+        self,
+        name: str,
+        settings: ElementSettings,
+        wishes: Callable[[], Sequence[PolicyWishes]],
+        on_change: Callable[[], None],
+        on_alarm: Callable[[str | None], None],
+    ) -> None:
+        self._name, self._settings, self._wishes = name, settings, wishes
+        self._on_change, self._on_alarm = on_change, on_alarm
+        self.policy = Cache(ObjectTree(policy_names), follows_references=True)
+        self.endpoints = Cache(ObjectTree(endpoint_identifiers), follows_references=False)
+        self.alarm: str | None = None
+        self._domain = settings.domain
+        self._addresses = dict(settings.addresses)
+        self._wakes: dict[Address, asyncio.Event] = {}
+        self._connections = Background()
+        self._declared: dict[str, tuple[ManagedObject, float]] = {}  # with when to declare it again
+        self._triggered: dict[Target, float] = {}  # until when a peer wants it resolved
+
+    def learn(self, repository: Address | None, domain: str | None) -> None:
+        """From the card's master. What was configured wins."""
+        self._domain = self._settings.domain or domain or self._domain
+        self._assign({Role.REPOSITORY: repository} if repository else {})
+
+    def _assign(self, learned: Mapping[Role, Address]) -> None:
+        self._addresses |= {**learned, **self._settings.addresses}
+        self.wake()
+
+    def wake(self) -> None:
+        """A card connects once one of its modules has wished for something."""
+        if self._domain and any(wishes.used for wishes in self._wishes()):
+            for address in set(self._addresses.values()) - self._wakes.keys():
+                self._wakes[address] = asyncio.Event()
+                self._connections.start(self._stay_connected(address))
+        for event in self._wakes.values():
+            event.set()
+
+    def close(self) -> None:
+        self._connections.cancel()
+
+    @property
+    def settled(self) -> bool:
+        """False while references are still being followed, when a rendering would be of half a policy."""
+        return self.alarm is not None or self.policy.complete(self.policy.closure(self._policy_roots()))
+
+    def _gathered(self, pick: Callable[[PolicyWishes], Mapping[Any, Any]]) -> dict[Any, Any]:
+        found: dict[Any, Any] = {}
+        for wishes in self._wishes():
+            with wishes.lock:
+                found |= pick(wishes)
+        return found
+
+    def _policy_roots(self) -> dict[Target, str]:
+        self._triggered = {target: end for target, end in self._triggered.items() if end > time.monotonic()}
+        return {target: target.subject for target in self._triggered} | self._gathered(lambda w: w.policy)
+
+    def _roles_at(self, address: Address) -> list[Role]:
+        return [role for role, at in self._addresses.items() if at == address]
+
+    async def _stay_connected(self, address: Address) -> None:
+        failures = 0
+        while self._roles_at(address):
+            try:
+                peer = await Peer.dial(address, self._settings, self._take)
+                try:
+                    self._welcomed(address, await peer.identify(self._name, self._domain or ""))
+                    while self._roles_at(address):
+                        await self._serve_round(peer, address)
+                        failures = 0
+                        await self._rest(peer, address)
+                finally:
+                    peer.close()
+            except (OSError, OpflexError, SetupError) as error:
+                failures += 1
+                problem = f"OpFlex at {join_address(*address)}: {str(error) or 'no answer'}"
+                needed = Role.REPOSITORY in self._roles_at(address) and self._policy_roots()
+                if failures >= FAILURES_BEFORE_ALARM and needed:
+                    self._set_alarm(problem)
+                elif failures == FAILURES_BEFORE_ALARM:
+                    log.info("%s; will keep trying", problem)
+                await asyncio.sleep(
+                    min(0.05 * 2 ** min(failures, 10), LONGEST_RETRY_SECONDS) * random.uniform(0.5, 1)
+                )
+        del self._wakes[address]
+
+    def _welcomed(self, address: Address, welcome: Welcome) -> None:
+        if Role.REPOSITORY in self._roles_at(address):
+            found = {r: address if r.value in welcome.my_role else welcome.address_of(r) for r in SERVICES}
+            self._assign({role: at for role, at in found.items() if at})
+        roles = self._roles_at(address)
+        if Role.REPOSITORY in roles:
+            self.policy.lapse()
+        if Role.REGISTRY in roles:
+            self.endpoints.lapse()
+            self._declared = {uri: (one, 0.0) for uri, (one, _) in self._declared.items()}
+
+    async def _rest(self, peer: Peer, address: Address) -> None:
+        woken = asyncio.create_task(self._wakes[address].wait())
+        try:
+            pause = min(self._settings.prr / 8, 5.0)
+            done, _ = await asyncio.wait(
+                [woken, peer.reading], timeout=pause, return_when=asyncio.FIRST_COMPLETED
+            )
+        finally:
+            woken.cancel()
+        if woken not in done:
+            await peer.call("echo", [])
+
+    async def _serve_round(self, peer: Peer, address: Address) -> None:
+        self._wakes[address].clear()
+        roles = self._roles_at(address)
+        if Role.REGISTRY in roles:
+            await self._declare(peer)
+            await self._keep_resolved(
+                peer, self.endpoints, "endpoint", lambda: self._gathered(lambda w: w.watched)
+            )
+        if Role.REPOSITORY in roles:
+            await self._keep_resolved(peer, self.policy, "policy", self._policy_roots)
+            self._set_alarm(None)
+        for wishes in self._wishes():
+            while Role.REPOSITORY in roles and wishes.triggers:
+                await _telling(peer, "trigger_policy", [wishes.triggers.popleft()])
+            while Role.OBSERVER in roles and wishes.reports:
+                report = wishes.reports.popleft()
+                try:
+                    await _telling(peer, "state_report", [report])
+                except OSError:
+                    wishes.reports.appendleft(report)
+                    raise
+
+    def _refresh_time(self) -> float:
+        return time.monotonic() + self._settings.prr * random.uniform(1 / 3, 1 / 2)
+
+    async def _keep_resolved(
+        self, peer: Peer, cache: Cache, kind: str, roots: Callable[[], Mapping[Target, str]]
+    ) -> None:
+        began = time.monotonic()
+        while due := dict(islice(cache.due(wanted := cache.closure(roots()), began).items(), _BATCH)):
+
+            def resolved(result: Raw, asked: Mapping[Target, str] = due) -> None:
+                cache.resolved(asked, read(result, _Resolved).objects, self._refresh_time())
+                self._on_change()
+
+            await peer.call(f"{kind}_resolve", _requests(kind, due, {"prr": self._settings.prr}), resolved)
+        if unwanted := cache.drop_all_but(wanted):
+            self._on_change()
+            await peer.call(f"{kind}_unresolve", _requests(kind, unwanted, {}))
+
+    async def _declare(self, peer: Peer) -> None:
+        wanted: dict[str, ManagedObject] = self._gathered(lambda wishes: wishes.endpoints)
+        for uri in self._declared.keys() - wanted.keys():
+            with suppress(OpflexError):  # it has moved to another element
+                await peer.call(
+                    "endpoint_undeclare", [{"subject": self._declared[uri][0].subject, "endpoint_uri": uri}]
+                )
+            del self._declared[uri]
+        now = time.monotonic()
+        due = [
+            one
+            for uri, one in wanted.items()
+            if (known := self._declared.get(uri)) is None or known[0] != one or known[1] <= now
+        ]
+        for start in range(0, len(due), _BATCH):
+            batch = due[start : start + _BATCH]
+            await _telling(
+                peer, "endpoint_declare", [{"endpoint": [o.flat() for o in batch], "prr": self._settings.prr}]
+            )
+            self._declared |= {one.uri: (one, self._refresh_time()) for one in batch}
+
+    def _take(self, method: str, params: Raw) -> None:
+        if method in ("policy_update", "endpoint_update"):
+            for update in read(params, list[UpdateParams]):
+                (self.policy if method == "policy_update" else self.endpoints).updated(update)
+        elif method == "trigger_policy":
+            for t in read(params, list[Trigger])[: MAX_WAITING - len(self._triggered)]:
+                uri = t.policy_name if t.policy_name.startswith("/") else None
+                self._triggered[Target(uri, t.policy_type, t.context, t.policy_name)] = (
+                    time.monotonic() + t.prr
+                )
+        elif method != "echo":
+            raise OpflexError(f"there is no method {method[:80]}", "EUNSUPPORTED")
+        if method != "echo":
+            self._on_change()
+            self.wake()
+
+    def _set_alarm(self, problem: str | None) -> None:
+        if (problem is None) != (self.alarm is None):
+            self.alarm = problem
+            self._on_alarm(problem)
+            self._on_change()
+
+
+class _Resolved(Struct):
+    policy: list[ManagedObject] = []
+    endpoint: list[ManagedObject] = []
+
+    @property
+    def objects(self) -> list[ManagedObject]:
+        return self.policy + self.endpoint
+
+
+async def _telling(peer: Peer, method: str, params: Iterable[object]) -> None:
+    """A refusal is no reason to drop the connection, or to hold up what follows."""
+    try:
+        await peer.call(method, params)
+    except OpflexError as error:
+        log.warning("%s was refused: %s", method, error)
+
+
+def _requests(kind: str, targets: Mapping[Target, str], more: Mapping[str, object]) -> list[object]:
+    name = "name" if kind == "policy" else "identifier"
+    return [
+        {"subject": subject, **more}
+        | ({f"{kind}_uri": t.uri} if t.uri else {f"{kind}_ident": {name: t.name, "context": t.context}})
+        for t, subject in targets.items()
+    ]

@@ -1,0 +1,128 @@
+"""An element's connection to one OpFlex component. Messages end in a NUL, which every known peer takes."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+from msgspec import Raw, Struct
+
+from backplane.addresses import join_address, split_address
+from backplane.opflex.framing import BadStream, Splitter
+from backplane.opflex.messages import DEFAULT_PORT, VERSION, OpflexError, Role, encode, read, read_envelope
+from backplane.tls import is_loopback
+from subagent.element.settings import Address, ElementSettings
+
+MAX_MESSAGE_BYTES = 256 << 20
+ANSWER_SECONDS = 10.0
+
+
+class _Listed(Struct):
+    role: str | list[str]
+    connectivity_info: str
+
+
+class Welcome(Struct):
+    my_role: list[str]
+    peers: list[_Listed] = []
+
+    def address_of(self, role: Role) -> Address | None:
+        found = (p for p in self.peers if role.value in ([p.role] if isinstance(p.role, str) else p.role))
+        return next(filter(None, (split_address(p.connectivity_info, DEFAULT_PORT) for p in found)), None)
+
+
+class Peer:
+    """Raises OSError when the connection is lost, and OpflexError for a refusal."""
+
+    def __init__(
+        self,
+        reader: asyncio.StreamReader,
+        writer: asyncio.StreamWriter,
+        on_request: Callable[[str, Raw], None],
+    ) -> None:
+        self._reader, self._writer, self._on_request = reader, writer, on_request
+        self._numbers = count(1)
+        self._waiting: dict[int, tuple[asyncio.Future[None], Callable[[Raw], None]]] = {}
+        self.reading = asyncio.create_task(self._read())
+
+    @classmethod
+    async def dial(
+        cls, address: Address, settings: ElementSettings, on_request: Callable[[str, Raw], None]
+    ) -> Peer:
+        if not (settings.tls or settings.allow_plain or is_loopback(address[0])):
+            raise OpflexError(
+                f"{join_address(*address)} is not on loopback; give --opflex-tls or --opflex-plain"
+            )
+        context = settings.tls.context(server=False) if settings.tls else None
+        async with asyncio.timeout(ANSWER_SECONDS):
+            return cls(*await asyncio.open_connection(*address, ssl=context), on_request)
+
+    async def identify(self, name: str, domain: str) -> Welcome:
+        welcome: list[Welcome] = []
+        identity = {"proto_version": VERSION, "name": name, "domain": domain, "my_role": [Role.ELEMENT.value]}
+        await self.call("send_identity", [identity], lambda result: welcome.append(read(result, Welcome)))
+        return welcome[0]
+
+    async def call(
+        self, method: str, params: Any, on_result: Callable[[Raw], None] = lambda result: None
+    ) -> None:
+        """`on_result` is called before any later message is looked at, so an update never overtakes it."""
+        number, done = next(self._numbers), asyncio.get_running_loop().create_future()
+        self._waiting[number] = (done, on_result)
+        try:
+            self._send({"id": number, "method": method, "params": params})
+            await asyncio.wait(
+                [done, self.reading], timeout=ANSWER_SECONDS, return_when=asyncio.FIRST_COMPLETED
+            )
+        finally:
+            del self._waiting[number]
+        if not done.done():
+            raise ConnectionError(self.reading.result() if self.reading.done() else f"no answer to {method}")
+        done.result()
+
+    def _send(self, message: object) -> None:
+        if not self._writer.is_closing():
+            self._writer.write(encode(message) + b"\0")
+
+    async def _read(self) -> str:
+        splitter = Splitter(MAX_MESSAGE_BYTES)
+        try:
+            while data := await self._reader.read(1 << 18):
+                splitter.feed(data)
+                while message := splitter.next():
+                    self._take(message)
+        except (OSError, BadStream) as error:
+            return str(error)
+        return "the connection was closed"
+
+    def _take(self, data: bytes) -> None:
+        message = read_envelope(data)
+        try:
+            if message.method is not None:
+                self._on_request(message.method, message.params)
+                self._send({"id": message.id, "result": {}, "error": None})
+            elif (
+                isinstance(message.id, int)
+                and (waiter := self._waiting.get(message.id))
+                and not waiter[0].done()
+            ):
+                if message.error is not None:
+                    raise OpflexError(
+                        str(
+                            message.error.get("message") if isinstance(message.error, dict) else message.error
+                        )
+                    )
+                waiter[1](message.result)
+                waiter[0].set_result(None)
+        except (OpflexError, ValueError) as error:
+            refusal = error if isinstance(error, OpflexError) else OpflexError(str(error))
+            if message.method is None:
+                self._waiting[message.id][0].set_exception(refusal)
+            else:
+                self._send({"id": message.id, "error": {"code": refusal.code, "message": str(refusal)}})
+
+    def close(self) -> None:
+        self.reading.cancel()
+        self._writer.transport.abort()
