@@ -81,16 +81,21 @@ class Directory(Generic[W]):
             tree.apply(updates)
             return {}
         changed, gained, moved = dict.fromkeys(updates), dict[str, list[str]](), list[str]()
+        # Replacing a parent deletes all beneath the child that it lost, so what stays must be sent again.
+        swept_by: dict[str, list[str]] = {}
         for uri, new in updates.items():
             old = tree.objects.get(uri)
             was, is_now = old.parent_uri if old else "", new.parent_uri if new else ""
             if was != is_now:
-                changed.update({was: None} if was else {})
                 gained.setdefault(is_now, []).append(uri)
+                if was:
+                    changed[was] = None
+                    for swept in tree.below(uri):
+                        swept_by.setdefault(swept, []).append(was)
+            if (old and old.subject) != (new and new.subject):  # which its children give as `parent_subject`
+                changed.update({c: None for c in tree.children(uri) if not tree.objects[c].parent_subject})
             if not (old and new) or was != is_now or self._answers_to(old) != self._answers_to(new):
                 moved.append(uri)
-                if old and new and was != is_now:  # the old parent's replacement deletes all of this
-                    changed.update(dict.fromkeys(tree.below(uri)))
         candidates = dict.fromkeys([*changed, *gained])
         entered: set[str] = set()
         for uri in sorted(moved, key=len):
@@ -105,9 +110,12 @@ class Directory(Generic[W]):
         merge: dict[W, list[tuple[str, tuple[str, ...]]]] = {}
         delete: dict[W, list[ManagedObject]] = {}
         for uri in ordered:
-            for watcher in after[uri] if uri in changed else after[uri] - before[uri]:
+            current = frozenset[W]() if uri in changed else before[uri] & after[uri]
+            for parent in swept_by.get(uri, ()):
+                current -= before[parent] & after[parent]
+            for watcher in after[uri] - current:
                 replace.setdefault(watcher, []).append(uri)
-            for watcher in after[uri] & before[uri] if uri in gained and uri not in changed else ():
+            for watcher in current if uri in gained else ():
                 merge.setdefault(watcher, []).append((uri, tuple(gained[uri])))
             if gone := old_objects[uri]:
                 for watcher in before[uri] - after[uri]:
