@@ -37,14 +37,17 @@ class Connection(asyncio.Protocol):
         self._allowance = MAX_UNSENT_BYTES
         self._opened = self._heard = time.monotonic()
         self._probed = False
+        self._ended = False  # the peer will send no more
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport: asyncio.Transport = transport  # type: ignore[assignment]  # uvloop's is no subclass
         remote, local = (
             join_address(*(transport.get_extra_info(end) or ("", 0))[:2]) for end in ("peername", "sockname")
         )
-        subject = (transport.get_extra_info("peercert") or {}).get("subject", "")
-        self._element = Element(next(_ids) % 2**32, remote, local, str(subject), self._send)
+        certificate = transport.get_extra_info("peercert") or {}
+        # RFC 5280 section 4.1.2.6: the subject may be empty, and then the alternative names stand for it.
+        holder = certificate.get("subject") or certificate.get("subjectAltName", "")
+        self._element = Element(next(_ids) % 2**32, remote, local, str(holder), self._send)
         if len(self._peers) >= self._settings.opflex.max_elements:
             self._close("there are too many connections")
         self._peers.add(self)
@@ -58,6 +61,12 @@ class Connection(asyncio.Protocol):
         self._heard, self._probed = time.monotonic(), False
         self._splitter.feed(data)
         self._serve()
+
+    def eof_received(self) -> bool:
+        """What it has already asked is still answered. TLS cannot stay half open."""
+        self._ended = True
+        self._assume_no_terminator()
+        return self._transport.get_extra_info("ssl_object") is None
 
     def pause_writing(self) -> None:
         self._wait("writing")
@@ -93,6 +102,9 @@ class Connection(asyncio.Protocol):
             self._flush()
             self._close(str(error), flush=True)
         self._flush()
+        if self._ended and not self._waits:
+            self._waits.add("closed")
+            self._transport.close()
 
     def _next_request(self) -> Envelope | None:
         if self._first:
@@ -142,7 +154,7 @@ class Connection(asyncio.Protocol):
             self._resume("result")
 
     def _send(self, message: bytes) -> None:
-        terminator = b"\0" if self._element.dialect is Dialect.AGENT else self._splitter.terminator or b""
+        terminator = self._splitter.terminator or (b"\0" if self._element.dialect is Dialect.AGENT else b"")
         if self._outbox is None:
             self._write(message + terminator)
         else:
