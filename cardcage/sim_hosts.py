@@ -14,30 +14,33 @@ MAX_HOSTS = 4096
 def add_hosts(module: Module, ports: Container[str]) -> None:
     hosts: dict[str, tuple[str, str]] = {}  # port and group, by MAC
 
-    def forget(mac: str) -> None:
-        _, group = hosts.pop(mac)
+    def release(group: str) -> None:
         if all(other != group for _, other in hosts.values()):
             module.policy.unresolve("GbpEpGroup", group)
 
     @module.rpc("sim-attach")
     async def attach(given: dict[str, Any]) -> None:
-        port, mac, group = given["port"], given["mac"], given["group"]
+        port, mac, group = given["port"], given["mac"].lower(), given["group"]
         if port not in ports:
             raise Refused(f"this card has no port {port}")
-        if mac in hosts:
-            forget(mac)
-        if len(hosts) >= MAX_HOSTS:
+        if mac not in hosts and len(hosts) >= MAX_HOSTS:
             raise Refused(f"this card has room for {MAX_HOSTS} hosts")
-        hosts[mac] = (port, group)
+        try:
+            module.policy.resolve("GbpEpGroup", group)
+        except ValueError:
+            raise Refused("a group is named by its URI, which starts with /") from None
+        before, hosts[mac] = hosts.get(mac), (port, group)
         module.policy.declare("EprL2Ep", _uri(mac), {"mac": mac, "interfaceName": port, "group": group})
-        module.policy.resolve("GbpEpGroup", group)
+        if before:
+            release(before[1])
 
     @module.rpc("sim-detach")
     async def detach(given: dict[str, Any]) -> None:
-        if hosts.get(given["mac"], ("",))[0] != given["port"]:
-            raise Refused(f"{given['mac']} is not attached to {given['port']}")
-        forget(given["mac"])
-        module.policy.undeclare(_uri(given["mac"]))
+        port, mac = given["port"], given["mac"].lower()
+        if mac not in hosts or hosts[mac][0] != port:
+            raise Refused(f"{mac} is not attached to {port}")
+        release(hosts.pop(mac)[1])
+        module.policy.undeclare(_uri(mac))
 
     @module.render
     async def render(policy: Policy) -> dict[str, Any]:

@@ -10,8 +10,10 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from backplane.opflex.messages import Report, Target, Trigger
-from backplane.opflex.objects import ManagedObject
+import msgspec
+
+from backplane.opflex.messages import Prr, Report, Target, Trigger
+from backplane.opflex.objects import Label, ManagedObject, Text, Uri
 
 MAX_WAITING = 1000  # reports, and triggers
 
@@ -26,15 +28,21 @@ class PolicyWishes:
         self.triggers: deque[Trigger] = deque(maxlen=MAX_WAITING)
         self.used = False
         self.on_change: Callable[[], None] = lambda: None
+        self.on_message: Callable[[], None] = lambda: None
 
-    def _changed(self) -> None:
+    def _queue(self, waiting: deque[Any], message: object) -> None:
+        waiting.append(message)
         self.used = True
-        self.on_change()
+        self.on_message()
 
     def _set(self, table: dict[Any, Any], key: object, value: object) -> None:
+        """A repeated wish is no change, so a `render` handler can state its wishes each time it runs."""
         with self.lock:
+            before = table.get(key)
             table.pop(key, None) if value is None else table.__setitem__(key, value)
-        self._changed()
+        if before != value:
+            self.used = True
+            self.on_change()
 
     def resolve(self, subject: str, uri: str | None = None, *, name: str = "", context: str = "") -> None:
         """Keep a policy and all that it refers to current: by `uri`, or by `name` in `context`."""
@@ -59,17 +67,26 @@ class PolicyWishes:
         self._set(self.endpoints, uri, None)
 
     def report(self, subject: str, uri: str, properties: Mapping[str, Any], about: str | None = None) -> None:
-        self.reports.append(Report([ManagedObject.of(subject, uri, properties)], about or uri))
-        self._changed()
+        _require(Text, about or "")
+        self._queue(self.reports, Report([ManagedObject.of(subject, uri, properties)], about or uri))
 
     def trigger(self, peer: str, subject: str, *, name: str, context: str = "", seconds: int = 3600) -> None:
         """Have the element `peer` resolve a policy, and hold it for `seconds`."""
-        self.triggers.append(Trigger(subject, context, name, seconds, peer))
-        self._changed()
+        _require(tuple[Label, Text, Text, Prr, Label], (subject, context, name, seconds, peer))
+        self._queue(self.triggers, Trigger(subject, context, name, seconds, peer))
+
+
+def _require(shape: Any, given: object) -> None:
+    """A wish that the repository refused would hold up all the others."""
+    try:
+        msgspec.convert(given, shape)
+        msgspec.json.encode(given)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise ValueError(f"OpFlex cannot carry {given!r:.200}: {error}") from None
 
 
 def _target(subject: str, uri: str | None, name: str, context: str) -> Target:
     if bool(uri) == bool(name):
         raise ValueError("give either a URI, or a name or identifier")
-    ManagedObject.of(subject, uri or "/")  # one that the repository refused would hold up all the others
+    _require(tuple[Label, Uri, Text, Text], (subject, uri or "/", name, context))
     return Target(uri) if uri else Target(None, subject, context, name)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from msgspec import Struct, field
+from msgspec import Struct, ValidationError, convert, field
 
 from backplane.opflex.messages import Target
 from backplane.opflex.object_tree import ObjectTree
-from backplane.opflex.objects import ManagedObject, linked
+from backplane.opflex.objects import Label, ManagedObject, Uri, linked
 
 
 class _Deleted(Struct):
@@ -63,12 +63,15 @@ class Cache:
 
     def updated(self, update: UpdateParams) -> None:
         tree = self.tree
-        given = {one.uri: one for one in (*update.replace, *update.merge, *update.merge_children)}
+        listed = (*update.replace, *update.merge, *update.merge_children)
+        given = linked(
+            {one.uri: one for one in listed}.values()
+        )  # first, so that a bad update changes nothing
         dropped = [
             child for one in update.replace for child in set(tree.children(one.uri)) - set(one.children)
         ]
         tree.apply(dict.fromkeys(uri for root in dropped for uri in tree.below(root)))
-        tree.apply(linked(given.values()))
+        tree.apply(given)
         deleted = (item if isinstance(item, str) else item.uri for item in update.delete)
         tree.apply(dict.fromkeys(uri for root in deleted for uri in tree.below(root)))
 
@@ -84,4 +87,9 @@ class Cache:
 
 
 def _askable(subject: str, uri: str) -> bool:
-    return 0 < len(subject) <= 256 and len(uri) <= 4096 and (subject + uri).isprintable()
+    try:
+        convert(subject, Label)
+        convert(uri, Uri)
+    except ValidationError:
+        return False
+    return True

@@ -6,6 +6,7 @@ import asyncio
 import logging
 import random
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -16,7 +17,7 @@ from msgspec import Raw, Struct
 from backplane.addresses import join_address
 from backplane.background import Background
 from backplane.errors import SetupError
-from backplane.opflex.messages import SERVICES, OpflexError, Role, Target, Trigger, read
+from backplane.opflex.messages import SERVICES, OpflexError, Report, Role, Target, Trigger, read
 from backplane.opflex.object_tree import ObjectTree, endpoint_identifiers, policy_names
 from backplane.opflex.objects import ManagedObject
 from lfb.policy import MAX_WAITING, PolicyWishes
@@ -50,7 +51,7 @@ class Element:
         self._wakes: dict[Address, asyncio.Event] = {}
         self._connections = Background()
         self._declared: dict[str, tuple[ManagedObject, float]] = {}  # with when to declare it again
-        self._triggered: dict[Target, float] = {}  # until when a peer wants it resolved
+        self._triggered: dict[Target, tuple[str, float]] = {}  # its subject, and until when a peer wants it
 
     def learn(self, repository: Address | None, domain: str | None) -> None:
         """From the card's master. What was configured wins."""
@@ -58,7 +59,9 @@ class Element:
         self._assign({Role.REPOSITORY: repository} if repository else {})
 
     def _assign(self, learned: Mapping[Role, Address]) -> None:
-        self._addresses |= {**learned, **self._settings.addresses}
+        addresses = {**learned, **self._settings.addresses}
+        self._lapse([role for role, at in addresses.items() if self._addresses.get(role) != at])
+        self._addresses |= addresses
         self.wake()
 
     def wake(self) -> None:
@@ -86,8 +89,10 @@ class Element:
         return found
 
     def _policy_roots(self) -> dict[Target, str]:
-        self._triggered = {target: end for target, end in self._triggered.items() if end > time.monotonic()}
-        return {target: target.subject for target in self._triggered} | self._gathered(lambda w: w.policy)
+        now = time.monotonic()
+        self._triggered = {target: held for target, held in self._triggered.items() if held[1] > now}
+        triggered = {target: subject for target, (subject, _) in self._triggered.items()}
+        return triggered | self._gathered(lambda wishes: wishes.policy)
 
     def _roles_at(self, address: Address) -> list[Role]:
         return [role for role, at in self._addresses.items() if at == address]
@@ -105,7 +110,7 @@ class Element:
                         await self._rest(peer, address)
                 finally:
                     peer.close()
-            except (OSError, OpflexError, SetupError) as error:
+            except (OSError, OpflexError, SetupError, UnicodeError) as error:  # the last, for a bad host name
                 failures += 1
                 problem = f"OpFlex at {join_address(*address)}: {str(error) or 'no answer'}"
                 needed = Role.REPOSITORY in self._roles_at(address) and self._policy_roots()
@@ -122,7 +127,10 @@ class Element:
         if Role.REPOSITORY in self._roles_at(address):
             found = {r: address if r.value in welcome.my_role else welcome.address_of(r) for r in SERVICES}
             self._assign({role: at for role, at in found.items() if at})
-        roles = self._roles_at(address)
+        self._lapse(self._roles_at(address))
+
+    def _lapse(self, roles: Sequence[Role]) -> None:
+        """Whoever has these roles now knows nothing of this element."""
         if Role.REPOSITORY in roles:
             self.policy.lapse()
         if Role.REGISTRY in roles:
@@ -132,9 +140,8 @@ class Element:
     async def _rest(self, peer: Peer, address: Address) -> None:
         woken = asyncio.create_task(self._wakes[address].wait())
         try:
-            pause = min(self._settings.prr / 8, 5.0)
             done, _ = await asyncio.wait(
-                [woken, peer.reading], timeout=pause, return_when=asyncio.FIRST_COMPLETED
+                [woken, peer.reading], timeout=self._pause, return_when=asyncio.FIRST_COMPLETED
             )
         finally:
             woken.cancel()
@@ -146,22 +153,41 @@ class Element:
         roles = self._roles_at(address)
         if Role.REGISTRY in roles:
             await self._declare(peer)
-            await self._keep_resolved(
-                peer, self.endpoints, "endpoint", lambda: self._gathered(lambda w: w.watched)
-            )
+            try:
+                await self._keep_resolved(
+                    peer, self.endpoints, "endpoint", lambda: self._gathered(lambda w: w.watched)
+                )
+            except OpflexError as error:  # policy must not wait for it; it is asked again next round
+                log.warning("cannot watch endpoints: %s", error)
         if Role.REPOSITORY in roles:
             await self._keep_resolved(peer, self.policy, "policy", self._policy_roots)
             self._set_alarm(None)
         for wishes in self._wishes():
-            while Role.REPOSITORY in roles and wishes.triggers:
-                await _telling(peer, "trigger_policy", [wishes.triggers.popleft()])
-            while Role.OBSERVER in roles and wishes.reports:
-                report = wishes.reports.popleft()
-                try:
-                    await _telling(peer, "state_report", [report])
-                except OSError:
-                    wishes.reports.appendleft(report)
-                    raise
+            if Role.REPOSITORY in roles:
+                await self._send_waiting(peer, "trigger_policy", wishes.triggers, lambda trigger: trigger)
+            if Role.OBSERVER in roles:
+                await self._send_waiting(peer, "state_report", wishes.reports, _flat_report)
+
+    async def _send_waiting(
+        self, peer: Peer, method: str, waiting: deque[Any], form: Callable[[Any], object]
+    ) -> None:
+        """It stops after a while, so that a module that keeps reporting lets no lease run out."""
+        end = time.monotonic() + self._pause
+        while waiting:
+            message = waiting.popleft()
+            try:
+                await _telling(peer, method, [form(message)])
+            except OSError:
+                if len(waiting) < MAX_WAITING:  # else it is the oldest, and gives way
+                    waiting.appendleft(message)
+                raise
+            if time.monotonic() > end:
+                self.wake()
+                return
+
+    @property
+    def _pause(self) -> float:
+        return min(self._settings.prr / 8, 5.0)
 
     def _refresh_time(self) -> float:
         return time.monotonic() + self._settings.prr * random.uniform(1 / 3, 1 / 2)
@@ -207,11 +233,14 @@ class Element:
             for update in read(params, list[UpdateParams]):
                 (self.policy if method == "policy_update" else self.endpoints).updated(update)
         elif method == "trigger_policy":
-            for t in read(params, list[Trigger])[: MAX_WAITING - len(self._triggered)]:
-                uri = t.policy_name if t.policy_name.startswith("/") else None
-                self._triggered[Target(uri, t.policy_type, t.context, t.policy_name)] = (
-                    time.monotonic() + t.prr
+            for t in read(params, list[Trigger]):
+                # Spelled as a module's wish is, since the repository keeps one lease for both.
+                name = t.policy_name
+                target = (
+                    Target(name) if name.startswith("/") else Target(None, t.policy_type, t.context, name)
                 )
+                if target in self._triggered or len(self._triggered) < MAX_WAITING:
+                    self._triggered[target] = (t.policy_type, time.monotonic() + t.prr)
         elif method != "echo":
             raise OpflexError(f"there is no method {method[:80]}", "EUNSUPPORTED")
         if method != "echo":
@@ -240,6 +269,10 @@ async def _telling(peer: Peer, method: str, params: Iterable[object]) -> None:
         await peer.call(method, params)
     except OpflexError as error:
         log.warning("%s was refused: %s", method, error)
+
+
+def _flat_report(report: Report) -> object:
+    return {"object": report.object, "observable": [one.flat() for one in report.observable]}
 
 
 def _requests(kind: str, targets: Mapping[Target, str], more: Mapping[str, object]) -> list[object]:

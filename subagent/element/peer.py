@@ -102,7 +102,7 @@ class Peer:
         try:
             if message.method is not None:
                 self._on_request(message.method, message.params)
-                self._send({"id": message.id, "result": {}, "error": None})
+                self._answer(message.id, {"result": {}, "error": None})
             elif (
                 isinstance(message.id, int)
                 and (waiter := self._waiting.get(message.id))
@@ -121,7 +121,11 @@ class Peer:
             if message.method is None:
                 self._waiting[message.id][0].set_exception(refusal)
             else:
-                self._send({"id": message.id, "error": {"code": refusal.code, "message": str(refusal)}})
+                self._answer(message.id, {"error": {"code": refusal.code, "message": str(refusal)}})
+
+    def _answer(self, request: object, reply: dict[str, object]) -> None:
+        if request is not None:  # JSON-RPC 1.0: a notification gets no reply
+            self._send({"id": request, **reply})
 
     def close(self) -> None:
         self.reading.cancel()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial, reduce
 
@@ -53,6 +53,14 @@ class Policy(Mapping[str, ManagedObject]):
         return [self[at] for at in pending if at in self]
 
 
+async def _problem_of(work: Awaitable[None]) -> str:
+    try:
+        await work
+    except RpcError as error:
+        return str(error) or error.tag
+    return ""
+
+
 class Rendering:
     def __init__(
         self,
@@ -65,7 +73,9 @@ class Rendering:
         self._name, self._steps, self._caller = name, steps, caller
         self._stale = asyncio.Event()
         self._problem = ""
-        self._rendered_for = EMPTY  # a commit can set the layer aside, or change what a handler makes
+        self._render_problem = ""
+        self._rendered_for = EMPTY  # a commit can change what a handler makes
+        self._layer = EMPTY  # a commit can set it aside, even one that is then undone
         self._loop = asyncio.get_running_loop()
         self.element = Element(
             name,
@@ -80,10 +90,12 @@ class Rendering:
             self._stale.set()
             self.element.wake()
 
-        def from_any_thread() -> None:
-            self._loop.call_soon_threadsafe(changed)
+        def from_any_thread(callback: Callable[[], None]) -> None:
+            with suppress(RuntimeError):  # the card has stopped
+                self._loop.call_soon_threadsafe(callback)
 
-        module.policy.on_change = from_any_thread
+        module.policy.on_change = partial(from_any_thread, changed)
+        module.policy.on_message = partial(from_any_thread, self.element.wake)
         changed()
 
     async def run(self) -> None:
@@ -91,20 +103,19 @@ class Rendering:
         try:
             while True:
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(self._stale.wait(), CHECK_SECONDS)
-                try:
-                    outdated = (
-                        self._stale.is_set()
-                        or self._problem
-                        or self._rendered_for is not self._steps.inputs.direct
-                    )
-                    if outdated and self._ready():
-                        await self._render()
-                    await self._put_drift_right()
-                except RpcError as error:
-                    self._tell(str(error))
+                    async with asyncio.timeout(CHECK_SECONDS):
+                        await self._stale.wait()
+                if self._outdated() and self._ready():
+                    self._render_problem = await _problem_of(self._render())
+                drift_problem = await self._put_drift_right()
+                self._tell(self._render_problem or drift_problem)
         finally:
             self.element.close()
+
+    def _outdated(self) -> bool:
+        inputs = self._steps.inputs
+        moved = self._rendered_for is not inputs.direct or self._layer is not inputs.rendered
+        return self._stale.is_set() or bool(self._render_problem) or moved
 
     def _ready(self) -> bool:
         self._stale.clear()
@@ -126,12 +137,15 @@ class Rendering:
             if m.wiring.render
         ]
         await self._steps.render(reduce(overlay, trees, EMPTY))
-        self._tell("")
+        self._layer = self._steps.inputs.rendered
 
-    async def _put_drift_right(self) -> None:
-        for module in list(self._steps.loadout.regions):
-            if handler := module.wiring.actual:
-                await self._steps.correct(module, partial(self._read, module, handler))
+    async def _put_drift_right(self) -> str:
+        problems = [
+            await _problem_of(self._steps.correct(module, partial(self._read, module, handler)))
+            for module in list(self._steps.loadout.regions)
+            if (handler := module.wiring.actual)
+        ]
+        return next(filter(None, problems), "")
 
     def _tell(self, problem: str) -> None:
         """The card stays as it was, and the observer hears of it."""
