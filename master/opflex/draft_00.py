@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any, Literal, TypeVar
 from urllib.parse import quote
 
@@ -20,7 +21,7 @@ from master.opflex.observer import Kind, Observation
 
 T = TypeVar("T")
 
-MAX_NESTING = 24  # of objects in a reply; deeper ones are given by name alone
+MAX_NESTING = 24  # of objects in a reply; a deeper one starts a subtree of its own
 NO_ENDPOINTS = "No endpoints found."
 
 
@@ -28,6 +29,9 @@ class _Object(Struct):
     name: Text
     properties: tuple[Property, ...] = ()
     children: tuple[_Object, ...] = ()
+    statistics: tuple[_Object, ...] = ()
+    faults: tuple[_Object, ...] = ()
+    health: tuple[_Object, ...] = ()
 
 
 class _Resolution(Struct):
@@ -90,11 +94,19 @@ def _relations(tree: ObjectTree, uris: Iterable[str], source: str | None, target
     ]
 
 
-def _nested(tree: ObjectTree, uri: str, depth: int = 0) -> dict[str, Any]:
+def _subtrees(tree: ObjectTree, roots: Iterable[str]) -> list[dict[str, Any]]:
+    pending = list(roots)
+    return [_nested(tree, uri, pending) for uri in pending]
+
+
+def _nested(tree: ObjectTree, uri: str, too_deep: list[str], depth: int = 0) -> dict[str, Any]:
     children = list(tree.children(uri))
+    if depth == MAX_NESTING:
+        too_deep += children
     return _bare(uri, tree.objects[uri].properties) | {
         "children": [
-            _nested(tree, child, depth + 1) if depth < MAX_NESTING else _bare(child) for child in children
+            _nested(tree, child, too_deep, depth + 1) if depth < MAX_NESTING else _bare(child)
+            for child in children
         ],
         "to_relations": _relations(tree, [uri, *children], uri, None),
         "from_relations": _relations(tree, tree.referrers(uri), None, uri),
@@ -113,20 +125,19 @@ def _resolve_policy(engine: Engine, element: Element, params: Raw) -> bytes:
         raise OpflexError("unknown policy name")
     engine.policy.lease(element, dict.fromkeys(targets, DEFAULT_PRR), time.monotonic())
     roots = dict.fromkeys(root for target in targets for root in tree.roots(target))
-    return encode({"policy": [_nested(tree, root) for root in roots], "prr": DEFAULT_PRR})
+    return encode({"policy": _subtrees(tree, roots), "prr": DEFAULT_PRR})
 
 
 def update_policy(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
     """The smallest subtrees that hold all that changed. The draft has no deletion, so one gets a `status`."""
-    changed = {*update.replace, *(uri for uri, _ in update.merge)}
     tops: list[str] = []
     covered: set[str] = set()
-    for uri in sorted(changed, key=len):
+    for uri in update.replace:  # a new child needs no parent sent, since its name implies that
         if uri not in covered:
             tops.append(uri)
             covered.update(tree.below(uri))
     gone = {one.uri for one in update.delete}
-    subtrees = [_nested(tree, uri) for uri in tops]
+    subtrees = _subtrees(tree, tops)
     subtrees += [
         _bare(o.uri) | {"status": "deleted"}
         for o in update.delete
@@ -141,21 +152,22 @@ def update_policy(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[b
 
 
 def _endpoint_uri(request: _EndpointRequest) -> str:
-    parts = (request.subject, request.context, request.identifiers[0])
+    """One identifier, such as a VLAN, may be shared, so it takes them all to tell an endpoint."""
+    parts = (request.subject, request.context, *sorted(set(request.identifiers)))
     return "/EprUniverse/" + "".join(f"{quote(part, safe='')}/" for part in parts)
 
 
 def _endpoint_declaration(engine: Engine, element: Element, params: Raw) -> bytes:
-    given = read(params, list[_Declaration])
-    gone = [_endpoint_uri(d) for d in given if d.status in ("deleted", "detach")]
-    declarations = []
-    for d in (d for d in given if d.status not in ("deleted", "detach")):
+    latest = {_endpoint_uri(d): d for d in read(params, list[_Declaration])}
+    gone, declarations = [], []
+    for uri, d in latest.items():
+        if d.status in ("deleted", "detach"):
+            gone.append(uri)
+            continue
         properties = {"context": d.context, "identifier": d.identifiers, "data": d.data, "prr": d.prr}
         properties |= {"group": d.policy_name, "location": d.location}
         try:
-            declarations.append(
-                Declaration([ManagedObject.of(d.subject, _endpoint_uri(d), properties)], d.prr)
-            )
+            declarations.append(Declaration([ManagedObject.of(d.subject, uri, properties)], d.prr))
         except ValueError as error:
             raise OpflexError(str(error)) from None
     engine.endpoints.check_own(element.declarer, gone)
@@ -181,14 +193,14 @@ def _registration(one: ManagedObject, status: str, lifetime: str) -> dict[str, A
 
 def _endpoint_request(engine: Engine, element: Element, params: Raw) -> bytes:
     engine.expire()
-    tree, requests = engine.registry.tree, read(params, list[_EndpointRequest])
-    wanted = {
-        Target(None, r.subject, r.context, identifier): r.prr
-        for r in requests
-        for identifier in r.identifiers
-    }
+    tree, wanted, found = engine.registry.tree, dict[Target, int](), dict[str, None]()
+    for r in read(params, list[_EndpointRequest]):
+        targets = [Target(None, r.subject, r.context, identifier) for identifier in r.identifiers]
+        having = {target: set(tree.roots(target)) for target in dict.fromkeys(targets)}
+        # An endpoint must have them all, so a lease on the rarest hears of each that does.
+        wanted[min(having, key=lambda target: len(having[target]))] = r.prr
+        found |= dict.fromkeys(sorted(set.intersection(*having.values())))
     engine.registry.lease(element, wanted, time.monotonic())
-    found = dict.fromkeys(root for target in wanted for root in tree.roots(target))
     if not found:
         raise OpflexError(NO_ENDPOINTS)
     return encode({"endpoint": [_registration(tree.objects[uri], "created", "prr") for uri in found]})
@@ -196,7 +208,9 @@ def _endpoint_request(engine: Engine, element: Element, params: Raw) -> bytes:
 
 def endpoint_update_policy(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
     def top(uri: str) -> str:
-        return top(parent) if (parent := tree.objects[uri].parent_uri) in tree.objects else uri
+        while (parent := tree.objects[uri].parent_uri) in tree.objects:
+            uri = parent
+        return uri
 
     gone = {one.uri for one in update.delete}
     changed = dict.fromkeys(map(top, [*update.replace, *(uri for uri, _ in update.merge)]))
@@ -204,37 +218,52 @@ def endpoint_update_policy(tree: ObjectTree, update: Update, dialect: Dialect) -
     params += [
         _registration(o, "deleted", "ttl")
         for o in update.delete
-        if o.parent_uri not in gone and o.parent_uri not in tree.objects
+        if o.parent_uri not in gone and o.parent_uri not in update.replace
     ]
     return b"endpoint_update_policy", encode(params)
 
 
-def _flattened(subject: str, one: _Object, parent: str = "") -> Iterator[ManagedObject]:
-    uri = one.name if one.name.startswith("/") else f"{parent or '/'}{quote(one.name, safe='')}/"
-    properties = {prop.name: prop.data for prop in one.properties}
-    yield ManagedObject.of(
-        subject, uri, properties, parent if uri.startswith(parent) and uri != parent else ""
-    )
-    for child in one.children:
-        yield from _flattened(subject, child, uri)
+def _flattened(
+    subject: str, one: _Object, kind: Kind | None, base: str, parent: str = ""
+) -> Iterator[tuple[ManagedObject, Kind]]:
+    """A name that is no URI is one beneath `base`. With no kind, only what the object holds is observed."""
+    if not one.name:
+        raise ValueError("a managed object needs a name")
+    uri = _beneath(base, one.name)
+    if kind:
+        properties = {prop.name: prop.data for prop in one.properties}
+        parent = parent if uri.startswith(parent) and uri != parent else ""
+        yield ManagedObject.of(subject, uri, properties, parent), kind
+    held: dict[Kind, tuple[_Object, ...]] = {
+        "statistics": one.statistics,
+        "fault": one.faults,
+        "health": one.health,
+    }
+    for its_kind, members in [(kind, one.children), *held.items()]:
+        for member in members:
+            yield from _flattened(subject, member, its_kind, uri, uri)
+
+
+def _beneath(base: str, name: str) -> str:
+    return name if name.startswith("/") else f"{base.rstrip('/')}/{quote(name, safe='')}/"
+
+
+def _observed(report: _Report, reporter: str) -> Iterator[Observation]:
+    kinds: tuple[Kind, ...] = ("fault", "event", "statistics", "health")
+    about = report.object if isinstance(report.object, str) else report.object.name
+    home = f"/{quote(reporter, safe='')}/"  # so that two elements' "link-down" are two faults
+    base = _beneath(home, about) if about else home
+    found = [] if isinstance(report.object, str) else [_flattened(report.subject, report.object, None, home)]
+    found += [
+        _flattened(report.subject, one, kind, base) for kind in kinds for one in _many(getattr(report, kind))
+    ]
+    for one, kind in chain.from_iterable(found):
+        yield Observation(one, kind, reporter, about, time.time())
 
 
 async def _report_state(engine: Engine, element: Element, params: Raw) -> bytes:
-    kinds: tuple[Kind, ...] = ("fault", "event", "statistics", "health")
     try:
-        observations = [
-            Observation(
-                one,
-                kind,
-                element.name or "",
-                r.object if isinstance(r.object, str) else r.object.name,
-                time.time(),
-            )
-            for r in read(params, list[_Report])
-            for kind in kinds
-            for given in _many(getattr(r, kind))
-            for one in _flattened(r.subject, given)
-        ]
+        observations = [one for r in read(params, list[_Report]) for one in _observed(r, element.name or "")]
     except ValueError as error:
         raise OpflexError(str(error)) from None
     await engine.observer.report(observations)
