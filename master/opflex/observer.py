@@ -6,6 +6,7 @@ It has a store of its own, so that a flood of reports never delays a commit. At 
 from __future__ import annotations
 
 import asyncio
+import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any, Generic, Literal, TypeVar
@@ -26,13 +27,18 @@ Number = int | float
 MAX_OBSERVABLES = 10_000
 MAX_INTERVALS = 50_000
 MAX_BYTES = 16 << 20  # of each
-_KINDS: dict[str, Kind] = {"Fault": "fault", "Event": "event", "Health": "health"}
-_KINDS |= {"Statistic": "statistics", "Stats": "statistics", "Counter": "statistics"}
+_KINDS: dict[str, Kind] = {"fault": "fault", "event": "event", "health": "health"}
+_KINDS |= {"statistic": "statistics", "stat": "statistics", "counter": "statistics"}
+_WORD = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 
 
 def kind_of(subject: str) -> Kind:
-    """Draft-01 leaves it to the model, and the deployed one says it in its class names."""
-    return next((kind for word, kind in _KINDS.items() if word.lower() in subject.lower()), "other")
+    """Draft-01 leaves it to the model, and the deployed one says it in its class names.
+
+    Whole words count, and the last decides: a DefaultRoute is no fault, and nor is a FaultCounter.
+    """
+    words = (word.lower().removesuffix("s") for word in reversed(_WORD.findall(subject)))
+    return next((_KINDS[word] for word in words if word in _KINDS), "other")
 
 
 class Observation(msgspec.Struct, frozen=True):
@@ -82,7 +88,7 @@ class Observer:
         self, store: Store, intervals: Sequence[int], on_fault: Callable[[Observation], None]
     ) -> None:
         self._store = store
-        self._lengths = intervals
+        self._lengths = sorted(set(intervals))
         self._on_fault = on_fault
         self._observations = _Shelf(store, "observable", Observation, MAX_OBSERVABLES)
         self._intervals = _Shelf(store, "interval", _Interval, MAX_INTERVALS)
