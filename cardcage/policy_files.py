@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import msgspec
 
 from backplane.errors import SetupError
-from backplane.opflex.modelled import NAMESPACE, to_data
+from backplane.opflex.modelled import MAX_LABEL, NAMESPACE, to_data
 from backplane.opflex.object_tree import ObjectTree, policy_names
 from backplane.opflex.objects import ManagedObject, linked
 from backplane.yang.xml_text import element
@@ -43,11 +44,25 @@ def _object(number: int, item: Any) -> ManagedObject:
         raise ValueError(f"{name} is not a JSON object")
     if unknown := item.keys() - _MEMBERS:
         raise ValueError(f"{name} has the unknown member {min(unknown)!r}")
+    given = {member: value for member, value in item.items() if value is not None}
     try:
-        given = {member: value for member, value in item.items() if value is not None}
-        return msgspec.json.decode(msgspec.json.encode(given), type=ManagedObject)
-    except (msgspec.MsgspecError, UnicodeError) as error:
-        raise ValueError(f"{name}: {str(error).replace('$.', '')}") from None
+        json.dumps(given, allow_nan=False)  # msgspec would make null of 1e999
+    except (ValueError, RecursionError):
+        raise ValueError(f"{name} holds a number that is too large, or is nested too deeply") from None
+    try:
+        one = msgspec.json.decode(msgspec.json.encode(given), type=ManagedObject)
+    except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
+        why = re.sub(r"`str` matching regex '\^(/?).*'", _in_words, str(error))
+        raise ValueError(f"{name}: {why.replace('$.', '')}") from None
+    if unknown := {member for prop in given.get("properties", ()) for member in prop} - {"name", "data"}:
+        raise ValueError(f"{name} has a property with the unknown member {min(unknown)!r}")
+    if max(len(one.parent_subject), len(one.parent_relation)) > MAX_LABEL:
+        raise ValueError(f"{name}: parent_subject and parent_relation may have {MAX_LABEL} characters")
+    return one
+
+
+def _in_words(pattern: re.Match[str]) -> str:
+    return "text without control characters" + (" that starts with a slash" if pattern[1] else "")
 
 
 def _in_order(objects: Mapping[str, ManagedObject]) -> Iterator[ManagedObject]:

@@ -13,6 +13,7 @@ from backplane.yang.types import NOT_XML
 
 MODULE = "cardcage-opflex"
 NAMESPACE = "urn:cardcage:yang:opflex"
+MAX_LABEL = 256
 POLICY, OBJECT = f"{MODULE}:policy", f"{MODULE}:object"
 
 
@@ -24,7 +25,7 @@ def _data(value: Any) -> dict[str, Any]:
     match value:
         case {"subject": str(subject), "reference_uri": str(uri), **rest} if not rest:
             if (
-                0 < len(subject) <= 256
+                0 < len(subject) <= MAX_LABEL
                 and len(uri) <= 4096
                 and uri[:1] == "/"
                 and (subject + uri).isprintable()
@@ -37,8 +38,8 @@ def to_data(one: ManagedObject) -> dict[str, Any]:
     """In the form that `from_json` reads."""
     parent = {
         "parent-uri": one.parent_uri,
-        "parent-subject": one.parent_subject[:256],
-        "parent-relation": one.parent_relation[:256],
+        "parent-subject": one.parent_subject[:MAX_LABEL],
+        "parent-relation": one.parent_relation[:MAX_LABEL],
     }
     return {
         "uri": one.uri,
