@@ -44,6 +44,9 @@ def answer(
 
 
 def _identify(engine: Engine, settings: Settings, element: Element, params: msgspec.Raw) -> bytes:
+    (versioned,) = read(params, tuple[dict[str, object]])
+    if versioned.get("proto_version", VERSION) != VERSION:  # another version may have another shape
+        raise OpflexError(f"the protocol version must be {VERSION}", "EPROTO")
     (identity,) = read(params, tuple[Identity])
     if element.name not in (None, identity.name):
         raise OpflexError(f"this connection is {element.name}'s", "ESTATE")
