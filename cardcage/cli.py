@@ -8,13 +8,16 @@ from typing import Annotated
 import typer
 
 from backplane.errors import RpcError, SetupError
-from cardcage.commands import cards, data, policy, running, users
+from backplane.terminal import one_line
+from cardcage.commands import cards, data, management, policy, running, users
 from cardcage.commands.options import Dir
-from cardcage.terminal import one_line
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for group in (running, data, cards):
     app.add_typer(group.app)
+app.add_typer(management.modules, name="module")
+app.add_typer(management.controllers, name="controller")
+app.add_typer(management.virtuals, name="virtual")
 app.add_typer(policy.app, name="policy")
 app.add_typer(users.app, name="user")
 

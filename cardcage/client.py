@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,7 +17,10 @@ from backplane.netconf.get_schema import schema_request
 from backplane.netconf.messages import error_in, required
 from backplane.netconf.names import CHASSIS, NETCONF
 from backplane.netconf.parsing import parse_own
+from backplane.yang.json_codec import to_python
 from backplane.yang.schema import Schema
+from backplane.yang.tree import Node
+from backplane.yang.xml_reader import read_xml, split_tag
 from backplane.yang.xml_text import element, quote
 from cardcage.endpoints import Endpoints
 
@@ -80,6 +84,12 @@ class Client:
         )
         return required(self.call(request), "data")
 
+    def values(self, model: str, selection: str, state: bool) -> dict[str, Any]:
+        """Data of one of our own models, as Python values."""
+        schema, data = own_schema(model), self.get(f"<filter>{selection}</filter>", state)
+        values: dict[str, Any] = to_python(schema.root, own_data(schema, data))
+        return values
+
     def edit(self, config: str, options: str = "") -> None:
         self.call(f"<edit-config><target><running/></target>{options}<config>{config}</config></edit-config>")
 
@@ -93,6 +103,8 @@ class Client:
         agents = [
             {
                 **{name: agent.findtext(f"{{*}}{name}", "") for name in ("name", "kind", "state", "problem")},
+                "service": agent.findtext("{*}service") == "true",
+                "host": agent.findtext("{*}host"),
                 "pending": agent.findtext("{*}pending") == "true",
                 "pre-provision": agent.findtext("{*}name") in pre_provisioned,
                 "session-id": int(agent.findtext("{*}session-id", "0")) or None,
@@ -124,3 +136,19 @@ class Client:
         ]
         models += [model(submodule, False) for submodule in library.iterfind("*/{*}module/{*}submodule")]
         return compile_schema({model.name: model for model in models})
+
+
+@cache
+def own_schema(model: str) -> Schema:
+    from backplane.yang.compiler import compile_schema
+    from backplane.yang.sources import find_models
+
+    return compile_schema(find_models([model]))
+
+
+def own_data(schema: Schema, data: Element) -> Node:
+    """Without what other models have added by augment."""
+    for element_ in [e for e in data.iterdescendants() if split_tag(e)[0] not in schema.module_of]:
+        if (parent := element_.getparent()) is not None:
+            parent.remove(element_)
+    return read_xml(schema, schema.root, data)

@@ -17,11 +17,11 @@ from backplane.files import decode, read_bytes, read_text
 from backplane.netconf.messages import serialize
 from backplane.netconf.names import CHASSIS, NETCONF
 from backplane.netconf.parsing import parse_xml
+from backplane.terminal import inert_json, inert_xml
 from backplane.yang.json_codec import from_json, schemaless_json, to_json
 from backplane.yang.schema import Schema
 from backplane.yang.xml_reader import read_xml, split_tag
 from backplane.yang.xml_writer import write_xml
-from cardcage.terminal import inert_json, inert_xml
 
 _DECLARATION = re.compile(r"^(\s*)<\?xml[^>]*\?>")
 _ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")

@@ -19,9 +19,9 @@ from backplane.files import write_atomically
 from cardcage import endpoints, processes
 from cardcage.client import Client
 from cardcage.sim_card import sensor_file
+from lfb.sm import Controller
 from subagent import CardInfo, Module, Refused
-from subagent.card import Card
-from subagent.dialling import SocketAddress
+from subagent.card import Card, CardSettings
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +79,9 @@ class Lab:
             await self._insert(name)
         info = CardInfo("lab", {}, self._directory.card("lab"))
         supervisor = self._background.start(
-            Card(info, [self._module()], [SocketAddress(self._directory.socket)]).run()
+            Card(
+                info, [self._module()], CardSettings([Controller(str(self._directory.socket))], service=True)
+            ).run()
         )
         with await asyncio.to_thread(Client, found) as client:
             while waiting := {"lab", *self._names} - await asyncio.to_thread(_settled, client):

@@ -14,9 +14,9 @@ from backplane.errors import SetupError
 from backplane.opflex.modelled import MAX_LABEL, NAMESPACE, to_data
 from backplane.opflex.object_tree import ObjectTree, policy_names
 from backplane.opflex.objects import ManagedObject, linked
+from backplane.terminal import inert_json
 from backplane.yang.xml_text import element
 from cardcage.documents import read_json
-from cardcage.terminal import inert_json
 
 _MEMBERS = frozenset(ManagedObject.__struct_fields__)
 

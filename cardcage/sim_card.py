@@ -21,7 +21,7 @@ def sensor_file(directory: Path) -> Path:
     return directory / "temperature"
 
 
-def create(card: CardInfo) -> Module:
+def slot_and_ports(card: CardInfo) -> tuple[str, int]:
     """Its attributes are `slot`, by default the number that ends its name, and `ports`."""
     slot = card.attributes.get("slot") or "".join(re.findall(r"[0-9]+$", card.name))
     ports = card.attributes.get("ports", "48")
@@ -29,9 +29,12 @@ def create(card: CardInfo) -> Module:
         raise SetupError(
             f"sim-card needs --attribute slot=N, or a name such as lc5, and up to {MAX_PORTS} ports"
         )
-    initial = [
-        {"name": f"eth{slot}/{n}", "type": "iana-if-type:ethernetCsmacd"} for n in range(1, int(ports) + 1)
-    ]
+    return slot, int(ports)
+
+
+def create(card: CardInfo) -> Module:
+    slot, ports = slot_and_ports(card)
+    initial = [{"name": f"eth{slot}/{n}", "type": "iana-if-type:ethernetCsmacd"} for n in range(1, ports + 1)]
     module = Module(
         "sim-card",
         yang=[
@@ -70,6 +73,7 @@ def create(card: CardInfo) -> Module:
         for change in changes:
             if change.path.names != ("interfaces", "interface", "enabled"):
                 continue
+            module.log.debug("%s is now %s", change.path, change.after)
             if change.after is None:
                 links.pop(change.path.keys["name"], None)
             else:

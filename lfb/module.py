@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from backplane.directory import NAME, NAME_RULE
+from backplane.yang.sources import Model
 from lfb.policy import PolicyWishes
 
 Handler = Callable[..., Any]
@@ -17,17 +20,26 @@ H = TypeVar("H", bound=Handler)
 
 @dataclass(frozen=True)
 class CardInfo:
-    """Given to a module file's `create(card)`. `directory` is the card's own, and outlives its process."""
+    """Given to a module file's `create(card)`.
+
+    `attributes` follow what a controller sets. `directory` is the card's own, and outlives its process.
+    `parameters` are those of the row that loads the module.
+    """
 
     name: str
-    attributes: Mapping[str, str]
+    attributes: dict[str, str]
     directory: Path
+    parameters: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass
 class Wiring:
     """What ties a module to the card that runs it."""
 
+    takes_trees: bool = False  # the card's own modules are given their slice, not changes
+    models: Mapping[str, Model] = field(default_factory=dict)  # in addition to those that `yang` names
+    start: Handler | None = None
+    stop: Handler | None = None
     check: Handler | None = None
     apply: Handler | None = None
     state: Handler | None = None
@@ -38,6 +50,19 @@ class Wiring:
     notify: Callable[[str, Mapping[str, Any], object], None] | None = None
 
 
+class _Logger(logging.Logger):
+    """A module's own, so that it goes with the module and two cards in one process do not share it."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.parent = logging.root
+
+    def isEnabledFor(
+        self, level: int
+    ) -> bool:  # the cache of the base class is cleared only for named loggers
+        return level >= self.getEffectiveLevel()
+
+
 class Module:
     """One part of a card. Handlers may be async, or plain functions, which run in a thread.
 
@@ -45,6 +70,9 @@ class Module:
     it or that pyang ships. `owns` holds XPaths. `features` gives, by YANG module, the features that are on;
     a module that it does not name has them all. `initial` is configuration for a master that has never seen
     this card.
+
+    A module is an LFB class, with a `version`. It `requires` other modules by name, takes the load
+    `parameters` that it names, and lets a controller set the `attributes` that it names.
     """
 
     def __init__(
@@ -55,8 +83,21 @@ class Module:
         *,
         features: Mapping[str, Sequence[str]] | None = None,
         initial: Mapping[str, Any] | None = None,
+        version: str = "1.0",
+        requires: Sequence[str] = (),
+        parameters: Sequence[str] = (),
+        attributes: Sequence[str] = (),
     ) -> None:
-        self.name = name
+        for text in (name, version):
+            if not NAME.fullmatch(text):
+                raise ValueError(f"{text!r} cannot be a module's name or version, which are {NAME_RULE}")
+        self.name, self.version = name, version
+        self.requires, self.parameters, self.attributes = (
+            tuple(requires),
+            tuple(parameters),
+            tuple(attributes),
+        )
+        self.log = _Logger(name)
         self.home = Path(sys._getframe(1).f_globals.get("__file__", "./-")).resolve().parent
         self.yang = [
             self.home / model if str(model).endswith(".yang") else str(model)
@@ -67,6 +108,16 @@ class Module:
         self.initial = initial or {}
         self.policy = PolicyWishes()
         self.wiring = Wiring()
+
+    def start(self, handler: H) -> H:
+        """`handler()` runs before the module's first apply."""
+        self.wiring.start = handler
+        return handler
+
+    def stop(self, handler: H) -> H:
+        """`handler()` ends what the module has started, when it is unloaded or the card stops."""
+        self.wiring.stop = handler
+        return handler
 
     def check(self, handler: H) -> H:
         """`handler(changes)` raises `Refused` to turn a commit down. It must change nothing."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 from lxml.etree import _Element as Element
 
@@ -17,7 +16,7 @@ from backplane.yang.cursor import Cursor, View
 from backplane.yang.operations import Message, locate
 from backplane.yang.path import Path, Step, Steps
 from backplane.yang.region import Selector
-from backplane.yang.schema import Schema, SchemaNode
+from backplane.yang.schema import Schema, SchemaNode, per_node
 from backplane.yang.tree import EMPTY, Entry, Node, as_node, bare
 from backplane.yang.xml_reader import Operation, split_tag
 from backplane.yang.xpath.axes import lineage
@@ -36,7 +35,7 @@ def _barred(node: SchemaNode) -> frozenset[Right]:
     return WRITES if _DENY_WRITE in node.extensions else frozenset()
 
 
-@lru_cache(maxsize=16384)
+@per_node
 def _barred_below(node: SchemaNode) -> frozenset[Right]:
     return _barred(node).union(*map(_barred_below, node.children.values()))
 

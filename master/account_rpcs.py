@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from backplane.errors import RpcError
 from backplane.netconf.names import CARD_LOGIN
+from master import sm_tables
 from master.accounts import ADMIN
+from master.agents import Origin
 from master.chassis import Chassis
+from master.planning import Request
 from master.sessions import Peer
 
 _Input = dict[str, Any]
@@ -51,8 +55,13 @@ class AccountRpcs:
                     gone.link.close("it was forgotten")
                 chassis.registry.reroute()
 
-        facts = dict.fromkeys([f"card/{name}", f"pending/{name}", f"account/{CARD_LOGIN}{name}"])
-        await chassis.store.write(facts=facts, on_stored=forgotten)
+        facts = dict.fromkeys(
+            f"{kind}{name}" for kind in ("card/", "pending/", "unconfirmed/", f"account/{CARD_LOGIN}")
+        )
+        without = partial(sm_tables.put, chassis.store.schema, card=name, tables=None)
+        await chassis.commits.commit(
+            Request(Origin(), without, from_card=card, facts=facts, on_stored=forgotten)
+        )
 
     async def _set_user(self, given: _Input) -> None:
         await self._chassis.accounts.set_user(

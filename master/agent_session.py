@@ -32,6 +32,7 @@ from backplane.yang.operations import locate, read_message
 from backplane.yang.region import Region
 from backplane.yang.schema import Kind
 from backplane.yang.xml_reader import split_tag
+from lfb import sm
 from master import joining, upkeep
 from master.agents import Card, PlainAgent, SubAgent
 from master.chassis import Chassis
@@ -83,7 +84,7 @@ class AgentSession:
         elif isinstance(agent, Card):
             if agent.joined and agent.regions and not self._chassis.stopping:
                 log.warning("%s is absent: %s", agent.name, self._link.closed)
-            agent.joined = agent.silent = False
+            agent.joined = agent.silent = agent.standing_by = False
             agent.problem = ""
             if not agent.regions and registry.cards.get(agent.name) is agent:
                 del registry.cards[agent.name]
@@ -93,7 +94,7 @@ class AgentSession:
         name = parse_qs(self._hello.parameters(names.MANAGED_CARD)).get("name", [""])[0]
         if not NAME.fullmatch(name):
             raise RpcError("invalid-value", f"a card's name is {NAME_RULE}", layer="protocol")
-        if self._session.peer.card not in (None, name):
+        if self._session.peer.card not in (None, name, *self._chassis.registry.hosts_of(name)):
             raise RpcError(
                 "access-denied", f"this key is {self._session.peer.card}'s, not {name}'s", layer="protocol"
             )
@@ -105,10 +106,12 @@ class AgentSession:
                     raise RpcError("in-use", f"a card named {name} is connected already", layer="protocol")
             old.close("a new connection took its place")
         card = cards.setdefault(name, Card(name))
-        card.joined = card.silent = False
+        card.joined = card.silent = card.standing_by = False
         return self._attach(card)
 
     async def _answer(self, operation: Element) -> str:
+        if split_tag(operation) == (names.CARD_LINK, "ping"):
+            return OK
         async with self._in_turn:
             agent = self._agent or await self._claim_name()
             registry, schema = self._chassis.registry, self._chassis.store.schema
@@ -136,6 +139,10 @@ class AgentSession:
                         managed.Joined(
                             settings.domain, reachable(settings.opflex.host), self._chassis.opflex_port
                         )
+                    )
+                case names.CARD_LINK, "standby" if isinstance(agent, Card) and not agent.joined:
+                    await joining.stand_by(
+                        self._chassis, agent, managed.read(operation, managed.Standby).tables
                     )
                 case _, "get-schema":
                     return schema_reply(schema, operation)
@@ -181,7 +188,9 @@ class AgentSession:
             return serialize(element)
         card = agent if isinstance(agent, Card) else None
         event = read_message(schema, *locate(schema, element))
-        models = set(card.record.models if card and card.record else ()) - self._chassis.models.own_modules
+        models = set(card.record.models if card and card.record else ()) - (
+            self._chassis.models.own_modules - {sm.MODULE}
+        )
         in_slice = not event.at or self._chassis.registry.slices.owner(event.at) is card
         if event.node.kind is not Kind.NOTIFICATION or event.node.module not in models or not in_slice:
             raise RpcError("access-denied", f"{event.path} is not one of its notifications")

@@ -17,6 +17,7 @@ from backplane.netconf.names import CHASSIS
 from backplane.yang.path import Path
 from backplane.yang.region import Region
 from backplane.yang.schema import Schema
+from lfb import sm
 from master.access import UNRESTRICTED, Access
 
 
@@ -25,6 +26,7 @@ class State(Enum):
     SYNCING = "syncing"
     OUT_OF_SYNC = "out-of-sync"
     SILENT = "silent"
+    STANDBY = "standby"
     ABSENT = "absent"
 
 
@@ -58,6 +60,9 @@ class CardRecord:
     modules: tuple[str, ...] = ()
     rpcs: tuple[str, ...] = ()
     attributes: dict[str, str] = field(default_factory=dict)
+    has_sm: bool = False
+    host: str = ""  # of a virtual card
+    adopted: bool = True  # false until what it offered is stored
 
 
 class SubAgent:
@@ -78,7 +83,7 @@ class SubAgent:
 
     @property
     def reachable(self) -> bool:
-        return self.state not in (State.ABSENT, State.SILENT)
+        return self.state not in (State.ABSENT, State.SILENT, State.STANDBY)
 
     def blame(self, error: RpcError, step: str, verb: str, path: Path | Region | None) -> RpcError:
         """Say whose error it is, at which step and on which path."""
@@ -135,6 +140,7 @@ class Card(SubAgent):
         super().__init__(name)
         self.record = record  # None until its first join
         self.joined = False
+        self.standing_by = False
         self.silent = False
         self.problem = ""
         self.sequence = 0
@@ -144,12 +150,18 @@ class Card(SubAgent):
 
     @property
     def regions(self) -> Sequence[Region]:
-        return self.record.regions if self.record else ()
+        if self.record is None:
+            return ()
+        return (
+            (*self.record.regions, sm.entry_region(self.name)) if self.record.has_sm else self.record.regions
+        )
 
     @property
     def state(self) -> State:
-        if not self.joined or super().state is State.ABSENT:
+        if super().state is State.ABSENT:
             return State.ABSENT
+        if not self.joined:
+            return State.STANDBY if self.standing_by else State.ABSENT
         if self.silent:
             return State.SILENT
         if self.needs_sync.is_set():

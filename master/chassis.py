@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from backplane.directory import Directory
+from backplane.errors import RpcError
 from backplane.store import Store
+from backplane.yang.fit import check_tree_fits
 from master import own_state
 from master.access import AccessControl
 from master.accounts import ADMIN, Accounts
@@ -34,7 +36,9 @@ class Chassis:
         self.access = AccessControl(store, ADMIN)
         self.notifications = Notifications()
         self.events = Events(store, self.notifications)
-        self.commits = Commits(store, self.registry, self.locks, settings.card_timeout)
+        self.commits = Commits(
+            store, self.models, self.registry, self.locks, settings.card_timeout, self.schema_served
+        )
         self.commits.on_commit.append(self.events.config_change)
         self.own_state = own_state.providers(self)
         self.opflex_port = 0
@@ -42,13 +46,22 @@ class Chassis:
         self.sessions = Sessions()
         self.sessions.on_end += (self._release, self.events.session_end)
         self.confirmation = Confirmation(store, self.commits, self.locks, self.sessions, self.events)
-        self._announced = capabilities(store.schema)
+        self._announced: tuple[str, ...] = ()
 
-    def schema_changed(self) -> None:
+    def schema_served(self, replaced: bool = False) -> None:
+        """After the models or the cards' records have changed. With `replaced`, not only by additions."""
         schema, before = self.store.schema, self._announced
+        self.models.mark_retired()
         self.registry.reroute()
+        if replaced:
+            self.commits.index.clear()
+            try:
+                check_tree_fits(schema, self.candidate.unmoved)
+            except RpcError:
+                self.candidate.discard()
         self._announced = capabilities(schema)
-        self.events.capability_change(before, self._announced, content_id(schema))
+        if before and before != self._announced:
+            self.events.capability_change(before, self._announced, content_id(schema))
 
     def unlock(self, datastore: Datastore, session_id: int) -> None:
         self.locks.release(datastore, session_id)

@@ -18,9 +18,10 @@ from backplane.yang.changes import diff, patch
 from backplane.yang.packing import pack, unpack
 from backplane.yang.tree import Node
 from master.agents import Origin
-from master.commits import Commits, Request
+from master.commits import Commits
 from master.events import Events
 from master.locks import Locks
+from master.planning import Request
 from master.sessions import Session, Sessions
 
 log = logging.getLogger(__name__)

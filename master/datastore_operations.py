@@ -18,10 +18,10 @@ from backplane.yang.validation import settle_conditions
 from backplane.yang.xml_reader import Operation, edit_tree, split_tag
 from master.agents import Origin
 from master.chassis import Chassis
-from master.commits import Request
 from master.confirmation import Terms
 from master.locks import Datastore, lock_denied
 from master.plain_edits import PlainEdit, carve
+from master.planning import Request
 from master.presentation import Query
 from master.queries import GET_DATA_PARAMETERS, ORIGIN_FILTERS, get_data_query, get_query, identity_in
 

@@ -1,112 +1,93 @@
-"""A managed card's join: its models, its registrations and, the first time, what it brings."""
+"""A managed card's join: its models, its registrations, its SM tables and, the first time, what it brings."""
 
 from __future__ import annotations
 
-import asyncio
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
+
+import msgspec
 
 from backplane.errors import RpcError
-from backplane.netconf.get_schema import schema_request
 from backplane.netconf.managed import Join
 from backplane.netconf.messages import child
+from backplane.yang.changes import diff
 from backplane.yang.fit import check_tree_fits
 from backplane.yang.region import Region
 from backplane.yang.schema import Schema
 from backplane.yang.slices import Slices
-from backplane.yang.sources import MAX_MODELS
 from backplane.yang.tree import EMPTY, Node, overlay
-from backplane.yang.types import NOT_XML
-from backplane.yang.validation import Footprint
 from backplane.yang.xml_reader import read_xml
+from lfb.sm import Tables
+from master import sm_tables
 from master.agents import Card, CardRecord, Origin
 from master.chassis import Chassis
-from master.commits import Request
 from master.locks import Datastore, lock_denied
-from master.reservations import SCHEMA, Reservation
+from master.planning import Request
+from master.staging import Staging
 
 _OFFER_SECONDS = 60.0
 
 
 async def join(chassis: Chassis, card: Card, request: Join) -> None:
-    texts = (*request.modules, *request.attributes, *request.attributes.values())
-    if len(request.models) > MAX_MODELS or any(map(NOT_XML.search, texts)):
-        raise RpcError(
-            "invalid-value", f"a card may bring {MAX_MODELS} models, and names without control characters"
+    store, tables = chassis.store, _tables(card, request.tables)
+    is_new = card.record is None or not card.record.adopted
+    staging = chassis.commits.staging()
+    try:
+        record = await staging.take(card, card.link, request, list(card.registered))
+        offer = await _offer(card, staging.schema, record.regions) if is_new and record.regions else EMPTY
+        staging.records[card] = replace(record, adopted=not is_new)
+    except BaseException:
+        staging.release()
+        raise
+    await chassis.commits.under_way.shielded(_store(chassis, staging))
+
+    def adopt(tree: Node) -> Node:
+        tree = overlay(tree, offer)
+        if tables is None:
+            return tree
+        unconfirmed = bool(store.fact(f"unconfirmed/{card.name}", bool))
+        held = None if is_new and not unconfirmed else Tables.of(card.name, store.schema, tree)
+        return sm_tables.put(
+            store.schema, tree, card.name, sm_tables.at_join(held, tables, request.managed, unconfirmed)
         )
-    models = chassis.models
-    wanted = [stub.name for stub in request.models if models.needs_text(stub, card.name)]
-    fetched = dict(
-        zip(wanted, await asyncio.gather(*(_fetch(chassis, card, name) for name in wanted)), strict=True)
-    )
-    async with models.changing:
-        # Another card may have brought the same models meanwhile.
-        fetched = {
-            s.name: fetched[s.name]
-            for s in request.models
-            if s.name in fetched and models.needs_text(s, card.name)
-        }
-        schema = await models.extended(request.models, fetched)
-        regions = tuple(region.resolved(schema) for region in card.registered)
-        if schema is not chassis.store.schema:
-            await _serve(chassis, schema, card)
-    names = tuple(stub.name for stub in request.models)
-    record = CardRecord(regions, names, request.modules, request.rpcs, request.attributes)
-    offer = await _offer(chassis, card, regions) if card.record is None and regions else EMPTY
-    await remember(chassis, card, record, offer)
+
+    try:
+        await remember(chassis, card, replace(record, adopted=True), adopt)
+    except RpcError:
+        if is_new:  # it should keep no other card from its regions
+            await remember(chassis, card, None)
+        raise
     card.joined = True
 
 
-async def _fetch(chassis: Chassis, card: Card, name: str) -> str:
-    timeout, schema = chassis.settings.card_timeout, chassis.store.schema
-    text = child(await card.ask(schema_request(name), timeout, schema, "get-schema", link=card.link), "data")
-    return "" if text is None else text.text or ""
-
-
-async def _serve(chassis: Chassis, schema: Schema, card: Card) -> None:
-    """Serve a new schema. Unless it only adds, no commit may be under way, and the data must fit it."""
-    models, registry, reservations = chassis.models, chassis.registry, chassis.commits.reservations
-    if models.only_adds(schema):
-        await models.save(schema, chassis.schema_changed)
-        return
-    everything = await reservations.take(lambda: Reservation(Footprint(writes={SCHEMA})))
+async def _store(chassis: Chassis, staging: Staging) -> None:
+    """If the card leaves now, the right to change the schema must be held until it has changed."""
     try:
-        if chassis.locks.confirming is not None:  # what it would roll back to might not fit
-            raise lock_denied(chassis.locks.confirming, "a confirmed commit is pending")
-        records = [other.record for other in registry.cards.values() if other.record and other is not card]
-        try:
-            await asyncio.to_thread(models.check_data, schema, chassis.store.tree, records)
-        except RpcError as error:
-            raise RpcError(
-                "invalid-value", f"the stored configuration does not fit its models: {error}"
-            ) from None
-        record = card.record and replace(
-            card.record, regions=tuple(r for r in card.regions if _resolves(r, schema))
+        facts = staging.facts()
+        await chassis.store.write(facts=facts, on_stored=staging.serve) if facts else staging.serve()
+    finally:
+        staging.release()
+
+
+async def stand_by(chassis: Chassis, card: Card, given: Mapping[str, Any]) -> None:
+    """A master that is not the card's primary mirrors its SM tables."""
+    tables, store = _tables(card, given), chassis.store
+    card.standing_by = True
+    if not store.fact(f"unconfirmed/{card.name}", bool):
+        await chassis.commits.commit(
+            _own_request(chassis, card, lambda t: sm_tables.put(store.schema, t, card.name, tables))
         )
 
-        def served() -> None:
-            card.record = record
-            chassis.commits.index.clear()
-            chassis.schema_changed()
 
-        await models.save(schema, served, {f"card/{card.name}": record} if record != card.record else {})
-        try:
-            check_tree_fits(schema, chassis.candidate.unmoved)
-        except RpcError:
-            chassis.candidate.discard()
-    finally:
-        reservations.release(everything)
-
-
-def _resolves(region: Region, schema: Schema) -> bool:
+def _tables(card: Card, given: Mapping[str, Any] | None) -> Tables | None:
     try:
-        region.resolved(schema)
-    except RpcError:
-        return False
-    return True
+        return None if given is None else msgspec.convert({**given, "name": card.name}, Tables)
+    except msgspec.ValidationError as error:
+        raise RpcError("invalid-value", f"bad SM tables: {error}", layer="protocol") from None
 
 
-async def _offer(chassis: Chassis, card: Card, regions: tuple[Region, ...]) -> Node:
-    schema = chassis.store.schema
+async def _offer(card: Card, schema: Schema, regions: tuple[Region, ...]) -> Node:
     request = "<get-config><source><running/></source></get-config>"
     data = child(await card.ask(request, _OFFER_SECONDS, schema, "offer", link=card.link), "data")
     brought = EMPTY if data is None else read_xml(schema, schema.root, data)
@@ -115,21 +96,31 @@ async def _offer(chassis: Chassis, card: Card, regions: tuple[Region, ...]) -> N
     return offer
 
 
-async def remember(chassis: Chassis, card: Card, record: CardRecord, offer: Node = EMPTY) -> None:
-    """Store a card's record, and adopt its offer under what the master has, in one commit."""
-
-    def adopt(tree: Node) -> Node:
-        if offer.members and (blocker := chassis.locks.blocker(Datastore.RUNNING, 0)):
+def _own_request(chassis: Chassis, card: Card, edit: Callable[[Node], Node]) -> Request:
+    def unless_locked(tree: Node) -> Node:
+        edited = edit(tree)
+        if (blocker := chassis.locks.blocker(Datastore.RUNNING, 0)) and diff(
+            chassis.store.schema.root, tree, edited
+        ):
             raise lock_denied(*blocker)
-        return overlay(tree, offer)
+        return edited
+
+    return Request(Origin(user=card.name), unless_locked, from_card=card)
+
+
+async def remember(
+    chassis: Chassis, card: Card, record: CardRecord | None, edit: Callable[[Node], Node] = lambda tree: tree
+) -> None:
+    """Store a card's record, and an edit that comes from the card, in one commit."""
 
     def remembered() -> None:
         card.record = record
-        card.doubt()
-        chassis.registry.cards.setdefault(card.name, card)
         chassis.registry.reroute()
+        for concerned in filter(None, (card, chassis.registry.cards.get(record.host if record else ""))):
+            concerned.doubt()
 
-    # A card that owns no data is not worth remembering: nothing is refused in its absence.
-    name, kept = f"card/{card.name}", record if record.regions else None
+    name, kept = f"card/{card.name}", record if record and (record.regions or record.has_sm) else None
     facts = {name: kept} if chassis.store.fact(name, CardRecord) != kept else {}
-    await chassis.commits.commit(Request(Origin(user=card.name), adopt, facts=facts, on_stored=remembered))
+    await chassis.commits.commit(
+        replace(_own_request(chassis, card, edit), facts=facts, on_stored=remembered)
+    )

@@ -25,10 +25,16 @@ _PROTOCOL = (
 )
 
 
+def offered(schema: Schema) -> list[ModuleInfo]:
+    return [module for module in schema.modules.values() if module.name not in schema.retired]
+
+
 def content_id(schema: Schema) -> str:
     if "content-id" not in schema.derived:
         described = sorted(
-            (name, m.digest, repr(schema.modules.get(name))) for name, m in schema.models.items()
+            (name, m.digest, repr(schema.modules.get(name)))
+            for name, m in schema.models.items()
+            if name not in schema.retired
         )
         schema.derived["content-id"] = hashlib.sha256(repr(described).encode()).hexdigest()[:16]
     return str(schema.derived["content-id"])
@@ -41,7 +47,7 @@ def capabilities(schema: Schema) -> tuple[str, ...]:
         f"yang-library:1.1?revision={revision}&content-id={identifier}",
     )
     protocol = (f"urn:ietf:params:netconf:capability:{name}" for name in (*_PROTOCOL, *library))
-    modules = (_module_capability(module) for module in schema.modules.values() if module.implemented)
+    modules = (_module_capability(module) for module in offered(schema) if module.implemented)
     return (names.BASE_1_0, names.BASE_1_1, *protocol, names.MASTER_AGENT, names.MANAGED_CARD, *modules)
 
 
@@ -69,7 +75,7 @@ def modules_state(schema: Schema) -> object:
             "conformance-type": "implement" if module.implemented else "import",
             "submodule": list(map(named, module.submodules)),
         }
-        for module in schema.modules.values()
+        for module in offered(schema)
     ]
     return {"module-set-id": content_id(schema), "module": modules}
 
@@ -91,7 +97,7 @@ def yang_library(schema: Schema) -> object:
             | own
         )
 
-    modules = schema.modules.values()
+    modules = offered(schema)
     return {
         "module-set": [
             {

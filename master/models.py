@@ -6,7 +6,7 @@ There is one revision of each. All but the master's own are kept in the store.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,7 +23,7 @@ from master.agents import CardRecord
 from master.settings import Settings
 
 _OWN = (
-    *("cardcage-chassis", "cardcage-opflex", "notifications", "nc-notifications"),
+    *("cardcage-chassis", "cardcage-opflex", "cardcage-sm", "notifications", "nc-notifications"),
     *("ietf-datastores", "ietf-origin", "ietf-yang-library", "ietf-netconf-acm", "ietf-netconf-monitoring"),
     *("ietf-netconf-nmda", "ietf-netconf-notifications", "ietf-netconf-with-defaults"),
 )
@@ -41,16 +41,16 @@ _OWN_FEATURES = {
 
 class Models:
     def __init__(self, store: Store, settings: Settings) -> None:
-        """Mounts the store. `save` must follow."""
+        """Mounts the store. Its `facts` must then be written."""
         self._store = store
         self._own = find_models([*_OWN, *_OWN_FEATURES], features=_OWN_FEATURES)
         self.own_modules = frozenset(name for name, model in self._own.items() if model.implemented)
-        self.changing = asyncio.Lock()
         stored = self._merged(self._own, store.facts("model", Model).values())
         given = find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features)
         models = self._merged(stored, given.values())
         models |= {name: replace(models[name], features=given[name].features) for name in settings.features}
         store.mount(compile_schema(models))
+        self._given = given.keys() | store.facts("given", bool).keys()
         if any(_essence(models[name]) != _essence(stored.get(name)) for name in models):
             try:
                 self.check_data(store.schema, store.tree, self._cards_records())
@@ -72,9 +72,11 @@ class Models:
                 models[model.name] = newer.also_used_as(older)
         return models
 
-    def needs_text(self, stub: ModelStub, card: str) -> bool:
+    def needs_text(self, stub: ModelStub, card: str, schema: Schema) -> bool:
         """Whether a card's model would be the chassis's. At one revision, only a sole user may change it."""
-        held = self._store.schema.models.get(stub.name)
+        held = schema.models.get(stub.name)
+        if held and stub.name in self._store.schema.retired:  # no one depends on the old text
+            return stub.digest != held.digest
         if held is None or stub.revision != held.revision:
             return held is None or (stub.revision > held.revision and stub.name not in self.own_modules)
         if stub.digest == held.digest or stub.name in self._own:
@@ -82,14 +84,16 @@ class Models:
         records = self._store.facts("card", CardRecord)
         return not any(stub.name in record.models for name, record in records.items() if name != card)
 
-    async def extended(self, stubs: Iterable[ModelStub], texts: Mapping[str, str]) -> Schema:
+    async def extended(self, present: Schema, stubs: Iterable[ModelStub], texts: Mapping[str, str]) -> Schema:
         """The schema with a card's models in it: the present one, if they add nothing."""
-        present = self._store.schema
         arriving = []
         for stub in stubs:
             use = Model(stub.name, stub.revision, texts.get(stub.name, ""), stub.implemented, stub.features)
             arriving.append(use if stub.name in texts else present.models[stub.name].also_used_as(use))
-        models = self._merged(present.models, arriving)
+        kept = {
+            n: m for n, m in present.models.items() if not (n in texts and n in self._store.schema.retired)
+        }
+        models = self._merged(kept, arriving)
         if all(_essence(model) == _essence(present.models.get(name)) for name, model in models.items()):
             return present
         try:
@@ -99,11 +103,16 @@ class Models:
                 "invalid-value", f"its models do not compile with the chassis's: {error}"
             ) from None
 
-    def only_adds(self, schema: Schema) -> bool:
+    @staticmethod
+    def only_adds(present: Schema, schema: Schema) -> bool:
         """Whether all that the present schema allows means the same under `schema`."""
-        present = self._store.schema
-        return all(schema.models[name].text == model.text for name, model in present.models.items()) and all(
-            schema.modules[name] == module for name, module in present.modules.items() if module.implemented
+        return schema is present or (
+            all(schema.models[name].text == model.text for name, model in present.models.items())
+            and all(
+                schema.modules[name] == module
+                for name, module in present.modules.items()
+                if module.implemented
+            )
         )
 
     @staticmethod
@@ -113,28 +122,30 @@ class Models:
         for region in (region for record in records for region in record.regions):
             region.resolved(schema)
 
-    async def save(
-        self,
-        schema: Schema,
-        on_stored: Callable[[], None] | None = None,
-        also: Mapping[str, object] | None = None,
-    ) -> None:
-        """Store what is new in `schema`, with the facts `also`, and serve it."""
+    def facts(
+        self, schema: Schema, in_use: Set[str] = frozenset(), dropped: Set[str] = frozenset()
+    ) -> dict[str, object]:
+        """What must be stored for `schema` to be served. Of the `dropped` models, those not in use retire."""
+        store = self._store
+        new = {}
+        if schema is not store.schema or not store.schema.derived.get("stored"):
+            stored = self._own | store.facts("model", Model)
+            new = {n: m for n, m in schema.models.items() if _essence(m) != _essence(stored.get(n))}
+        facts: dict[str, object] = {f"model/{name}": replace(model, file="") for name, model in new.items()}
+        facts |= {f"given/{name}": True for name in self._given - store.facts("given", bool).keys()}
+        was = store.facts("retired", bool).keys()
+        retired = (was | dropped) - in_use - self._given - self._own.keys()
+        return facts | {f"retired/{name}": name in retired or None for name in was ^ retired}
 
-        def serve() -> None:
-            self._store.schema = schema
-            if on_stored:
-                on_stored()
-
-        stored = self._own | self._store.facts("model", Model)
-        new = {n: m for n, m in schema.models.items() if _essence(m) != _essence(stored.get(n))}
-        if new or schema is not self._store.schema:
-            facts = {f"model/{name}": replace(model, file="") for name, model in new.items()}
-            writing = asyncio.create_task(self._store.write(facts={**facts, **(also or {})}, on_stored=serve))
-            try:
-                await asyncio.shield(writing)
-            finally:  # if the card leaves now, its join must hold its locks until the schema has changed
-                await asyncio.wait([writing])
+    def mark_retired(self) -> None:
+        """A model that has configuration stays on offer."""
+        store = self._store
+        retired = store.facts("retired", bool).keys() - {
+            member.partition(":")[0] for member in store.tree.members
+        }
+        store.schema.retired = frozenset(retired)
+        store.schema.derived.pop("content-id", None)
+        store.schema.derived["stored"] = True
 
 
 def _essence(model: Model | None) -> object:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from backplane.netconf.messages import timestamp
 from backplane.yang.types import NOT_XML
+from lfb import sm
 from master import library
 from master.access_rules import NACM
 from master.agents import Card, SubAgent
@@ -50,18 +51,24 @@ def _status(chassis: Chassis) -> object:
             kind="managed" if isinstance(agent, Card) else "plain",
             state=agent.state.value,
             session_id=agent.session_id or None,
-            owns=[str(region) for region in agent.regions],
+            owns=[str(region) for region in agent.regions if region.selectors[0].namespace != sm.NAMESPACE],
         )
         if isinstance(agent, Card) and agent.record:
             entry |= _given(
                 pending=bool(chassis.store.fact(f"pending/{agent.name}", bool)),
                 problem=NOT_XML.sub("", agent.problem),
+                service=not (agent.record.has_sm or agent.record.regions),
+                host=agent.record.host,
                 module=agent.record.modules,
                 attribute=[{"name": name, "value": value} for name, value in agent.record.attributes.items()],
             )
         return entry
 
-    agents = (agent for agent in chassis.registry.agents if not isinstance(agent, Card) or agent.record)
+    agents = (
+        agent
+        for agent in chassis.registry.agents
+        if not isinstance(agent, Card) or agent.record or agent.standing_by
+    )
     return {"status": {"domain": chassis.settings.domain, "sub-agent": list(map(describe, agents))}}
 
 
@@ -72,6 +79,7 @@ def _monitoring(chassis: Chassis) -> object:
         _given(identifier=name, format="yang", namespace=namespaces[name], location=["NETCONF"])
         | {"version": model.revision}
         for name, model in schema.models.items()
+        if name not in schema.retired
     ]
 
     def datastore(which: Datastore) -> dict[str, Any]:

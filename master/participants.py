@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Protocol
 
 import msgspec
 from lxml.etree import _Element as Element
 
+from backplane.errors import RpcError
 from backplane.netconf import managed
-from backplane.netconf.link import Label
+from backplane.netconf.link import Label, Link
 from backplane.netconf.messages import child
 from backplane.netconf.subtree import filter_for
 from backplane.yang.changes import Change, diff
@@ -34,28 +35,62 @@ class CardPart:
     """A card that is not known to be in sync gets `whole_slice`, and works out the difference itself."""
 
     def __init__(
-        self, card: Card, changes: Sequence[Change], whole_slice: Node | None, schema: Schema, timeout: float
+        self,
+        card: Card,
+        changes: Sequence[Change],
+        whole_slice: Node | None,
+        schema: Schema,
+        timeout: float,
+        on_loaded: Callable[[Card, Link | None, managed.Join], Awaitable[Node | None]],
     ) -> None:
         self.agent = card
-        self.whole = whole_slice is not None
         self.doubts_at_start = card.doubts
-        card.sequence += 1
-        self._sequence = card.sequence
         self._link = card.link
-        self._schema = schema
+        self._schema, self._timeout, self._on_loaded = schema, timeout, on_loaded
+        self._changes = changes
         self._path = changes[0].path if changes else None
-        self._packed = pack(changes if whole_slice is None else diff(schema.root, EMPTY, whole_slice))
-        weight = len(self._packed) + sum(256 for change in changes if change.after is None)
-        self._seconds = timeout * (1 + weight // (BYTES_PER_TIMEOUT // 8) / 8)
+        self._prepare(whole_slice)
+
+    def _prepare(self, whole_slice: Node | None) -> None:
+        self.whole = whole_slice is not None
+        self.agent.sequence += 1
+        self._sequence = self.agent.sequence
+        self._packed = pack(
+            self._changes if whole_slice is None else diff(self._schema.root, EMPTY, whole_slice)
+        )
+        weight = len(self._packed) + sum(256 for change in self._changes if change.after is None)
+        self._seconds = self._timeout * (1 + weight // (BYTES_PER_TIMEOUT // 8) / 8)
+
+    async def _ask(self, operation: msgspec.Struct, step: str, label: Label | None) -> Element:
+        return await self.agent.ask(
+            managed.write(operation), self._seconds, self._schema, step, label, self._path, self._link
+        )
+
+    async def _check(self, label: Label | None) -> Element:
+        return await self._ask(
+            managed.Check(self._sequence, self._seconds, self.whole, msgspec.Raw(self._packed)),
+            "check",
+            label,
+        )
 
     async def take(self, step: Step, label: Label | None) -> None:
-        operation: msgspec.Struct
-        if step is Step.CHECK:
-            operation = managed.Check(self._sequence, self._seconds, self.whole, msgspec.Raw(self._packed))
-        else:
-            operation = (managed.Apply if step is Step.APPLY else managed.Undo)(self._sequence)
-        body = managed.write(operation)
-        await self.agent.ask(body, self._seconds, self._schema, step.value, label, self._path, self._link)
+        if step is not Step.CHECK:
+            await self._ask(
+                (managed.Apply if step is Step.APPLY else managed.Undo)(self._sequence), step.value, label
+            )
+        elif (brought := child(await self._check(label), "join")) is not None:
+            try:
+                whole_slice = await self._on_loaded(
+                    self.agent, self._link, managed.read(brought, managed.Join)
+                )
+            except RpcError as error:
+                raise self.agent.blame(error, step.value, "cannot take", self._path) from None
+            if whole_slice is not None:
+                self._prepare(whole_slice)
+                await self._check(label)
+
+    async def confirm(self) -> None:
+        await self._ask(managed.Confirm(), "confirm", None)
 
 
 class PlainPart:

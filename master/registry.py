@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,6 +13,7 @@ from backplane.yang.cursor import View
 from backplane.yang.region import Region, Selector
 from backplane.yang.schema import Schema
 from backplane.yang.slices import Slices
+from master import sm_tables
 from master.agents import Card, CardRecord, PlainAgent, State, SubAgent
 
 MAX_REGISTRATIONS = 1024  # for one sub-agent
@@ -48,12 +49,48 @@ class Registry:
 
     def reroute(self) -> None:
         """After a card's record or the schema has changed."""
-        owned = ((card, region) for card in self.cards.values() for region in card.regions)
-        self.slices = Slices(self._store.schema, owned)
+        self.slices = self.slices_with(self._store.schema, {})
+
+    def slices_with(self, schema: Schema, records: Mapping[Card, CardRecord]) -> Slices[Card]:
+        cards = sorted(self.cards.values(), key=self._nesting)  # a lent port is the borrower's
+        regions = {c: Card(c.name, records[c]).regions if c in records else c.regions for c in cards}
+        return Slices(schema, ((card, region) for card in cards for region in regions[card]))
+
+    def _nesting(self, card: Card) -> int:
+        host = self.cards.get(card.record.host) if card.record else None
+        return 1 + self._nesting(host) if host else 0
+
+    def host_of(self, name: str) -> str:
+        return sm_tables.virtual_cards(self._store.schema, self._store.tree).get(name, ("",))[0]
+
+    def hosts_of(self, name: str) -> list[str]:
+        """The card that a virtual card runs in, the one that that runs in, and so on."""
+        hosts: list[str] = []
+        while (name := self.host_of(name)) and name not in hosts:
+            hosts.append(name)
+        return hosts
+
+    def trim(self, records: Mapping[Card, CardRecord | None]) -> None:
+        """Ports go back from virtual cards to their hosts."""
+        for card, record in records.items():
+            if card.record and (host := self.cards.get(card.record.host)):
+                host.doubt()
+            card.record, card.registered = record, list(record.regions) if record and card.link else []
+            if record is None:
+                self.cards.pop(card.name, None)
+                card.link.close("its virtual card was deleted") if card.link else None
+        self.reroute()
 
     def _holder(self, region: Region, but: SubAgent) -> SubAgent | None:
         others = (agent for agent in self.agents if agent is not but)
-        return next((a for a in others if any(map(region.overlaps, (*a.regions, *a.registered)))), None)
+        holders = [a for a in others if any(map(region.overlaps, (*a.regions, *a.registered)))]
+        if not holders or not isinstance(but, Card):
+            return next(iter(holders), None)
+        row = sm_tables.virtual_cards(self._store.schema, self._store.tree).get(but.name)
+        lenders = self.hosts_of(but.name) if row and region in row[1].regions else []
+        return next(
+            (a for a in holders if a.name not in lenders and but.name not in self.hosts_of(a.name)), None
+        )
 
     def _canonical(self, region: Region) -> Region:
         """Keys in their one spelling, where the master has the model."""

@@ -86,7 +86,9 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         store.on_broken = lambda error: None if failure.done() else failure.set_result(error)
         chassis = Chassis(store, directory, settings)
         try:
-            await chassis.models.save(store.schema)
+            if facts := chassis.models.facts(store.schema):
+                await store.write(facts=facts)
+            chassis.schema_served()
             await chassis.confirmation.roll_back(Origin())
         except RpcError as error:
             raise SetupError(error.message) from None

@@ -11,7 +11,8 @@ from backplane.netconf import managed
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
 from master.agents import Card, Origin
-from master.commits import Commits, Request
+from master.commits import Commits
+from master.planning import Request
 
 log = logging.getLogger(__name__)
 

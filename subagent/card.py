@@ -1,194 +1,245 @@
-"""A managed card: it dials its master, registers, and serves it, again and again."""
+"""A managed card: its modules, its SM LFB and its controllers, put together."""
 
 from __future__ import annotations
 
 import asyncio
 import logging
-import random
 from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from itertools import cycle
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
-from lxml.etree import _Element as Element
+import msgspec
 
 from backplane.background import Background
 from backplane.errors import RpcError, SetupError
-from backplane.journal import InUse
-from backplane.netconf import managed, names
-from backplane.netconf.channel import Channel, Closed, Stream
-from backplane.netconf.get_schema import schema_reply
-from backplane.netconf.link import Link
-from backplane.netconf.messages import OK, Hello, error_in
-from backplane.yang.schema import Kind
+from backplane.netconf import managed
+from backplane.netconf.channel import Channel, Closed
+from backplane.yang import path as paths
+from backplane.yang.tree import Node
 from backplane.yang.types import NOT_XML
-from backplane.yang.xml_reader import split_tag
-from backplane.yang.xml_text import declarations, quote
-from backplane.yang.xml_writer import write_xml
-from lfb import CardInfo, Module
-from subagent.dialling import Address, Rejected, SshAddress
+from lfb import CardInfo, Module, sm
+from subagent.card_key import CardKey
+from subagent.controllers import Attempt, Controllers
+from subagent.dialling import Login, dial, ssh_address
 from subagent.element.rendering import Rendering
 from subagent.element.settings import ElementSettings
 from subagent.handlers import Caller
 from subagent.hardware import Hardware
-from subagent.loading import bind
+from subagent.inputs import Inputs
+from subagent.loading import Loadout
+from subagent.master_session import MasterSession, described
 from subagent.saved_copy import SavedCopy
-from subagent.services import Services
+from subagent.services import Services, notification_of
+from subagent.sm.subsidiary import Subsidiary
+from subagent.sm.virtual import VirtualCards
 from subagent.steps import Steps
 
 log = logging.getLogger(__name__)
 
-FIRST_RETRY_SECONDS = 0.05
-LONGEST_RETRY_SECONDS = 2.0
-JOIN_SECONDS = 300.0
 MAX_HELD_NOTIFICATIONS = 1000
+_MIRROR_RETRY_SECONDS = 1.0
+_PASSING = ("lock-denied", "resource-denied")
+
+
+@dataclass(frozen=True)
+class CardSettings:
+    controllers: Sequence[sm.Controller]
+    private_keys: Sequence[str] = ()
+    module_directory: Path | None = None
+    element: ElementSettings = field(default_factory=ElementSettings)
+    service: bool = False  # it owns no data, and has no SM for a master to keep
+    logins: Mapping[str, Login] = field(
+        default_factory=dict
+    )  # a virtual card's, by address, through its host
 
 
 class Card:
-    def __init__(
-        self,
-        info: CardInfo,
-        modules: Sequence[Module],
-        masters: Sequence[Address],
-        element: ElementSettings | None = None,
-    ) -> None:
-        self._info = info
-        self._masters = masters
-        self._loadout = bind(modules)
-        self._schema = self._loadout.schema
-        try:
-            self._saved = SavedCopy(info.directory)
-        except InUse:
-            raise SetupError(f"the card {info.name} is already running in {info.directory}") from None
-        self._saved.mount(self._schema)
-        caller = Caller()
-        self._services = Services(self._loadout, caller)
-        self._steps = Steps(self._loadout, Hardware(self._loadout, caller), self._saved.update)
-        self._link: Link | None = None  # once joined
-        self._held: deque[str] = deque(maxlen=MAX_HELD_NOTIFICATIONS)
+    def __init__(self, info: CardInfo, modules: Sequence[Module], settings: CardSettings) -> None:
+        self.name, self._info, self._settings = info.name, info, settings
         self._loop = asyncio.get_running_loop()
+        self._background = Background()
+        self._saved, self._key, caller = SavedCopy(info.directory), CardKey(info.directory), Caller()
+        self._controllers = Controllers(self._serve, self._controllers_changed, self._refused)
+        self._sm = Subsidiary(
+            info, modules, settings, self._saved.store, self._controllers, self._key, caller
+        )
+        loadout = self._sm.first_loadout()
+        self._saved.mount(loadout.schema)
+        self._hardware = Hardware(loadout, caller)
+        self.steps = Steps(
+            loadout, self._hardware, lambda direct: self._saved.update(self.steps.loadout.schema, direct)
+        )
+        self.services = Services(lambda: self.steps.loadout, caller)
+        self._rendering = Rendering(info.name, settings.element, self.steps, caller, self._alarm)
+        self._virtual = VirtualCards(
+            info.name, info.directory / "virtual", self.steps, self.services, self._run_virtual
+        )
+        self._sm.attach(self.steps, self._adopt)
+        self.steps.preparations += (self._sm.prepare, self._virtual.prepare)
+        self._primary: MasterSession | None = None  # once joined
+        self._announced: str | None = None
+        self._held: deque[str] = deque(maxlen=MAX_HELD_NOTIFICATIONS)
+        self._failure: asyncio.Future[SetupError] = self._loop.create_future()
         self.joined = asyncio.Event()  # at least once
-        self._rendering = Rendering(info.name, element or ElementSettings(), self._steps, caller, self._alarm)
-        for module in modules:
-            module.wiring.notify = self._notify
-            self._rendering.adopt(module)
 
     async def run(self) -> None:
         """Serve until cancelled. A refusal ends it only if the card has never joined, and so has no work."""
-        background = Background()
-        background.start(self._saved.keep_saving())
+        self._background.start(self._saved.keep_saving())
         if self._saved.tree:
-            background.start(self._steps.restore(self._saved.tree))
-        background.start(self._rendering.run())
+            self._background.start(self.steps.restore(self._sm.with_tables(self._saved.tree)))
+        self._background.start(self._rendering.run())
+        self._controllers.configure(self._sm.tables)
+        self._virtual.follow(self._sm.tables)
         try:
-            await self._keep_dialling()
+            raise await self._failure
         finally:
-            background.cancel()
+            self._controllers.close()
+            self._background.cancel()
+            await self._virtual.close()
+            await self._hardware.close()
+            self._sm.close()
             await self._saved.close()
 
-    async def _keep_dialling(self) -> None:
-        pause, told = FIRST_RETRY_SECONDS, set[str]()
-        for master in cycle(self._masters):
+    def _adopt(self, module: Module) -> None:
+        def notify(name: str, content: Mapping[str, Any], at: object) -> None:
+            current = self.steps.loadout  # a module that is starting is not in it yet
+            schema = (current if module in current.regions else self.steps.checked_loadout).schema
+            self._loop.call_soon_threadsafe(self._hold, notification_of(schema, name, content, at))
+
+        module.wiring.notify = notify
+        self._rendering.adopt(module)
+
+    def introduction(self, loadout: Loadout) -> managed.Join:
+        tables = None if self._settings.service else self._sm.tables.plain()
+        return msgspec.structs.replace(
+            described(loadout), attributes=self._sm.start_attributes, tables=tables, managed=self._sm.managed
+        )
+
+    def offer(self) -> Node:
+        return self._saved.tree or self.steps.loadout.initial
+
+    async def confirm(self) -> None:
+        """The master has stored what the card applied, so changes to the SM tables now take effect."""
+        before, after = self._sm.tables, await self._sm.confirm()
+        for event, row in sm.events(before, after):
+            self._event(event, {"row": row.plain()})
+        self._virtual.follow(after)
+        self._loop.call_later(0.02, self._controllers.configure, after)  # once this has been answered
+
+    def _login(self, address: str) -> Login:
+        return self._settings.logins.get(address) or Login(
+            self.name, lambda: [*self._settings.private_keys, self._key.private]
+        )
+
+    async def _serve(self, attempt: Attempt) -> None:
+        async with dial(attempt.row, self._login(attempt.row.address)) as stream:
+            attempt.connected()
+            channel, helpers = Channel(stream, attempt.counters), Background()
+            session = MasterSession(self, channel, lambda: attempt.is_primary)
+
+            async def watch() -> None:
+                ping = managed.write(managed.Ping())
+                session.link.close(
+                    await attempt.beat(lambda: channel.heard_at, lambda: session.link.tell(ping))
+                )
+
+            reading = await session.greet()
+            reading.add_done_callback(lambda _: attempt.changed.set())
             try:
-                async with master.dial() as stream:
-                    problem = f"lost the master at {master}: {await self._serve(stream, master)}"
-                pause, told = FIRST_RETRY_SECONDS, set()
-            except (OSError, Closed) as error:
-                why = getattr(error, "strerror", "") or str(error) or "no answer"
-                problem = f"cannot reach the master at {master}: {why}"
-            except (Rejected, RpcError) as error:
-                problem = f"cannot join the master at {master}: {error}"
-                passing = isinstance(error, RpcError) and error.tag in ("lock-denied", "resource-denied")
-                if not self.joined.is_set() and not passing:
-                    raise SetupError(f"{self._info.name} {problem}") from None
-            if problem not in told:
-                told.add(problem)
-                log.warning("%s; will keep trying", problem)
-            await asyncio.sleep(pause * random.uniform(0.5, 1))
-            pause = min(2 * pause, LONGEST_RETRY_SECONDS)
+                helpers.start(watch())
+                attempt.associated()
+                await self._take_part(attempt, session)
+            finally:
+                self._primary = None if self._primary is session else self._primary
+                helpers.cancel()
+                reading.cancel()
 
-    async def _serve(self, stream: Stream, master: Address) -> str:
-        channel = Channel(stream)
-        own = (
-            names.BASE_1_0,
-            names.BASE_1_1,
-            names.SUB_AGENT,
-            f"{names.MANAGED_CARD}?name={self._info.name}",
-        )
-        hello = await channel.greet(Hello(own))
-        if not (hello.has(names.MASTER_AGENT) and hello.has(names.MANAGED_CARD)):
-            raise Rejected("it is not a Cardcage master")
-        self._steps.new_link()
-        link = Link(channel, self._answer, lambda _: None, lambda: self._schema.namespaces)
-        reading = asyncio.create_task(link.run())
+    async def _take_part(self, attempt: Attempt, session: MasterSession) -> None:
+        mirrored: sm.Tables | None = None
+        while attempt.is_wanted and (self._primary is not session or attempt.is_primary):
+            attempt.changed.clear()
+            if session.link.closed is not None:
+                raise Closed(session.link.closed)
+            if attempt.is_primary and self._primary is not session:
+                await self._join(attempt, session)
+            elif not attempt.is_primary and mirrored is not (tables := self._sm.tables):
+                try:
+                    await session.call(managed.write(managed.Standby(tables.plain())))
+                    mirrored = tables
+                    attempt.serving()
+                except RpcError as error:
+                    if error.tag not in _PASSING:
+                        raise
+                    await asyncio.sleep(_MIRROR_RETRY_SECONDS)
+            else:
+                await attempt.changed.wait()
+
+    async def _join(self, attempt: Attempt, session: MasterSession) -> None:
+        joined, address = await session.join(), attempt.row.address
+        host = (ssh_address(address) or (joined.opflex_host,))[0]
+        self._rendering.element.learn((host, joined.opflex_port), joined.domain)
+        log.info("joined the master at %s", address)
+        self._primary = session
+        self.joined.set()
+        attempt.serving()
+        self._send_held()
+
+    def _refused(self, attempt: Attempt, error: Exception) -> bool:
+        passing = isinstance(error, RpcError) and error.tag in _PASSING
+        last_hope = len(self._sm.tables.controller) == 1 and not self.joined.is_set()
+        if last_hope and not passing and not self._failure.done():
+            self._failure.set_result(
+                SetupError(f"{self.name} cannot join the master at {attempt.row.address}: {error}")
+            )
+        return self._failure.done()
+
+    def _controllers_changed(self) -> None:
+        failover = self._controllers.failover
+        if failover.primary and failover.primary != self._announced:
+            if self._announced is not None:
+                self._event("primary-ce-down", {"address": self._announced})
+                self._event("primary-ce-changed", {"address": failover.primary})
+            self._announced = failover.primary
+        if not failover.forwarding and self.steps.inputs.forwarding:
+            self._background.start(self._stop_forwarding())
+
+    async def _stop_forwarding(self) -> None:
+        def stopped(inputs: Inputs) -> Inputs:
+            return (
+                replace(inputs, forwarding=False)
+                if inputs.forwarding and not self._controllers.failover.forwarding
+                else inputs
+            )
+
         try:
-            for request in self._introduction():
-                answer = await link.call(request, JOIN_SECONDS)
-                if error := error_in(answer, self._schema):
-                    raise error
-            joined = managed.read(answer[0], managed.Joined)
-            host = master.host if isinstance(master, SshAddress) else joined.opflex_host
-            self._rendering.element.learn((host, joined.opflex_port), joined.domain)
-            log.info("joined the master at %s", master)
-            self._link = link
-            self.joined.set()
-            self._send_held()
-            return await reading
-        finally:
-            self._link = None
-            reading.cancel()
+            await self.steps.alter(stopped)
+        except RpcError as error:
+            log.error("cannot stop forwarding: %s", error)
 
-    def _introduction(self) -> list[str]:
-        schema, loadout = self._schema, self._loadout
-        requests = []
-        for region in (region for regions in loadout.regions.values() for region in regions):
-            path = "".join(s.xpath(f"{schema.module_of[s.namespace or '']}:") for s in region.selectors)
-            selection = f'<filter type="xpath"{declarations(schema.namespaces)} select={quote(path)}/>'
-            requests.append(f"<register-data>{selection}</register-data>")
-        join = managed.Join(
-            models=tuple(
-                managed.ModelStub(m.name, m.revision, m.digest, m.implemented, m.features)
-                for m in schema.models.values()
-            ),
-            modules=tuple(module.name for module in loadout.regions),
-            rpcs=tuple(node.tag for node in loadout.operations if node.kind is Kind.RPC),
-            attributes=dict(self._info.attributes),
-        )
-        return [*requests, managed.write(join)]
+    async def _run_virtual(self, name: str, ports: Module, directory: Path) -> None:
+        rows = self._sm.tables.controller
+        logins = {row.address: self._login(row.address) for row in rows}
+        settings = CardSettings(rows, (), self._sm.module_directory, self._settings.element, logins=logins)
+        await Card(CardInfo(name, dict(self._info.attributes), directory), [ports], settings).run()
 
-    async def _answer(self, operation: Element) -> str:
-        match split_tag(operation):
-            case names.CARD_LINK, "ping":
-                pass
-            case names.CARD_LINK, "check":
-                await self._steps.check(managed.read(operation, managed.Check))
-            case names.CARD_LINK, "apply":
-                await self._steps.write(managed.read(operation, managed.Apply))
-            case names.CARD_LINK, "undo":
-                await self._steps.write(managed.read(operation, managed.Undo))
-            case names.NETCONF, "get":
-                return await self._services.state(operation, self._steps.inputs.layers)
-            case names.NETCONF, "get-config":  # a master that has never seen this card asks what it brings
-                offer = self._saved.tree or self._loadout.initial
-                return f"<data>{write_xml(self._schema, self._schema.root, offer)}</data>"
-            case names.MONITORING, "get-schema":
-                return schema_reply(self._schema, operation)
-            case _:
-                return await self._services.rpc(operation)
-        return OK
-
-    def _notify(self, name: str, content: Mapping[str, Any], at: object) -> None:
-        self._loop.call_soon_threadsafe(self._hold, self._services.notification(name, content, at))
+    def _event(self, name: str, content: Mapping[str, Any]) -> None:
+        if not self._settings.service:
+            at = paths.Path(sm.entry_steps(self.name))
+            self._loop.call_soon(
+                self._hold, notification_of(self.steps.loadout.schema, f"{sm.MODULE}:{name}", content, at)
+            )
 
     def _alarm(self, problem: str | None) -> None:
         log.warning(
             "%s", f"keeping the last policy: {problem}" if problem else "the policy repository is back"
         )
-        content = {"card": self._info.name, "raised": bool(problem)} | (
+        content = {"card": self.name, "raised": bool(problem)} | (
             {"reason": NOT_XML.sub("", problem)} if problem else {}
         )
-        self._notify("cardcage-element:policy-alarm", content, None)
+        self._hold(notification_of(self.steps.loadout.schema, "cardcage-element:policy-alarm", content))
 
     def _hold(self, notification: str) -> None:
         self._held.append(notification)
@@ -196,6 +247,6 @@ class Card:
 
     def _send_held(self) -> None:
         with suppress(Closed):
-            while self._link and self._held:
-                self._link.channel.send(self._held[0])
+            while self._primary and self._held and self._primary.is_primary():
+                self._primary.link.channel.send(self._held[0])
                 self._held.popleft()

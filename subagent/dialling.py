@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +12,7 @@ from backplane.addresses import join_address, split_address
 from backplane.errors import SetupError
 from backplane.netconf.channel import SocketStream, Stream
 from backplane.netconf.names import CARD_LOGIN, DEFAULT_PORT
+from lfb.sm import Controller
 from subagent.enrolment import Enrolment
 
 CONNECT_SECONDS = 10
@@ -22,50 +23,39 @@ class Rejected(Exception):
 
 
 @dataclass(frozen=True)
-class SocketAddress:
-    path: Path
-
-    def __str__(self) -> str:
-        return str(self.path)
-
-    def dial(self) -> AbstractAsyncContextManager[Stream]:
-        return _socket(self.path)
+class Login:
+    name: str
+    private_keys: Callable[[], Sequence[str]]
 
 
-@dataclass(frozen=True)
-class SshAddress:
-    host: str
-    port: int
-    enrolment: Enrolment
-
-    def __str__(self) -> str:
-        return join_address(self.host, self.port)
-
-    def dial(self) -> AbstractAsyncContextManager[Stream]:
-        return _ssh(self)
+def ssh_address(address: str) -> tuple[str, int] | None:
+    return None if address.startswith("/") else split_address(address, DEFAULT_PORT)
 
 
-Address = SocketAddress | SshAddress
-
-
-def parse_address(text: str, enrolment: Enrolment | None) -> Address:
-    """A socket's path, or `HOST[:PORT]`."""
+def controller_at(text: str, enrolments: Sequence[Enrolment]) -> Controller:
+    """From a socket's path or `HOST[:PORT]` on the command line."""
     if "/" in text or text.endswith(".sock"):
-        return SocketAddress(Path(text.removeprefix("unix:")))
-    found = split_address(text, DEFAULT_PORT)
+        return Controller(str(Path(text.removeprefix("unix:")).resolve()))
+    found = ssh_address(text)
     if found is None:
         raise SetupError(f"{text} is neither a socket's path nor HOST:PORT")
-    if enrolment is None:
+    if not enrolments:
         raise SetupError(
             f"to reach {text}, run `cardcage enrol` at the master and pass its file as --enrolment"
         )
-    return SshAddress(*found, enrolment)
+    enrolment = next((one for one in enrolments if ssh_address(one.master) == found), enrolments[0])
+    return Controller(join_address(*found), enrolment.host_key)
+
+
+def dial(controller: Controller, login: Login) -> AbstractAsyncContextManager[Stream]:
+    address = ssh_address(controller.address)
+    return _ssh(address, controller.host_key, login) if address else _socket(controller.address)
 
 
 @asynccontextmanager
-async def _socket(path: Path) -> AsyncIterator[Stream]:
+async def _socket(path: str) -> AsyncIterator[Stream]:
     async with asyncio.timeout(CONNECT_SECONDS):
-        stream = SocketStream(*await asyncio.open_unix_connection(str(path)))
+        stream = SocketStream(*await asyncio.open_unix_connection(path))
     try:
         yield stream
     finally:
@@ -73,24 +63,20 @@ async def _socket(path: Path) -> AsyncIterator[Stream]:
 
 
 @asynccontextmanager
-async def _ssh(address: SshAddress) -> AsyncIterator[Stream]:
+async def _ssh(address: tuple[str, int], host_key: str, login: Login) -> AsyncIterator[Stream]:
     # A card on the master's own host never needs SSH, which is slow to import.
-    from backplane.netconf.ssh_stream import KEEPALIVE_MISSES, KEEPALIVE_SECONDS, SshStream, asyncssh
+    from backplane.netconf.ssh_stream import SshStream, asyncssh
 
-    enrolment = address.enrolment
     try:
         async with asyncio.timeout(CONNECT_SECONDS):
             connection = await asyncssh.connect(
-                address.host,
-                address.port,
-                username=CARD_LOGIN + enrolment.name,
-                client_keys=[asyncssh.import_private_key(enrolment.private_key)],
-                known_hosts=([asyncssh.import_public_key(enrolment.host_key)], [], []),
+                *address,
+                username=CARD_LOGIN + login.name,
+                client_keys=list(map(asyncssh.import_private_key, login.private_keys())),
+                known_hosts=([asyncssh.import_public_key(host_key)], [], []),
                 preferred_auth="publickey",
                 config=None,
                 agent_path=None,
-                keepalive_interval=KEEPALIVE_SECONDS,
-                keepalive_count_max=KEEPALIVE_MISSES,
             )
         try:
             async with asyncio.timeout(CONNECT_SECONDS):
@@ -99,9 +85,9 @@ async def _ssh(address: SshAddress) -> AsyncIterator[Stream]:
         finally:
             connection.abort()
     except asyncssh.KeyImportError:
-        raise Rejected("a key in the enrolment file is damaged") from None
+        raise Rejected("the card's key or the master's host key is damaged") from None
     except asyncssh.HostKeyNotVerifiable:
-        raise Rejected("its host key is not the one in the enrolment file") from None
+        raise Rejected("its host key is not the one that this card was given") from None
     except asyncssh.PermissionDenied:
         raise Rejected("it does not accept this card's key; enrol the card again") from None
     except asyncssh.Error as error:

@@ -7,7 +7,6 @@ before its children and deleted after them.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 from backplane.yang.changes import Change, diff, order_change
 from backplane.yang.cursor import Cursor, View
@@ -16,7 +15,7 @@ from backplane.yang.dependencies import Dependencies
 from backplane.yang.entries import Entries
 from backplane.yang.json_codec import to_python
 from backplane.yang.path import Path, Steps
-from backplane.yang.schema import Schema, SchemaNode
+from backplane.yang.schema import Schema, SchemaNode, per_node
 from backplane.yang.tree import EMPTY, Entry, Node, as_entries, as_node
 from lfb import Module
 from subagent.loading import Loadout
@@ -70,9 +69,9 @@ def _compare(old: Cursor, new: Cursor) -> Iterator[Change]:
     for child in old.schema.children.values():
         was, now = old.member(child), new.member(child)
         if not child.has_entries:
-            if child.implicit or was != now or _defaults_look_outside(old.view.schema, child):
+            if child.implicit or was != now or _defaults_look_outside(child, old.view.schema):
                 yield from _pair(child, old.child(child), new.child(child))
-        elif (every := _defaults_look_outside(old.view.schema, child)) or was is not now:
+        elif (every := _defaults_look_outside(child, old.view.schema)) or was is not now:
             was, now = as_entries(was), as_entries(now)
             removed, added = (dict(was.items()), dict(now.items())) if every else was.unshared(now)
             for key in removed | added:
@@ -82,8 +81,8 @@ def _compare(old: Cursor, new: Cursor) -> Iterator[Change]:
                 yield order
 
 
-@lru_cache(maxsize=16384)
-def _defaults_look_outside(schema: Schema, top: SchemaNode) -> bool:
+@per_node
+def _defaults_look_outside(top: SchemaNode, schema: Schema) -> bool:
     """Whether a default below `top` can come or go by a `when`, with no change under `top` itself."""
     for node in top.walk():
         if node is not top and node.config and node.whens and (node.defaults or node.implicit):

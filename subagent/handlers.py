@@ -6,24 +6,45 @@ import asyncio
 import inspect
 import logging
 import threading
-from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from backplane.errors import RpcError
 from lfb.module import Handler, Module
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 THREADS_PER_HANDLER = 8
+THREADS_FOR_LOADING = 32
 HANDLER_SECONDS = 60.0  # a master stops waiting at its own deadline, which is usually sooner
 
 
 class Caller:
     def __init__(self) -> None:
-        self._slots: dict[Handler, asyncio.Semaphore] = defaultdict(
-            lambda: asyncio.Semaphore(THREADS_PER_HANDLER)
-        )
+        self._slots: WeakKeyDictionary[Module, dict[int, asyncio.Semaphore]] = WeakKeyDictionary()
+        self._loading = asyncio.Semaphore(THREADS_FOR_LOADING)
+
+    async def load(self, work: Callable[..., T], *arguments: object, seconds: float) -> T:
+        """Loading runs a module's file, which may hang like any handler."""
+        try:
+            async with asyncio.timeout(seconds):
+                result, error = await self._in_thread(self._loading, work, arguments)
+        except TimeoutError:
+            raise RpcError(
+                "operation-failed", f"a module did not finish loading in {seconds:.3g} s"
+            ) from None
+        if error:
+            raise (
+                error
+                if isinstance(error, RpcError)
+                else RpcError("operation-failed", f"loading raised {error!r}")
+            )
+        loaded: T = result
+        return loaded
 
     async def call(self, module: Module, handler: Handler, *arguments: object, seconds: float | None) -> Any:
         """After `seconds`, an async handler is cancelled and a plain one is left to finish unheard."""
@@ -32,7 +53,10 @@ class Caller:
             async with deadline:
                 if inspect.iscoroutinefunction(handler):
                     return await handler(*arguments)
-                result, error = await self._in_thread(handler, arguments)
+                slots = self._slots.setdefault(module, {}).setdefault(
+                    id(handler), asyncio.Semaphore(THREADS_PER_HANDLER)
+                )
+                result, error = await self._in_thread(slots, handler, arguments)
                 if error:
                     raise error
                 return await result if inspect.isawaitable(result) else result
@@ -53,9 +77,9 @@ class Caller:
             ) from None
 
     async def _in_thread(
-        self, handler: Handler, arguments: tuple[object, ...]
+        self, slots: asyncio.Semaphore, handler: Handler, arguments: tuple[object, ...]
     ) -> tuple[Any, BaseException | None]:
-        loop, slots = asyncio.get_running_loop(), self._slots[handler]
+        loop = asyncio.get_running_loop()
         outcome: asyncio.Future[tuple[Any, BaseException | None]] = loop.create_future()
 
         def finish(result: object, error: BaseException | None) -> None:

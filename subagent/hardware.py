@@ -6,10 +6,12 @@ Apply, undo and resync are all the same move: each module is given the differenc
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
+from backplane.errors import RpcError
 from backplane.yang.changes import Change
-from backplane.yang.tree import Node
+from backplane.yang.tree import EMPTY, Node
 from lfb import Module
 from subagent.effective import drift, module_changes
 from subagent.handlers import Caller
@@ -18,12 +20,15 @@ from subagent.loading import Loadout
 log = logging.getLogger(__name__)
 
 _MAX_DOUBTS = 8
+HOOK_SECONDS = 10.0  # for a module to start or stop
 
 
 @dataclass(frozen=True)
 class Plan:
+    loadout: Loadout
     target: Node
     batches: dict[Module, list[Change]]
+    leaving: dict[Module, list[Change]] = field(default_factory=dict)
 
 
 def _parents_around_children(change: Change) -> tuple[int, int]:
@@ -38,40 +43,94 @@ class Hardware:
     def __init__(self, loadout: Loadout, caller: Caller) -> None:
         self._loadout = loadout
         self._caller = caller
-        # The last tree that a module applied, then any that it failed part of the way to.
-        self._may_hold: dict[Module, list[Node | None]] = {module: [None] for module in loadout.regions}
+        # For each started module, the last tree that it applied, then any that it failed part of the way to.
+        self._may_hold: dict[Module, list[Node | None]] = {}
 
-    def plan(self, target: Node) -> Plan:
-        starts = {tree for trees in self._may_hold.values() for tree in trees}
-        changes_from = {tree: module_changes(self._loadout, tree, target) for tree in starts}
+    def plan(self, target: Node, loadout: Loadout) -> Plan:
+        starts = {module: self._may_hold.get(module, [None]) for module in loadout.regions}
+        known = {tree for trees in starts.values() for tree in trees if tree is not None}
+        changes_from = {tree: module_changes(loadout, tree, target) for tree in known}
+
+        def changes(module: Module, tree: Node | None) -> list[Change]:
+            if tree is not None:
+                return changes_from[tree].get(module, [])
+            return module_changes(loadout, None, loadout.slices.clip(target, module)).get(module, [])
+
         batches = {}
-        for module, trees in self._may_hold.items():
-            batch = list(changes_from[trees[-1]].get(module, []))
+        for module, trees in starts.items():
+            batch = list(changes(module, trees[-1]))
             for tree in reversed(trees[:-1]):
                 covered = {change.path for change in batch}
-                batch += [
-                    change for change in changes_from[tree].get(module, []) if change.path not in covered
-                ]
+                batch += [change for change in changes(module, tree) if change.path not in covered]
             batches[module] = sorted(batch, key=_parents_around_children) if len(trees) > 1 else batch
-        return Plan(target, batches)
+        names = {module.name for module in loadout.regions}
+        leaving = {
+            m: [] if m.name in names else self._last_changes(m) for m in self._may_hold if m not in starts
+        }
+        return Plan(loadout, target, batches, leaving)
+
+    def _last_changes(self, module: Module) -> list[Change]:
+        """A module that goes takes its configuration off first, unless another version takes that over."""
+        held, old = self._may_hold[module][-1], self._loadout
+        if held is None or module not in old.regions:
+            return []
+        return module_changes(old, old.slices.clip(held, module), EMPTY).get(module, [])
+
+    def _argument(self, module: Module, plan: Plan) -> object:
+        return (
+            plan.loadout.slices.clip(plan.target, module)
+            if module.wiring.takes_trees
+            else list(plan.batches[module])
+        )
 
     async def check(self, plan: Plan, seconds: float) -> None:
         for module, batch in plan.batches.items():
             if batch and module.wiring.check:
-                await self._caller.call(module, module.wiring.check, list(batch), seconds=seconds)
+                await self._caller.call(
+                    module, module.wiring.check, self._argument(module, plan), seconds=seconds
+                )
 
     async def apply(self, plan: Plan) -> None:
         """Waits as long as a handler takes: one that was given up on could still write to the hardware."""
+        for module, batch in plan.leaving.items():
+            if batch and module.wiring.apply:
+                self._may_hold[module] = [*self._may_hold[module][:1], EMPTY]
+                await self._caller.call(module, module.wiring.apply, batch, seconds=None)
+            await self._stop(module)
+        self._loadout = plan.loadout
         for module, batch in plan.batches.items():
+            if module not in self._may_hold:
+                self._may_hold[module] = [None]
+                await self._start(module)
             if batch and module.wiring.apply:
                 last, *doubts = self._may_hold[module]
                 self._may_hold[module] = [last, *doubts[-_MAX_DOUBTS:], plan.target]
-                await self._caller.call(module, module.wiring.apply, batch, seconds=None)
+                await self._caller.call(
+                    module, module.wiring.apply, self._argument(module, plan), seconds=None
+                )
             self._may_hold[module] = [plan.target]
+
+    async def _start(self, module: Module) -> None:
+        try:
+            if module.wiring.start:
+                await self._caller.call(module, module.wiring.start, seconds=HOOK_SECONDS)
+        except RpcError:
+            await self._stop(module)
+            raise
+
+    async def _stop(self, module: Module) -> None:
+        del self._may_hold[module]
+        with suppress(RpcError):  # it has been logged, and the module goes all the same
+            if module.wiring.stop:
+                await self._caller.call(module, module.wiring.stop, seconds=HOOK_SECONDS)
+
+    async def close(self) -> None:
+        for module in reversed(list(self._may_hold)):
+            await self._stop(module)
 
     async def correct(self, module: Module, actual: Node) -> None:
         """Apply again each leaf that the device has otherwise than it was told."""
-        target, *doubts = self._may_hold[module]
+        target, *doubts = self._may_hold.get(module, [None])
         if target is None or doubts or module.wiring.apply is None:
             return
         if batch := drift(self._loadout.schema, actual, target):

@@ -12,16 +12,18 @@ from itertools import combinations
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from backplane.errors import RpcError, SetupError
 from backplane.yang.compiler import compile_schema
 from backplane.yang.json_codec import from_json
-from backplane.yang.operations import find_operation
+from backplane.yang.operations import find_operation, operations_of
 from backplane.yang.region import Region, parse_regions
 from backplane.yang.schema import Kind, Schema, SchemaNode
 from backplane.yang.slices import Slices
 from backplane.yang.sources import Model, find_models
 from backplane.yang.tree import EMPTY, Node, overlay
+from lfb.classes import LfbClass, class_id
 from lfb.module import CardInfo, Handler, Module
 
 ENTRY_POINTS = "cardcage.modules"
@@ -68,8 +70,13 @@ def _from_file(file: Path) -> object:
     if not file.is_file() or spec is None or spec.loader is None:
         raise SetupError(f"cannot load {file}: there is no such file")
     code = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.append(str(file.resolve().parent))  # for the file's own imports
-    spec.loader.exec_module(code)
+    if (home := str(file.resolve().parent)) not in sys.path:  # for the file's own imports
+        sys.path.append(home)
+    try:
+        # Not through the loader, whose cache can miss an edit made within a second.
+        exec(compile(file.read_bytes(), file.resolve(), "exec", dont_inherit=True), vars(code))
+    finally:
+        sys.modules.pop(spec.name, None)
     return code
 
 
@@ -82,10 +89,39 @@ def _installed(name: str) -> object:
     return points[name].load()
 
 
+_MODELS: WeakKeyDictionary[Module, dict[str, Model]] = WeakKeyDictionary()
+
+
+def _models_of(module: Module) -> dict[str, Model]:
+    """As they were when it was loaded, whatever has since become of its files."""
+    if module not in _MODELS:
+        _MODELS[module] = find_models(module.yang, features=module.features, beside=[module.home])
+    return _MODELS[module]
+
+
+def class_of(module: Module, loadout: Loadout) -> LfbClass:
+    """Its components are what it owns, its capabilities its features, and its events its notifications."""
+    own = [name for name, model in _models_of(module).items() if model.implemented]
+    return LfbClass(
+        class_id(module.name),
+        module.name,
+        module.version,
+        tuple(map(str, loadout.regions[module])),
+        tuple(f"{name}:{feature}" for name in own for feature in loadout.schema.modules[name].features),
+        tuple(
+            op.member
+            for op in operations_of(loadout.schema)
+            if op.kind is Kind.NOTIFICATION and op.module in own
+        ),
+    )
+
+
 def bind(modules: Sequence[Module]) -> Loadout:
     models: dict[str, Model] = find_models(["cardcage-element"])
     for module in modules:
-        for name, model in find_models(module.yang, features=module.features, beside=[module.home]).items():
+        if missing := set(module.requires) - {other.name for other in modules}:
+            raise SetupError(f"the module {module.name} depends on {min(missing)}")
+        for name, model in {**module.wiring.models, **_models_of(module)}.items():
             older, newer = sorted((models.get(name, model), model), key=lambda model: model.revision)
             models[name] = newer.also_used_as(older)
     schema = compile_schema(models)

@@ -6,7 +6,8 @@ import asyncio
 import logging
 from pathlib import Path
 
-from backplane.errors import RpcError
+from backplane.errors import RpcError, SetupError
+from backplane.journal import InUse
 from backplane.store import Store
 from backplane.yang import path as paths
 from backplane.yang.changes import Change, diff
@@ -21,25 +22,29 @@ DELAY_SECONDS = 0.5
 
 class SavedCopy:
     def __init__(self, directory: Path) -> None:
-        self._store = Store(directory / "card.db")
+        try:
+            self.store = Store(directory / "card.db")
+        except InUse:
+            raise SetupError(f"the card {directory.name} is already running in {directory}") from None
         self._changed = asyncio.Event()
-        self._stale = False
+        self._schema = self.store.schema
         self.tree: Node | None = None  # until the card has been configured
 
     def mount(self, schema: Schema) -> None:
-        self._store.mount(schema)
+        self.store.mount(schema)
+        self._schema = schema
         try:
-            check_tree_fits(schema, self._store.tree)
-            self.tree = None if self._store.is_new else self._store.tree
+            check_tree_fits(schema, self.store.tree)
+            self.tree = self.store.tree if self.store.fact("configured", bool) else None
         except RpcError as error:
             log.warning(
                 "the saved configuration does not fit the modules, and waits for a master's: %s", error
             )
-            self._stale = True
 
-    def update(self, tree: Node) -> None:
-        self.tree = tree
-        self._changed.set()
+    def update(self, schema: Schema, tree: Node) -> None:
+        if tree is not self.tree:
+            self.tree, self._schema = tree, schema
+            self._changed.set()
 
     async def keep_saving(self) -> None:
         while True:
@@ -49,19 +54,20 @@ class SavedCopy:
 
     async def _save(self) -> None:
         self._changed.clear()
-        store = self._store
+        store, tree = self.store, self.tree or EMPTY
+        store.schema = self._schema
         try:
-            if self._stale:
-                await store.write(
-                    [Change(paths.Path((paths.Step(m),)), None, None) for m in store.tree.members]
-                )
-                self._stale = False
-            if (changes := diff(store.schema.root, store.tree, self.tree or EMPTY)) or store.is_new:
-                await store.write(changes)
+            changes = diff(store.schema.root, store.tree, tree)
+        except KeyError:  # it holds data of a model that the card no longer has
+            tops = store.tree.members | tree.members
+            changes = [Change(paths.Path((paths.Step(top),)), None, tree.members.get(top)) for top in tops]
+        try:
+            if changes or not store.fact("configured", bool):
+                await store.write(changes, {"configured": True})
         except RpcError as error:
             log.warning("cannot save the configuration: %s", error)
 
     async def close(self) -> None:
         if self._changed.is_set():
             await self._save()
-        await self._store.close()
+        await self.store.close()

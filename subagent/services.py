@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -19,7 +19,7 @@ from backplane.yang.json_codec import from_json, to_python
 from backplane.yang.operations import ACTION, Message, find_operation, locate, read_message
 from backplane.yang.path import Path
 from backplane.yang.region import Region
-from backplane.yang.schema import Kind, SchemaNode
+from backplane.yang.schema import Kind, Schema, SchemaNode
 from backplane.yang.tree import EMPTY, Node, overlay
 from backplane.yang.types import module_prefixes
 from backplane.yang.xml_reader import split_tag
@@ -33,21 +33,31 @@ from subagent.loading import Loadout
 
 
 class Services:
-    def __init__(self, loadout: Loadout, caller: Caller) -> None:
-        self._loadout = loadout
-        self._schema = loadout.schema
+    def __init__(self, loadout: Callable[[], Loadout], caller: Caller) -> None:
+        self._current = loadout
         self._caller = caller
+
+    @property
+    def _loadout(self) -> Loadout:
+        return self._current()
+
+    @property
+    def _schema(self) -> Schema:
+        return self._loadout.schema
+
+    async def state_tree(self, reach: Sequence[Region]) -> Node:
+        loadout = self._loadout
+        modules = [
+            m for m, regions in loadout.regions.items() if any(r.overlaps(x) for r in regions for x in reach)
+        ]
+        return reduce(
+            overlay, await asyncio.gather(*(self._state_of(module, loadout) for module in modules)), EMPTY
+        )
 
     async def state(self, operation: Element, layers: Sequence[Layer] = ()) -> str:
         schema = self._schema
         wanted = read_filter(child(operation, "filter"), schema)
-        reach = wanted.reach(schema) if wanted else [Region()]
-        modules = [
-            module
-            for module, regions in self._loadout.regions.items()
-            if any(region.overlaps(reached) for region in regions for reached in reach)
-        ]
-        tree = reduce(overlay, await asyncio.gather(*map(self._state_of, modules)), EMPTY)
+        tree = await self.state_tree(wanted.reach(schema) if wanted else [Region()])
 
         def selected(tree: Node) -> str:
             if wanted:
@@ -61,11 +71,12 @@ class Services:
             if (content := selected(layer))
         )
 
-    async def _state_of(self, module: Module) -> Node:
+    async def _state_of(self, module: Module, loadout: Loadout) -> Node:
         if module.wiring.state is None:
             return EMPTY
         state = await self._caller.call(module, module.wiring.state, seconds=HANDLER_SECONDS)
-        return self._loadout.slices.clip(self._read(module, "state", self._schema.root, state), module)
+        tree = state if isinstance(state, Node) else self._read(module, "state", loadout.schema.root, state)
+        return loadout.slices.clip(tree, module)
 
     async def rpc(self, operation: Element) -> str:
         """Or an action, which goes to the module that owns its node."""
@@ -87,23 +98,23 @@ class Services:
         except RpcError as error:
             raise RpcError("operation-failed", f"module {module.name} gave bad {what}: {error}") from None
 
-    def notification(self, name: str, content: Mapping[str, Any], at: object = None) -> str:
-        schema = self._schema
-        node = find_operation(schema, Kind.NOTIFICATION, name)
-        if node is None:
-            raise ValueError(f"the card's models do not define exactly one notification {name}")
-        try:
-            path = (
-                at
-                if isinstance(at, Path)
-                else parse_path(str(at), schema, module_prefixes(schema))
-                if at
-                else Path()
-            )
-            if schema.root.at(path.steps) is not node.parent:
-                raise ValueError(f"the notification {name} must be sent at an instance of {node.parent}")
-            event = Message(schema, node, path.steps, from_json(schema, node, content))
-            event.checked()
-        except RpcError as error:
-            raise ValueError(f"bad notification {name}: {error}") from None
-        return notification(event.xml())
+
+def notification_of(schema: Schema, name: str, content: Mapping[str, Any], at: object = None) -> str:
+    node = find_operation(schema, Kind.NOTIFICATION, name)
+    if node is None:
+        raise ValueError(f"the card's models do not define exactly one notification {name}")
+    try:
+        path = (
+            at
+            if isinstance(at, Path)
+            else parse_path(str(at), schema, module_prefixes(schema))
+            if at
+            else Path()
+        )
+        if schema.root.at(path.steps) is not node.parent:
+            raise ValueError(f"the notification {name} must be sent at an instance of {node.parent}")
+        event = Message(schema, node, path.steps, from_json(schema, node, content))
+        event.checked()
+    except RpcError as error:
+        raise ValueError(f"bad notification {name}: {error}") from None
+    return notification(event.xml())

@@ -8,36 +8,25 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import msgspec
-
 from backplane.background import Background
 from backplane.errors import RpcError
 from backplane.netconf.managed import Apply, Check, Undo
-from backplane.yang.changes import diff, patch
+from backplane.yang.changes import Change, diff, patch
 from backplane.yang.fit import check_changes_fit
 from backplane.yang.packing import unpack
 from backplane.yang.tree import EMPTY, Node
 from lfb import Module
 from subagent.handlers import HANDLER_SECONDS
 from subagent.hardware import Hardware, Plan
-from subagent.layers import POLICY_ORIGIN, Layer, stacked
+from subagent.inputs import Inputs
 from subagent.loading import Loadout
 
 log = logging.getLogger(__name__)
 
 _INLINE_BYTES = 1 << 14  # larger changes are worked out in a thread, so that keep-alives are still answered
 
-
-@dataclass(frozen=True)
-class Inputs:
-    """All that the effective tree is made from."""
-
-    direct: Node = EMPTY
-    rendered: Node = EMPTY
-
-    @property
-    def layers(self) -> list[Layer]:
-        return [Layer(POLICY_ORIGIN, "", self.rendered)] if self.rendered.members else []
+# From the inputs before a commit, and those with its direct configuration, to all that follows from that.
+Preparation = Callable[[Inputs, Inputs, Check], Awaitable[Inputs]]
 
 
 @dataclass(frozen=True)
@@ -50,8 +39,9 @@ class _Checked:
 
 class Steps:
     def __init__(self, loadout: Loadout, hardware: Hardware, on_applied: Callable[[Node], None]) -> None:
-        self.loadout = loadout
-        self.inputs = Inputs()
+        self.inputs = Inputs(loadout)
+        self.preparations: list[Preparation] = []
+        self.unapplied: Loadout | None = None  # of the check just before, which a master may repeat with more
         self._hardware = hardware
         self._on_applied = on_applied
         self._queue = asyncio.Lock()
@@ -60,17 +50,24 @@ class Steps:
         self._newest = (0, 0)  # the link and sequence number of the newest commit
         self._checked: _Checked | None = None
 
+    @property
+    def loadout(self) -> Loadout:
+        return self.inputs.loadout
+
+    @property
+    def checked_loadout(self) -> Loadout:
+        """With the modules that the commit under way would load."""
+        return self._checked.after.loadout if self._checked else self.loadout
+
     def new_link(self) -> None:
         """Sequence numbers start again, and steps that the old link left in the queue are void."""
         self._link += 1
-        self._newest = (self._link, 0)
+        self._newest, self._checked = (self._link, 0), None
 
     async def restore(self, saved: Node) -> None:
         """Give the modules the card's own copy, so that it serves before any master does."""
         async with self._queue:
-            self.inputs = Inputs(
-                saved
-            )  # even if it fails, or an undo would go back to no configuration at all
+            self.inputs = replace(self.inputs, direct=saved)  # even if it fails, or an undo would wipe it
             try:
                 await self._move(self.inputs)
             except RpcError as error:
@@ -86,33 +83,40 @@ class Steps:
             raise RpcError("operation-failed", "it is still applying an earlier change") from None
         try:
             self._require_newest(commit)
-            base = EMPTY if step.whole else self.inputs.direct
-            if len(step.changes) < _INLINE_BYTES and not step.whole:
-                after, plan = self._work_out(base, step.changes)
-            else:
-                after, plan = await asyncio.to_thread(self._work_out, base, step.changes)
-            try:
-                await self._hardware.check(plan, step.seconds)
-            except RpcError:
-                if not after.rendered.members:
-                    raise
-                after = replace(
-                    after, rendered=EMPTY
-                )  # policy never stands in the way of direct configuration
-                plan = await asyncio.to_thread(self._plan, after)
-                await self._hardware.check(plan, step.seconds)
-            self._checked = _Checked(commit, self.inputs, after, plan)
+            self._checked = None
+            small = len(step.changes) < _INLINE_BYTES and not step.whole
+            changes, after = self._patched(step) if small else await asyncio.to_thread(self._patched, step)
+            for prepare in self.preparations:
+                after = await prepare(self.inputs, after, step)
+            plan = self._fit(changes, after) if small else await asyncio.to_thread(self._fit, changes, after)
+            self._checked = _Checked(commit, self.inputs, *await self._accepted(after, plan, step.seconds))
         finally:
+            self.unapplied = self._checked.after.loadout if self._checked else None
             self._queue.release()
 
-    def _work_out(self, base: Node, packed: msgspec.Raw) -> tuple[Inputs, Plan]:
-        changes = unpack(packed)
-        check_changes_fit(self.loadout.schema, changes)
-        after = replace(self.inputs, direct=patch(self.loadout.schema.root, base, changes))
-        return after, self._plan(after)
+    def _patched(self, step: Check) -> tuple[list[Change], Inputs]:
+        changes = unpack(step.changes)
+        direct = patch(self.loadout.schema.root, EMPTY if step.whole else self.inputs.direct, changes)
+        return changes, replace(self.inputs, direct=direct, forwarding=self.inputs.forwarding or step.whole)
+
+    def _fit(self, changes: list[Change], after: Inputs) -> Plan:
+        check_changes_fit(after.loadout.schema, [change for change in changes if change.after is not None])
+        return self._plan(after)
 
     def _plan(self, inputs: Inputs) -> Plan:
-        return self._hardware.plan(stacked(self.loadout.schema.root, inputs.direct, inputs.layers))
+        return self._hardware.plan(inputs.effective(), inputs.loadout)
+
+    async def _accepted(self, inputs: Inputs, plan: Plan, seconds: float) -> tuple[Inputs, Plan]:
+        """What the card has put beneath never stands in the way of direct configuration."""
+        try:
+            await self._hardware.check(plan, seconds)
+        except RpcError:
+            if not inputs.layers:
+                raise
+            inputs = replace(inputs, rendered=EMPTY)
+            plan = await asyncio.to_thread(self._plan, inputs)
+            await self._hardware.check(plan, seconds)
+        return inputs, plan
 
     async def write(self, step: Apply | Undo) -> None:
         """Once begun, a write goes on to its end even if the link is lost."""
@@ -121,30 +125,42 @@ class Steps:
     async def _write(self, commit: tuple[int, int], undo: bool) -> None:
         async with self._queue:
             self._require_newest(commit)
-            checked = self._checked
+            checked, self.unapplied = self._checked, None
             if checked is None or checked.commit != commit:
                 raise RpcError("operation-failed", "this change was not checked")
-            if not undo and self.inputs is checked.before:
-                await self._move(checked.after, checked.plan)
-            else:  # the card may have changed a lower layer since the check
-                await self._move(
-                    replace(self.inputs, direct=(checked.before if undo else checked.after).direct)
-                )
-
-    async def render(self, rendered: Node) -> None:
-        """Change the policy layer. If that is refused or fails, the card stays as it was."""
-        async with self._queue:
-            if not diff(self.loadout.schema.root, self.inputs.rendered, rendered):
+            goal, start = (checked.before, checked.after) if undo else (checked.after, checked.before)
+            if self.inputs is checked.before or self.inputs is checked.after:
+                await self._move(goal, None if undo or self.inputs is checked.after else checked.plan)
                 return
-            before, after = self.inputs, replace(self.inputs, rendered=rendered)
+            goal = self.inputs.moved(start, goal)  # the card has changed something itself since the check
+            plan = await asyncio.to_thread(self._plan, goal)
+            await self._move(*((goal, plan) if undo else await self._accepted(goal, plan, HANDLER_SECONDS)))
+
+    async def alter(self, change: Callable[[Inputs], Inputs], check_only: bool = False) -> None:
+        """A change of the card's own. If it is refused or fails, the card stays as it was."""
+        await self._running.shielded(self._alter(change, check_only))
+
+    async def _alter(self, change: Callable[[Inputs], Inputs], check_only: bool) -> None:
+        async with self._queue:
+            before, after = self.inputs, change(self.inputs)
+            if after is before:
+                return
             plan = await asyncio.to_thread(self._plan, after)
-            await self._hardware.check(plan, HANDLER_SECONDS)
+            if after.forwarding:  # stopping cannot be refused
+                await self._hardware.check(plan, HANDLER_SECONDS)
             try:
-                await self._move(after, plan)
+                await self._move(after, plan) if not check_only else None
             except RpcError:
                 with suppress(RpcError):
                     await self._move(before)
                 raise
+
+    async def render(self, rendered: Node) -> None:
+        def rendering(inputs: Inputs) -> Inputs:
+            differs = diff(inputs.loadout.schema.root, inputs.rendered, rendered)
+            return replace(inputs, rendered=rendered) if differs else inputs
+
+        await self.alter(rendering)
 
     async def correct(self, module: Module, read_back: Callable[[], Awaitable[Node]]) -> None:
         async with self._queue:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import time
+from collections import Counter
 from collections.abc import Iterable
 from typing import Protocol
 
@@ -66,8 +68,10 @@ class BadMessage(Exception):
 
 
 class Channel:
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: Stream, counters: Counter[str] | None = None) -> None:
         self._stream = stream
+        self.counters = Counter[str]() if counters is None else counters  # by the names of RFC 7121
+        self.heard_at = time.monotonic()
         self._deframer = Deframer(MAX_HELLO_BYTES)
         self._skipping = False
         self.chunked = False
@@ -104,8 +108,10 @@ class Channel:
                         message = parser.feed(*piece)
                     except RpcError as error:
                         self._skipping = not piece.last
+                        self.counters.update({"recv-err-packets": 1, "recv-err-bytes": len(piece.data)})
                         raise BadMessage(error, parser.root) from None
                     if message is not None:
+                        self.counters["recv-packets"] += 1
                         return message
         except FramingError as error:
             if isinstance(error, TooBig) and self._deframer.limit == MAX_MESSAGE_BYTES and not self._skipping:
@@ -119,6 +125,8 @@ class Channel:
             raise Closed(f"the connection was lost: {error}") from None
         if not data:
             raise Closed("the connection was closed")
+        self.heard_at = time.monotonic()
+        self.counters["recv-bytes"] += len(data)
         self._deframer.feed(data)
         if len(data) == _BLOCK:  # a read of buffered data does not yield, and a long message must
             await asyncio.sleep(0)
@@ -134,6 +142,7 @@ class Channel:
     def send(self, message: str) -> None:
         """Queue a whole message, without waiting."""
         self._write(frame(message.encode(), self.chunked))
+        self.counters["txmit-packets"] += 1
 
     async def stream(self, pieces: Iterable[str]) -> None:
         """Send one message as it is produced, at the pace of the peer. Nothing else may be sent meanwhile."""
@@ -168,7 +177,9 @@ class Channel:
                 self.close(flush=False)
                 raise Closed("the peer has stopped reading")
             self._stream.write(data)
+            self.counters["txmit-bytes"] += len(data)
         except (OSError, RuntimeError) as error:  # uvloop raises RuntimeError on a closed transport
+            self.counters.update({"txmit-err-packets": 1, "txmit-err-bytes": len(data)})
             raise Closed(f"the connection was lost: {error}") from None
 
     def close(self, *, flush: bool = True) -> None:

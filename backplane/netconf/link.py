@@ -130,6 +130,15 @@ class Link:
         with suppress(Closed):
             self.channel.send(reply(request, body))
 
+    def tell(self, body: str) -> None:
+        """Send a request whose reply is of no interest."""
+
+        async def call() -> None:
+            with suppress(Closed):
+                await self.call(body, None)
+
+        self._answering.start(call())
+
     async def call(
         self,
         body: str,

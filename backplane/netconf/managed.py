@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.names import CARD_LINK
+from backplane.yang.region import Region
 from backplane.yang.xml_reader import split_tag
 from backplane.yang.xml_text import escape
 
@@ -26,12 +27,25 @@ class ModelStub(msgspec.Struct, frozen=True):
 
 
 class Join(msgspec.Struct, frozen=True):
-    """From the card, after its registrations. `rpcs` are `{namespace}name`."""
+    """From the card, after its registrations. `rpcs` are `{namespace}name`.
+
+    It is also the reply to a check that would load or unload modules, and then `regions` takes the place of
+    the registrations. `managed` says that a controller has changed the controller table in `tables`.
+    """
 
     models: tuple[ModelStub, ...]
     modules: tuple[str, ...]
     rpcs: tuple[str, ...]
-    attributes: dict[str, str]
+    regions: tuple[Region, ...] = ()
+    attributes: dict[str, str] = {}
+    tables: dict[str, Any] | None = None
+    managed: bool = False
+
+
+class Standby(msgspec.Struct, frozen=True):
+    """From the card, in place of a join, to a master that is not its primary."""
+
+    tables: dict[str, Any]
 
 
 class Joined(msgspec.Struct, frozen=True):
@@ -57,6 +71,10 @@ class Apply(msgspec.Struct, frozen=True):
 
 class Undo(msgspec.Struct, frozen=True):
     sequence: int
+
+
+class Confirm(msgspec.Struct, frozen=True):
+    """What the card has applied is stored."""
 
 
 class Ping(msgspec.Struct, frozen=True):

@@ -1,14 +1,12 @@
 """A subtree with its default values filled in (RFC 7950 sections 7.6.1, 7.7.2 and 7.9.3)."""
 
-from functools import lru_cache
-
 from backplane.yang.cursor import Cursor
 from backplane.yang.entries import Entries
-from backplane.yang.schema import SchemaNode
+from backplane.yang.schema import SchemaNode, per_node
 from backplane.yang.tree import Entry, Node, Value, as_node
 
 
-@lru_cache(maxsize=16384)
+@per_node
 def defaulting(schema: SchemaNode) -> tuple[SchemaNode, ...]:
     """The children that can exist by default: those with one, and implicit containers that hold such."""
     return tuple(c for c in schema.children.values() if c.defaults or (c.implicit and defaulting(c)))
@@ -23,7 +21,8 @@ def with_defaults(cursor: Cursor) -> Entry:
     for member, stored in (
         dict.fromkeys(c.member for c in defaulting(schema)) | cursor.value.members
     ).items():
-        child = schema.children[member]
+        if (child := schema.children.get(member)) is None:  # its module is being unloaded
+            continue
         value: Value | None = stored
         if child.type:
             value = cursor.member(child) if stored is None else stored

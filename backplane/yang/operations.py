@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 from lxml.etree import _Element as Element
 
@@ -14,7 +13,7 @@ from backplane.yang.defaults import with_defaults
 from backplane.yang.dependencies import Dependencies, references
 from backplane.yang.full_check import check_everything
 from backplane.yang.path import Path, Steps
-from backplane.yang.schema import Kind, Schema, SchemaNode
+from backplane.yang.schema import Kind, Schema, SchemaNode, per_node
 from backplane.yang.tree import EMPTY, Node, as_node, bare
 from backplane.yang.types import InstanceIdentifier
 from backplane.yang.xml_reader import YANG, read_key, read_xml, split_tag
@@ -51,12 +50,12 @@ class Message:
     def checked(self, tree: Node | None = None) -> Message:
         """Valid, and with its defaults. With no `tree`, constraints that look at the datastore are let be."""
         cursor = self.cursor(tree or EMPTY)
-        check_everything(cursor, lambda node: tree is not None or not _outside(self.schema, self.node, node))
+        check_everything(cursor, lambda node: tree is not None or not _outside(node, self.schema, self.node))
         return replace(self, content=as_node(with_defaults(cursor)))
 
     def consulted(self) -> set[SchemaNode]:
         """The nodes of the datastore that its constraints can read."""
-        return {read for node in self.node.walk() for read in _outside(self.schema, self.node, node)}
+        return {read for node in self.node.walk() for read in _outside(node, self.schema, self.node)}
 
     def inner_xml(self) -> str:
         return write_xml(self.schema, self.node, self.content)
@@ -77,8 +76,8 @@ def _element(node: SchemaNode, inner: str) -> str:
     return f"<{node.name} xmlns={quote(node.namespace)}>{inner}</{node.name}>"
 
 
-@lru_cache(maxsize=4096)
-def _outside(schema: Schema, operation: SchemaNode, node: SchemaNode) -> frozenset[SchemaNode]:
+@per_node
+def _outside(node: SchemaNode, schema: Schema, operation: SchemaNode) -> frozenset[SchemaNode]:
     found = Dependencies(schema, node)
     found.of_whens(node.whens, found.start)
     for must in node.musts:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from backplane.yang.path import Key, Step, Steps
 
@@ -13,6 +14,9 @@ if TYPE_CHECKING:
     from backplane.yang.sources import Model
     from backplane.yang.types import Type
     from backplane.yang.xpath.syntax import XPath
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Kind(Enum):
@@ -89,6 +93,7 @@ class SchemaNode:
         self.member = f"{self.module}:{self.name}"
         self.tag = f"{{{self.namespace}}}{self.name}"
         self.step = Step(self.member)
+        self.derived: dict[object, Any] = {}
         self.has_entries = self.kind in (Kind.LIST, Kind.LEAF_LIST)
         self.implicit = self.kind is Kind.CONTAINER and not self.presence
         self.lineage: tuple[SchemaNode, ...] = (*self.parent.lineage, self) if self.parent else ()
@@ -117,6 +122,20 @@ class SchemaNode:
         return "".join(f"/{node.member}" for node in self.lineage) or "/"
 
 
+def per_node(work_out: Callable[Concatenate[SchemaNode, P], T]) -> Callable[Concatenate[SchemaNode, P], T]:
+    """Keep a function's result on the node that is its first argument, and so no longer than the schema."""
+
+    @wraps(work_out)
+    def remembered(node: SchemaNode, /, *more: P.args, **named: P.kwargs) -> T:
+        try:
+            known: T = node.derived[work_out]
+        except KeyError:
+            known = node.derived[work_out] = work_out(node, *more, **named)
+        return known
+
+    return remembered
+
+
 @dataclass(frozen=True)
 class ModuleInfo:
     """What the YANG library says of one module."""
@@ -138,6 +157,7 @@ class Schema:
         self.modules = modules
         self.root = SchemaNode(Kind.ROOT)
         self.derived: dict[str, Any] = {}  # what others have worked out from it, kept as long as it is
+        self.retired: frozenset[str] = frozenset()  # models that are compiled in, but no longer offered
         self.namespaces = {name: module.namespace for name, module in modules.items()}
         self.module_of = {module.namespace: name for name, module in modules.items()}
         self.identities: dict[str, frozenset[str]] = {}  # each with all that it is derived from

@@ -23,6 +23,7 @@ class _Branch(Generic[Owner]):
     def __init__(self, by_key: bool = False) -> None:
         self.by_key = by_key
         self.owner: Owner | None = None
+        self.rank = 0
         self.owners_below: dict[Owner, None] = {}
         self.children: dict[str, dict[_Shape, dict[Key, _Branch[Owner]]]] = {}
 
@@ -38,12 +39,19 @@ def _follow(branches: list[_Branch[Owner]], member: str, key: Key) -> list[_Bran
     return found
 
 
+def _owner(branches: list[_Branch[Owner]]) -> Owner | None:
+    if len(branches) == 1:
+        return branches[0].owner
+    owned = [branch for branch in branches if branch.owner is not None]
+    return max(owned, key=lambda branch: branch.rank).owner if owned else None
+
+
 class Slices(Generic[Owner]):
     def __init__(self, schema: Schema, regions: Iterable[tuple[Owner, Region]]) -> None:
-        """The regions are resolved, and those of different owners do not overlap."""
+        """The regions are resolved. Where two name one entry, as for a lent port, the later one has it."""
         self._schema = schema
         self._root: _Branch[Owner] = _Branch()
-        for owner, region in regions:
+        for rank, (owner, region) in enumerate(regions):
             branch = self._root
             for selector, node in zip(region.selectors, region.nodes(schema), strict=True):
                 shape = tuple(
@@ -55,7 +63,7 @@ class Slices(Generic[Owner]):
                     tuple(match.value for match in selector.matches), _Branch(bool(shape))
                 )
                 branch.owners_below[owner] = None
-            branch.owner = owner
+            branch.owner, branch.rank = owner, rank
 
     def _find(self, steps: Steps) -> tuple[Owner | None, list[_Branch[Owner]]]:
         if self._root.owner is not None:
@@ -65,9 +73,8 @@ class Slices(Generic[Owner]):
             branches = _follow(branches, step.member, step.key)
             if not branches:
                 break
-            for branch in branches:
-                if branch.owner is not None and (step.key or not branch.by_key):
-                    return branch.owner, []
+            if (owner := _owner(branches if step.key else [b for b in branches if not b.by_key])) is not None:
+                return owner, []
         return None, branches
 
     def owner(self, steps: Steps) -> Owner | None:
@@ -107,8 +114,8 @@ class Slices(Generic[Owner]):
     def _clip_node(
         self, schema: SchemaNode, value: Entry, branches: list[_Branch[Owner]], owner: Owner
     ) -> Entry | None:
-        if any(branch.owner == owner for branch in branches):
-            return value
+        if (found := _owner(branches)) is not None:
+            return value if found == owner else None
         branches = [b for b in branches if owner in b.owners_below or b is self._root]
         if not branches or isinstance(value, str):
             return None
@@ -120,9 +127,9 @@ class Slices(Generic[Owner]):
             kept: Value | None
             if isinstance(inner, Entries):
                 clipped = (
-                    (key, self._clip_node(child, entry, found, owner))
+                    (key, self._clip_node(child, entry, below, owner))
                     for key, entry in inner.items()
-                    if (found := _follow(branches, member, key))
+                    if (below := _follow(branches, member, key))
                 )
                 kept = Entries({key: entry for key, entry in clipped if entry is not None}) or None
             else:

@@ -5,12 +5,10 @@ RFC 7950 sections 7.6.5, 7.7.5, 7.7.6, 7.9 and 15.
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 from backplane.errors import RpcError
 from backplane.yang.cursor import WHEN_SECONDS, Cursor
 from backplane.yang.path import Path
-from backplane.yang.schema import Choice, SchemaNode
+from backplane.yang.schema import Choice, SchemaNode, per_node
 from backplane.yang.tree import as_entries
 from backplane.yang.xml_reader import YANG
 from backplane.yang.xpath.evaluate import holds
@@ -21,7 +19,7 @@ def counted(node: SchemaNode) -> bool:
     return node.mandatory or node.min_elements > 0 or node.max_elements is not None
 
 
-@lru_cache(maxsize=16384)
+@per_node
 def _constrained(schema: SchemaNode) -> tuple[SchemaNode, ...]:
     """The children with a constraint on them or anywhere below. State in a datastore has none."""
     children = (child for child in schema.children.values() if child.config == schema.config)

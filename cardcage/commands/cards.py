@@ -10,11 +10,9 @@ import typer
 
 from backplane.addresses import join_address
 from backplane.errors import SetupError
-from cardcage.commands.options import Dir, connect, valid_name
+from cardcage.commands.options import CardName, Dir, connect
 
 app = typer.Typer()
-
-CardName = Annotated[str, typer.Argument(metavar="CARD", callback=valid_name)]
 
 
 class Event(Enum):

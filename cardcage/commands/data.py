@@ -1,6 +1,5 @@
 """The commands that read and change a chassis: status, get and edit."""
 
-import json
 import re
 import sys
 from pathlib import Path
@@ -8,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+from backplane.terminal import one_line
 from cardcage.commands.options import Dir, Json, connect
-from cardcage.terminal import inert_json, one_line
+from cardcage.output import print_json, print_table
 
 app = typer.Typer()
 
@@ -24,18 +24,22 @@ def status(as_json: Json = False, directory: Dir = None) -> None:
     with connect(directory) as client:
         found = client.status()
     agents = sorted(found["sub-agents"], key=_natural)
-    cards, services = [a for a in agents if a["owns"]], [a for a in agents if not a["owns"]]
+    cards, services = [a for a in agents if not a["service"]], [a for a in agents if a["service"]]
     if as_json:
-        report = {"domain": found["domain"], "cards": cards, "services": services}
-        print(inert_json(json.dumps(report, indent=2, ensure_ascii=False)))
+        print_json({"domain": found["domain"], "cards": cards, "services": services})
         return
-    rows = [("CARD", "STATE", "OWNS")]
+    rows = []
     for card in cards:
-        state = ", ".join([card["state"], *(flag for flag in ("pending", "pre-provision") if card[flag])])
-        rows += [(card["name"], state, card["owns"][0]), *(("", "", owned) for owned in card["owns"][1:])]
-    widths = [max(len(row[column]) for row in rows) for column in (0, 1)]
-    for name, state, owned in rows if cards else []:
-        print(one_line(f"{name:{widths[0]}}  {state:{widths[1]}}  {owned}"))
+        flags = [flag for flag in ("pending", "pre-provision") if card[flag]] + (
+            [f"in {card['host']}"] if card["host"] else []
+        )
+        first, *others = card["owns"] or [""]
+        rows += [
+            (card["name"], ", ".join([card["state"], *flags]), first),
+            *(("", "", owned) for owned in others),
+        ]
+    if cards:
+        print_table(("CARD", "STATE", "OWNS"), rows)
     if not cards:
         print("No card has joined.")
     for card in (card for card in cards if card["problem"]):

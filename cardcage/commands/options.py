@@ -25,6 +25,9 @@ def valid_name(name: str) -> str:
     return name
 
 
+CardName = Annotated[str, typer.Argument(metavar="CARD", callback=valid_name)]
+
+
 def connect(given: Path | None) -> Client:
     from cardcage import endpoints
     from cardcage.client import Client

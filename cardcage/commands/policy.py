@@ -18,15 +18,11 @@ app = typer.Typer(help="Move OpFlex policy in and out, as flat JSON.", no_args_i
 
 def _stored(client: Client) -> dict[str, ManagedObject]:
     from backplane.opflex.modelled import MODULE, NAMESPACE, policy_objects
-    from backplane.yang.compiler import compile_schema
-    from backplane.yang.sources import find_models
-    from backplane.yang.xml_reader import read_xml
+    from cardcage.client import own_data, own_schema
 
-    schema = compile_schema(find_models([MODULE]))
-    data = client.get(f'<filter><policy xmlns="{NAMESPACE}"/></filter>', state=False)
-    for added in [e for e in data.iterdescendants() if not str(e.tag).startswith(f"{{{NAMESPACE}}}")]:
-        added.getparent().remove(added)  # type: ignore[union-attr]  # by another model's augment
-    return policy_objects(read_xml(schema, schema.root, data))
+    return policy_objects(
+        own_data(own_schema(MODULE), client.get(f'<filter><policy xmlns="{NAMESPACE}"/></filter>', False))
+    )
 
 
 @app.command("import")

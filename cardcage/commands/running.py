@@ -10,8 +10,8 @@ import typer
 from backplane.addresses import split_address
 from backplane.directory import Directory
 from backplane.errors import SetupError
+from backplane.terminal import start_logging
 from cardcage.commands.options import Dir, valid_name
-from cardcage.terminal import start_logging
 
 if TYPE_CHECKING:
     from backplane.opflex.messages import Role
@@ -137,8 +137,11 @@ def card(
             "--master", metavar="ADDRESS", help="A socket's path or HOST:PORT. Several are tried in turn."
         ),
     ] = None,
+    module_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Modules that a controller may load.")
+    ] = None,
     enrolment: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The file from `cardcage enrol`.")
+        list[Path] | None, typer.Option(metavar="FILE", help="The file from `cardcage enrol`.")
     ] = None,
     attribute: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="A fact about the card.")
@@ -167,8 +170,8 @@ def card(
     from backplane.tls import Tls
     from cardcage.processes import run_until_stopped
     from subagent import CardInfo
-    from subagent.card import Card
-    from subagent.dialling import SocketAddress, parse_address
+    from subagent.card import Card, CardSettings
+    from subagent.dialling import controller_at
     from subagent.element.settings import ElementSettings
     from subagent.enrolment import Enrolment
     from subagent.loading import load_modules
@@ -181,11 +184,12 @@ def card(
         tls.context(server=False)
     start_logging(name, _log_level(context))
     chassis = Directory.find(directory)
-    enrolled = Enrolment.read(enrolment) if enrolment else None
-    if enrolled and enrolled.name != name:
-        raise SetupError(f"{enrolment} is for the card {enrolled.name}, not {name}")
-    given = masters or ([enrolled.master] if enrolled else [])
-    addresses = [parse_address(text, enrolled) for text in given] or [SocketAddress(chassis.socket)]
+    enrolled = {file: Enrolment.read(file) for file in enrolment or []}
+    if wrong := next((file for file, one in enrolled.items() if one.name != name), None):
+        raise SetupError(f"{wrong} is for the card {enrolled[wrong].name}, not {name}")
+    given = masters or [one.master for one in enrolled.values()] or [str(chassis.socket)]
+    controllers = list(dict.fromkeys(controller_at(text, list(enrolled.values())) for text in given))
+    settings = CardSettings(controllers, [one.private_key for one in enrolled.values()], module_dir, element)
     info = CardInfo(
         name,
         {key: value for key, _, value in (a.partition("=") for a in attribute or [])},
@@ -194,6 +198,6 @@ def card(
 
     async def serve() -> None:
         modules = [module for source in load or [] for module in load_modules(source, info)]
-        await Card(info, modules, addresses, element).run()
+        await Card(info, modules, settings).run()
 
     run_until_stopped(serve())

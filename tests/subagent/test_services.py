@@ -5,7 +5,7 @@ from backplane.errors import RpcError
 from subagent import Module, Refused
 from subagent.handlers import Caller
 from subagent.loading import bind
-from subagent.services import Services
+from subagent.services import Services, notification_of
 
 pytestmark = pytest.mark.anyio
 
@@ -23,7 +23,8 @@ def serving(tmp_path):
         (tmp_path / "t.yang").write_text(MODEL)
         module = Module("tray", yang=tmp_path / "t.yang", owns="/tray")
         module.state(module.rpc("spin")(handler))
-        return Services(bind([module]), Caller())
+        loadout = bind([module])
+        return Services(lambda: loadout, Caller())
 
     return serving
 
@@ -65,4 +66,4 @@ async def test_a_failing_state_or_rpc_handler_is_an_rpc_error(serving, handler, 
 @pytest.mark.parametrize(("name", "content"), [("unknown", {}), ("stalled", {"rpm": -1})])
 def test_a_bad_notification_is_raised_to_its_sender(serving, name, content):
     with pytest.raises(ValueError, match=name):
-        serving(refuse).notification(name, content)
+        notification_of(serving(refuse)._schema, name, content)

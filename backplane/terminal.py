@@ -24,7 +24,7 @@ def inert_json(text: str) -> str:
     return _CONTROL.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
-class _Formatter(logging.Formatter):
+class Formatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         return one_line(super().formatMessage(record))
 
@@ -34,7 +34,7 @@ class _Formatter(logging.Formatter):
 
 def start_logging(who: str, level: int = logging.INFO) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(f"%(asctime)s {who}: %(message)s", "%H:%M:%S"))
+    handler.setFormatter(Formatter(f"%(asctime)s {who}: %(message)s", "%H:%M:%S"))
     logging.basicConfig(level=level, handlers=[handler], force=True)
     for library in ("asyncssh", "paramiko", "ncclient"):
         logging.getLogger(library).setLevel(logging.CRITICAL)

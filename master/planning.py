@@ -1,0 +1,158 @@
+"""Working a commit out: its changes, whether they are allowed and valid, and which cards they concern."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from backplane.errors import RpcError
+from backplane.store import Store
+from backplane.yang.changes import Change, diff, patch
+from backplane.yang.index import Index, IndexUpdate
+from backplane.yang.path import Step
+from backplane.yang.slices import Slices
+from backplane.yang.tree import EMPTY, Node, lookup
+from backplane.yang.validation import Footprint, validate_changes
+from master import sm_tables
+from master.agents import Card, CardRecord, Origin
+from master.locks import Datastore, Locks
+from master.plain_edits import PlainEdit
+from master.registry import Registry
+from master.reservations import SCHEMA, Reservation, Reservations
+
+
+@dataclass(frozen=True)
+class Request:
+    """`edit` gives the tree that is wanted in place of the one that it is given. It may be called again."""
+
+    origin: Origin
+    edit: Callable[[Node], Node]
+    plain_edits: Sequence[PlainEdit] = ()
+    check_only: bool = False
+    resync: Card | None = None  # a card to take part even if nothing changes for it
+    from_card: Card | None = None  # a card not to ask, because the change is news of it
+    facts: Mapping[str, object] = field(default_factory=dict)
+    record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees
+    on_stored: Callable[[], None] | None = None
+
+
+class Insistence(Enum):
+    NONE = auto()
+    SKIP_ABSENT = auto()
+    STORE_ONLY = auto()
+
+
+@dataclass(eq=False)
+class Plan(Reservation):
+    before: Node = EMPTY
+    tree: Node = EMPTY
+    index_update: IndexUpdate | None = None
+    slices: Slices[Card] | None = None  # what it was routed by
+    present: dict[Card, list[Change]] = field(default_factory=dict)
+    pending: list[Card] = field(default_factory=list)  # not asked now, but resynced
+    managed: set[str] = field(default_factory=set)  # the cards whose SM tables it changes
+    trimmed: dict[Card, CardRecord | None] = field(default_factory=dict)
+
+
+class Planner:
+    def __init__(
+        self, store: Store, registry: Registry, locks: Locks, reservations: Reservations, index: Index
+    ) -> None:
+        self._store, self._registry, self._locks = store, registry, locks
+        self._reservations, self._index = reservations, index
+
+    def work_out(self, request: Request, insistence: Insistence) -> Plan:
+        plan = self._validated(request, insistence)
+        plan.slices = self._registry.slices
+        plan.footprint.reads.add(SCHEMA)
+        plan.managed = sm_tables.touched(plan.changes)
+        if plan.managed:
+            plan.trimmed = sm_tables.trimmed(self._store.schema, plan.tree, self._registry.cards.values())
+        elif self._store.schema.retired:
+            self._refuse_retired(plan.changes)
+        self._read_overtaken(request, plan)
+        for card, share in (
+            {request.resync: []} if request.resync else plan.slices.route(plan.changes)
+        ).items():
+            plan.footprint.claim(card)
+            if card is not request.from_card and plan.trimmed.get(card, card) is not None:
+                self._assign(request, insistence, plan, card, share)
+        for agent in (*plan.trimmed, *(edit.agent for edit in request.plain_edits)):
+            plan.footprint.claim(agent)
+        return plan
+
+    def _edited(self, request: Request, tree: Node) -> Node:
+        others = {name: card for name, card in self._registry.cards.items() if card is not request.from_card}
+        return sm_tables.settled(self._store.schema, tree, request.edit(tree), others)
+
+    def _validated(self, request: Request, insistence: Insistence) -> Plan:
+        schema, running = self._store.schema, self._store.tree
+        if request.origin.session_id and not request.check_only and insistence is Insistence.NONE:
+            self._locks.check_writable(Datastore.RUNNING, request.origin.session_id)
+        tree = self._edited(request, running)
+        changes = diff(schema.root, running, tree)
+        if insistence is Insistence.NONE:
+            request.origin.access.check_changes(changes, tree)
+        try:
+            valid = validate_changes(schema, self._index, running, tree, changes)
+        except RpcError:
+            if insistence is not Insistence.STORE_ONLY:
+                raise
+            return Plan(Footprint(writes={SCHEMA}), changes, before=running, tree=tree)
+        return Plan(
+            valid.footprint, valid.changes, before=running, tree=valid.tree, index_update=valid.index_update
+        )
+
+    def _refuse_retired(self, changes: Sequence[Change]) -> None:
+        """A model stays compiled after its module is unloaded, so that one commit can bring both back."""
+        for change in changes:
+            if (
+                change.after is not None
+                and (module := change.path.steps[0].module) in self._store.schema.retired
+            ):
+                info = [
+                    ("bad-element", change.path.steps[0].name),
+                    ("bad-namespace", self._store.schema.namespaces[module]),
+                ]
+                raise RpcError("unknown-namespace", f"no card has {module} loaded", change.path, info=info)
+
+    def _assign(
+        self, request: Request, insistence: Insistence, plan: Plan, card: Card, share: list[Change]
+    ) -> None:
+        if card.reachable and insistence is not Insistence.STORE_ONLY:
+            plan.present[card] = share
+        elif insistence is not Insistence.NONE or (_pre_provisioned(card, plan.tree) and not request.resync):
+            plan.pending.append(card)
+        else:
+            advice = f"it is {card.state.value}; bring it back, or see `cardcage pre-provision {card.name}`"
+            raise card.blame(
+                RpcError("operation-failed", advice), "check", "cannot take", share[0].path if share else None
+            )
+
+    def _read_overtaken(self, request: Request, plan: Plan) -> None:
+        """Part of an edit may change nothing now, but would once the commits under way have landed."""
+        root, held = self._store.schema.root, self._reservations.held
+        landing = [other.changes for other in held if other.changes]
+        if (
+            not landing
+            or not plan.changes
+            or any(plan.footprint.conflicts(other.footprint) for other in held)
+        ):
+            return
+        later = self._store.tree
+        for changes in landing:
+            later = patch(root, later, changes)
+        with suppress(RpcError):  # then this edit comes first
+            for change in diff(root, later, self._edited(request, later)):
+                prefixes = (change.path.steps[: n + 1] for n in range(len(change.path.steps)))
+                plan.footprint.reads.update(steps for steps in prefixes if not root.at(steps).implicit)
+
+
+def _pre_provisioned(card: Card, tree: Node) -> bool:
+    entry = Step("cardcage-chassis:card", (card.name,), ("name",))
+    return (
+        lookup(tree, (Step("cardcage-chassis:cardcage"), entry, Step("cardcage-chassis:pre-provision")))
+        == "true"
+    )

@@ -1,0 +1,1 @@
+"""The card's Subsidiary Management LFB (RFC 7729)."""

@@ -1,0 +1,95 @@
+"""The LFBLoad table (RFC 7729 section 4.2): from its rows to the modules that a card runs."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+from backplane.errors import Refused, RpcError, SetupError, shown
+from backplane.yang.cursor import View
+from backplane.yang.fit import check_tree_fits
+from backplane.yang.tree import Node
+from lfb import CardInfo, Module
+from lfb.sm import Load
+from subagent.loading import Loadout, bind
+from subagent.sm.catalogue import Catalogue
+
+log = logging.getLogger(__name__)
+
+
+def parameters_of(row: Load) -> dict[str, str]:
+    """`name=value`, separated by spaces."""
+    if bad := next((word for word in row.parameters.split() if "=" not in word[1:]), None):
+        raise SetupError(f"the parameter {shown(bad)} of {row.name} is not NAME=VALUE")
+    return {name: value for name, _, value in (word.partition("=") for word in row.parameters.split())}
+
+
+class Loads:
+    def __init__(
+        self, info: CardInfo, at_start: Sequence[Module], catalogue: Catalogue, built_in: Sequence[Module]
+    ) -> None:
+        self._info, self.catalogue, self._built_in = info, catalogue, built_in
+        self._at_start = list(at_start)
+        self._rows: WeakKeyDictionary[Module, Load] = WeakKeyDictionary()
+
+    def start_rows(self) -> tuple[Load, ...]:
+        return tuple(Load(module.name, module.version, at_start=True) for module in self._at_start)
+
+    def _same(self, module: Module, row: Load) -> bool:
+        known = self._rows.get(module)
+        return known is not None and (known.name, known.version, known.parameters) == (
+            row.name,
+            row.version,
+            row.parameters,
+        )
+
+    def matches(self, loadout: Loadout, rows: Sequence[Load]) -> bool:
+        modules = [module for module in loadout.regions if module not in self._built_in]
+        return len(modules) == len(rows) and all(any(self._same(m, row) for m in modules) for row in rows)
+
+    def first(self, rows: Sequence[Load]) -> Loadout:
+        """A module that no longer loads is left out, for the master to ask for and be told why."""
+        self._rows |= dict(zip(self._at_start, self.start_rows(), strict=True))
+        loadout = bind([*self._built_in, *self._at_start])
+        if not self.matches(loadout, rows):
+            try:
+                return self._bound(rows, loadout)
+            except SetupError as error:
+                log.error("cannot load the modules that the card had: %s", error)
+        return loadout
+
+    def changed(self, rows: Sequence[Load], current: Loadout, direct: Node, ready: Loadout | None) -> Loadout:
+        """Nothing is started or stopped here. It runs the modules' files, so it belongs in a thread."""
+        try:
+            loadout = ready if ready and self.matches(ready, rows) else self._bound(rows, current)
+        except SetupError as error:
+            raise Refused(str(error)) from None
+        kept = [region for regions in loadout.regions.values() for region in regions]
+        for module in (module for module in current.regions if module not in loadout.regions):
+            try:
+                check_tree_fits(loadout.schema, direct)
+            except RpcError as error:
+                raise Refused(f"configuration depends on {module.name} {module.version}: {error}") from None
+            for region in current.regions[module]:
+                if not any(k.contains(region) for k in kept) and any(
+                    region.find(View(loadout.schema).root(direct))
+                ):
+                    raise Refused(f"configuration depends on {module.name}; delete {region} first")
+        return loadout
+
+    def _bound(self, rows: Sequence[Load], current: Loadout) -> Loadout:
+        have = [*current.regions, *self._at_start]
+        modules = [next((m for m in have if self._same(m, row)), None) or self._load(row) for row in rows]
+        return bind([*self._built_in, *modules])
+
+    def _load(self, row: Load) -> Module:
+        given = parameters_of(row)
+        module = self.catalogue.load(row, replace(self._info, parameters=given))
+        if unknown := given.keys() - set(module.parameters):
+            raise SetupError(
+                f"{row.name} has no parameter {min(unknown)}; it has {', '.join(module.parameters) or 'none'}"
+            )
+        self._rows[module] = row
+        return module

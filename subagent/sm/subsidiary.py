@@ -1,0 +1,241 @@
+"""The SM LFB on the card: checking its tables, acting on them, and keeping them across a restart."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+from msgspec.structs import replace as changed
+
+from backplane.errors import Refused, shown
+from backplane.netconf.managed import Check
+from backplane.store import Store
+from backplane.yang.changes import Change, patch
+from backplane.yang.path import Path
+from backplane.yang.tree import EMPTY, Node, lookup, overlay
+from backplane.yang.types import NOT_XML
+from lfb import CardInfo, Module, classes, sm
+from subagent.card_key import CardKey
+from subagent.controllers import Controllers
+from subagent.dialling import ssh_address
+from subagent.handlers import Caller
+from subagent.inputs import Inputs
+from subagent.loading import Loadout, class_of
+from subagent.sm.catalogue import Catalogue
+from subagent.sm.debug import DebugTable
+from subagent.sm.loads import Loads
+from subagent.steps import Steps
+
+if TYPE_CHECKING:
+    from subagent.card import CardSettings
+
+_COUNTERS = [
+    f"{way}-{what}" for way in ("recv", "txmit") for what in ("packets", "err-packets", "bytes", "err-bytes")
+]
+
+
+class _Kept(msgspec.Struct):
+    tables: sm.Tables
+    given: tuple[
+        sm.Controller, ...
+    ]  # the command line's controllers; other ones at a start replace the table
+    managed: bool  # whether a controller has ever changed the controller table
+
+
+class Subsidiary:
+    """`tables` are those that a master has stored. Only then do controllers and virtual cards follow."""
+
+    def __init__(
+        self,
+        info: CardInfo,
+        modules: Sequence[Module],
+        settings: CardSettings,
+        store: Store,
+        controllers: Controllers,
+        key: CardKey,
+        caller: Caller,
+    ) -> None:
+        self._info, self._store, self._controllers, self._key, self._caller = (
+            info,
+            store,
+            controllers,
+            key,
+            caller,
+        )
+        self.start_attributes = dict(info.attributes)
+        self.module_directory = settings.module_directory or info.directory / "modules"
+        self._debug = DebugTable(info.directory / "logs")
+        self._module = Module(
+            classes.SM.name, sm.MODULE, str(sm.entry_region(info.name)).replace("/sm/", "/cardcage-sm:sm/", 1)
+        )
+        self._module.wiring.takes_trees = True
+        self._module.apply(self._apply)
+        self._module.state(self._state)
+        self._loads = Loads(
+            info, modules, Catalogue(self.module_directory), [] if settings.service else [self._module]
+        )
+        self._given = tuple(settings.controllers)
+        kept = store.fact("sm", _Kept) or _Kept(sm.Tables(info.name), (), False)
+        self.managed = kept.managed and kept.given == self._given
+        rows = self._loads.start_rows()
+        rows += tuple(
+            row for row in kept.tables.lfb_load if not row.at_start and row.name not in [r.name for r in rows]
+        )
+        self.tables = changed(
+            kept.tables, lfb_load=rows, controller=kept.tables.controller if self.managed else self._given
+        )
+        self._set_attributes(self.tables)
+
+    def first_loadout(self) -> Loadout:
+        return self._loads.first(self.tables.lfb_load)
+
+    def attach(self, steps: Steps, adopt: Callable[[Module], None]) -> None:
+        self._steps, self._adopt = steps, adopt
+        for module in steps.loadout.regions:
+            adopt(module)
+
+    def with_tables(self, tree: Node, tables: sm.Tables | None = None) -> Node:
+        schema = self._steps.loadout.schema
+        if self._module not in self._steps.loadout.regions:
+            return tree
+        return patch(
+            schema.root,
+            tree,
+            [Change(Path(sm.entry_steps(self._info.name)), None, (tables or self.tables).entry(schema))],
+        )
+
+    def _loggers(self, loadout: Loadout) -> dict[str, logging.Logger]:
+        return {"card": logging.getLogger("subagent")} | {
+            m.name: m.log for m in loadout.regions if m is not self._module
+        }
+
+    def _supported_attributes(self, loadout: Loadout) -> list[str]:
+        return sorted(
+            {"role", *self.start_attributes, *(name for m in loadout.regions for name in m.attributes)}
+        )
+
+    async def prepare(self, before: Inputs, after: Inputs, step: Check) -> Inputs:
+        """Load what the new rows name, and check the other tables against the outcome."""
+        steps, loadout = sm.entry_steps(self._info.name), before.loadout
+        if lookup(after.direct, steps) is lookup(before.direct, steps) and not step.whole:
+            return after
+        tables = sm.Tables.of(self._info.name, loadout.schema, after.direct)
+        if tables is None:
+            return after
+        _check_controllers(tables.controller, self._controllers.rows.values())
+        if not self._loads.matches(loadout, tables.lfb_load):
+            # The master gives the whole step this long, and should hear why it failed.
+            loadout = await self._caller.load(
+                self._loads.changed,
+                tables.lfb_load,
+                loadout,
+                after.direct,
+                self._steps.unapplied if step.whole else None,
+                seconds=step.seconds * 0.8,
+            )
+            for module in loadout.regions.keys() - before.loadout.regions.keys():
+                self._adopt(module)
+            still = [
+                before.loadout.slices.clip(after.rendered, m)
+                for m in before.loadout.regions
+                if m in loadout.regions
+            ]
+            after = replace(after, loadout=loadout, rendered=reduce(overlay, still, EMPTY))
+        self._debug.check(tables.debug, self._loggers(loadout))
+        supported = self._supported_attributes(loadout)
+        if unknown := next((row.name for row in tables.attribute if row.name not in supported), None):
+            raise Refused(f"there is no attribute {unknown}; there are {', '.join(supported)}")
+        return after
+
+    async def _apply(self, tree: Node) -> None:
+        if tables := sm.Tables.of(self._info.name, self._steps.loadout.schema, tree):
+            self._set_attributes(tables)
+            self._debug.apply(
+                tables.debug, self._loggers(self._steps.loadout) | self._loggers(self._steps.checked_loadout)
+            )
+
+    def _set_attributes(self, tables: sm.Tables) -> None:
+        """In place, since modules hold this mapping."""
+        wanted, live = (
+            self.start_attributes | {row.name: row.value for row in tables.attribute},
+            self._info.attributes,
+        )
+        live.update(wanted)
+        for name in live.keys() - wanted.keys():
+            del live[name]
+
+    async def confirm(self) -> sm.Tables:
+        tables = (
+            sm.Tables.of(self._info.name, self._steps.loadout.schema, self._steps.inputs.direct)
+            or self.tables
+        )
+        kept = _Kept(tables, self._given, self.managed or tables.controller != self.tables.controller)
+        if kept != self._store.fact("sm", _Kept):
+            await self._store.write(facts={"sm": kept})
+        self.tables, self.managed = tables, kept.managed
+        return tables
+
+    def classes(self) -> list[classes.LfbClass]:
+        loadout = self._steps.loadout
+        own = (class_of(module, loadout) for module in loadout.regions if module is not self._module)
+        return [classes.FE_OBJECT, classes.FEPO, classes.SM, *own]
+
+    def status(self) -> dict[str, Any]:
+        loadout, failover, known = self._steps.loadout, self._controllers.failover, self.classes()
+        return {
+            "fe-state": "oper-enable" if self._steps.inputs.forwarding else "oper-disable",
+            "public-key": self._key.public,
+            "dynamic-lfb-loading": True,
+            "supported-parameter": sorted({name for module in loadout.regions for name in module.parameters}),
+            "supported-attribute": self._supported_attributes(loadout),
+            "supported-lfb": [
+                {"class-id": c.id, "name": c.name, "version": c.version}
+                | {"component": c.components, "capability": c.capabilities, "event": c.events}
+                for c in known
+            ],
+            "lfb-selector": [{"class-id": c.id, "instance-id": classes.INSTANCE} for c in known],
+            "loadable": [
+                {"name": name, "class-id": classes.class_id(name)} for name in self._loads.catalogue.names()
+            ],
+        } | ({"last-primary": failover.last_primary} if failover.last_primary else {})
+
+    async def _state(self) -> dict[str, Any]:
+        controllers = self._controllers
+        rows = [
+            {
+                "address": address,
+                "status": controllers.failover.status(address).value,
+                "statistics": {name: controllers.counters[address][name] for name in _COUNTERS},
+            }
+            | (
+                {"problem": NOT_XML.sub("", problem)}
+                if (problem := controllers.problems.get(address))
+                else {}
+            )
+            for address in controllers.rows
+        ]
+        return {sm.TOP: {"card": [{"name": self._info.name, "controller": rows, "status": self.status()}]}}
+
+    def close(self) -> None:
+        self._debug.apply((), {})
+
+
+def _check_controllers(rows: Sequence[sm.Controller], present: Iterable[sm.Controller]) -> None:
+    if not rows:
+        raise Refused("the last controller cannot be removed; add another first")
+    for row in set(rows).difference(present):
+        if row.address.startswith("/"):
+            if len(row.address.encode()) > 107:
+                raise Refused(f"{shown(row.address)} is too long a path for a socket")
+        elif ssh_address(row.address) is None:
+            raise Refused(
+                f"{shown(row.address)} is not an address; give /path/of/socket, HOST:PORT or [IPV6]:PORT"
+            )
+        elif len(row.host_key.split()) < 2:
+            raise Refused(
+                f"the controller {row.address} needs its SSH host key, as in the master's host_key.pub"
+            )

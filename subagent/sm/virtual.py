@@ -1,0 +1,146 @@
+"""Virtual cards (RFC 7729 section 2): cards of their own to a master, which borrow ports of this one.
+
+What a virtual card applies becomes a layer of its host's effective tree, whose modules drive the ports.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import shutil
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+
+from backplane.background import Background
+from backplane.errors import Refused, SetupError
+from backplane.netconf.managed import Check
+from backplane.yang.schema import Schema
+from backplane.yang.slices import Slices
+from backplane.yang.tree import EMPTY, Node, overlay
+from lfb import Module, sm
+from subagent.inputs import Inputs
+from subagent.services import Services
+from subagent.steps import Steps
+
+log = logging.getLogger(__name__)
+
+_RETURNED = ""  # the layer of ports that were given back, until the master sends the host their configuration
+_RETRY_SECONDS = 1.0
+
+
+def _ports(schema: Schema, row: sm.VirtualCard, tree: Node) -> Node:
+    return Slices(schema, ((row.name, region) for region in row.regions)).clip(tree, row.name)
+
+
+class VirtualCards:
+    def __init__(
+        self,
+        host: str,
+        directory: Path,
+        steps: Steps,
+        services: Services,
+        run: Callable[[str, Module, Path], Awaitable[None]],
+    ) -> None:
+        self._host, self._directory, self._steps, self._services, self._run = (
+            host,
+            directory,
+            steps,
+            services,
+            run,
+        )
+        self._running: dict[str, tuple[sm.VirtualCard, asyncio.Task[None]]] = {}
+        self._tasks = Background()
+
+    def _rows(self, inputs: Inputs) -> tuple[sm.VirtualCard, ...]:
+        tables = sm.Tables.of(self._host, inputs.loadout.schema, inputs.direct)
+        return tables.virtual_card if tables else ()
+
+    async def prepare(self, before: Inputs, after: Inputs, step: Check) -> Inputs:
+        """A port keeps its configuration while it changes hands."""
+        if before.direct.members.get(sm.TOP) is after.direct.members.get(sm.TOP):
+            return after
+        rows, schema = self._rows(after), after.loadout.schema
+        if rows == self._rows(before) and not (step.whole and _RETURNED in after.lent):
+            return after
+        _check(rows, after)
+        held = reduce(overlay, before.lent.values(), EMPTY)
+        lent = {row.name: _ports(schema, row, overlay(before.direct, held)) for row in rows}
+        return replace(after, lent=lent if step.whole else lent | {_RETURNED: held})
+
+    def follow(self, tables: sm.Tables) -> None:
+        wanted = {row.name: row for row in tables.virtual_card}
+        for name in self._running.keys() | wanted.keys():
+            row, task = self._running.get(name, (None, None))
+            if row != wanted.get(name):
+                self._running.pop(name, None)
+                following = self._tasks.start(self._replace(task, name, wanted.get(name)))
+                self._running |= {name: (wanted[name], following)} if name in wanted else {}
+
+    async def _replace(
+        self, earlier: asyncio.Task[None] | None, name: str, row: sm.VirtualCard | None
+    ) -> None:
+        directory = self._directory / name
+        if earlier:
+            earlier.cancel()
+            await asyncio.wait([earlier])
+        if row is None:
+            shutil.rmtree(directory, ignore_errors=True)
+            return
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        while True:
+            try:
+                await self._run(name, self._module(row), directory)
+            except SetupError as error:
+                log.warning("%s; will keep trying", error)
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    def _module(self, row: sm.VirtualCard) -> Module:
+        schema = self._steps.loadout.schema
+        module = Module(
+            "ports", owns=[str(region).replace("/", "/ietf-interfaces:", 1) for region in row.regions]
+        )
+        module.wiring.models, module.wiring.takes_trees = schema.models, True
+
+        def lending(tree: Node) -> Callable[[Inputs], Inputs]:
+            def change(inputs: Inputs) -> Inputs:
+                if row not in self._rows(inputs):
+                    raise Refused(f"{self._host} has taken ports back")
+                return replace(
+                    inputs, lent={row.name: tree} | {n: t for n, t in inputs.lent.items() if n != row.name}
+                )
+
+            return change
+
+        @module.check
+        async def check(tree: Node) -> None:
+            await self._steps.alter(lending(tree), check_only=True)
+
+        @module.apply
+        async def apply(tree: Node) -> None:
+            await self._steps.alter(lending(tree))
+
+        @module.state
+        async def state() -> Node:
+            return _ports(schema, row, await self._services.state_tree(row.regions))
+
+        return module
+
+    async def close(self) -> None:
+        self._tasks.cancel()
+        await self._tasks.wait()
+
+
+def _check(rows: tuple[sm.VirtualCard, ...], inputs: Inputs) -> None:
+    owned = [r for regions in inputs.loadout.regions.values() for r in regions if len(r.selectors) == 2]
+    taken: dict[str, str] = {}
+    for row in rows:
+        for port, region in zip(row.port, row.regions, strict=True):
+            if not any(own.contains(region) for own in owned):
+                ports = (
+                    ", ".join(str(own) for own in owned if own.selectors[0].name == "interfaces") or "none"
+                )
+                raise Refused(f"{port} is not one of this card's ports, which are {ports[:500]}")
+            if taken.setdefault(port, row.name) != row.name:
+                raise Refused(f"{port} is assigned to both {taken[port]} and {row.name}")
