@@ -1,5 +1,6 @@
 """The commands that stay in the foreground: lab, master and card."""
 
+import getpass
 import logging
 import os
 from pathlib import Path
@@ -15,6 +16,7 @@ from cardcage.commands.options import Dir, valid_name
 
 if TYPE_CHECKING:
     from backplane.opflex.messages import Role
+    from subagent.proxied_server import ServerLogin
 
 app = typer.Typer()
 
@@ -53,6 +55,17 @@ def _component(text: str) -> "tuple[Role, tuple[str, int]]":
             f"{text!r} is not ROLE=HOST:PORT, with one of {', '.join(roles)}", param_hint="--opflex"
         )
     return roles[name], address
+
+
+def _server_login(text: str, key: Path | None, host_key: Path | None) -> "ServerLogin":
+    from subagent.proxied_server import ServerLogin
+
+    user, _, given = text.rpartition("@")
+    if (address := split_address(given, 830)) is None:
+        raise typer.BadParameter(f"{text!r} is not [USER@]HOST:PORT", param_hint="--proxy")
+    if key is None or host_key is None:
+        raise typer.BadParameter("it needs --proxy-key and --proxy-host-key", param_hint="--proxy")
+    return ServerLogin.read(user or getpass.getuser(), *address, key, host_key)
 
 
 @app.command()
@@ -164,6 +177,17 @@ def card(
     domain: Annotated[
         str | None, typer.Option(metavar="NAME", help="The OpFlex domain; else the master's.")
     ] = None,
+    proxy: Annotated[
+        str | None, typer.Option(metavar="[USER@]HOST:PORT", help="A NETCONF server to mount.")
+    ] = None,
+    proxy_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The key to log in to it with.")
+    ] = None,
+    proxy_host_key: Annotated[Path | None, typer.Option(metavar="FILE.pub", help="Its host key.")] = None,
+    owns: Annotated[
+        list[str] | None,
+        typer.Option(metavar="XPATH", help="What to mount; else all that it has configured."),
+    ] = None,
     directory: Dir = None,
 ) -> None:
     """Run a card. It keeps its hardware as it is while the master is away."""
@@ -171,13 +195,20 @@ def card(
     from cardcage.processes import run_until_stopped
     from subagent import CardInfo
     from subagent.card import Card, CardSettings
-    from subagent.dialling import controller_at
+    from subagent.dialling import Login, controller_at
     from subagent.element.settings import ElementSettings
     from subagent.enrolment import Enrolment
     from subagent.loading import load_modules
 
     if bad := next((item for item in attribute or [] if "=" not in item[1:]), None):
         raise typer.BadParameter(f"{bad!r} is not NAME=VALUE", param_hint="--attribute")
+    if proxy is None and (proxy_key or proxy_host_key or owns):
+        raise typer.BadParameter("--proxy-key, --proxy-host-key and --owns need --proxy")
+    if proxy is not None and (
+        load or module_dir or attribute or opflex or opflex_tls or opflex_plain or domain
+    ):
+        raise typer.BadParameter("a proxy has no modules, attributes or OpFlex", param_hint="--proxy")
+    server = None if proxy is None else _server_login(proxy, proxy_key, proxy_host_key)
     tls = Tls(*opflex_tls) if opflex_tls else None
     element = ElementSettings(dict(map(_component, opflex or [])), domain, tls, opflex_plain, opflex_prr)
     if tls:
@@ -189,6 +220,12 @@ def card(
         raise SetupError(f"{wrong} is for the card {enrolled[wrong].name}, not {name}")
     given = masters or [one.master for one in enrolled.values()] or [str(chassis.socket)]
     controllers = list(dict.fromkeys(controller_at(text, list(enrolled.values())) for text in given))
+    if server:
+        from subagent.proxy import Proxy
+
+        login = Login(name, lambda: [one.private_key for one in enrolled.values()])
+        run_until_stopped(Proxy(login, controllers, server, owns or []).run())
+        return
     settings = CardSettings(controllers, [one.private_key for one in enrolled.values()], module_dir, element)
     info = CardInfo(
         name,

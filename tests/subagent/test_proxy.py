@@ -1,0 +1,216 @@
+"""`cardcage card --proxy`, in front of netconfd and of a second master."""
+
+import getpass
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from backplane.netconf.ssh_stream import asyncssh
+from tests.harness import REPOSITORY, Chassis, Refusal, Wire, wait_for
+
+FANS = 'xmlns="urn:example:fans"'
+PORTS = 'xmlns="urn:example:ports"'
+FANS_MODULE = REPOSITORY / "examples/fans.py"
+
+
+def fan(number, speed):
+    return f"<fans {FANS}><fan><id>{number}</id><speed>{speed}</speed></fan></fans>"
+
+
+def port(name, speed):
+    return f"<ports {PORTS}><port><name>{name}</name><speed>{speed}</speed></port></ports>"
+
+
+def speeds(wire, top):
+    entries = wire.get_config(f"<{top}/>").iterfind("*/*")
+    return {entry[0].text: entry.findtext("{*}speed") for entry in entries}
+
+
+def await_mount(chassis, name, times=1):
+    wait_for(lambda: chassis.log(name).count("mounted /") >= times or chassis.processes[name].poll())
+    assert chassis.processes[name].poll() is None, chassis.log(name)
+
+
+def listening(number):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", number)) == 0
+
+
+@pytest.fixture(scope="module")
+def netconfd():
+    """It has a candidate and no writable running. Gives a direct session, and the options of a proxy."""
+    search = os.environ["PATH"] + ":/usr/sbin"
+    tools = [shutil.which(name, path=search) for name in ("netconfd", "sshd", "netconf-subsystem")]
+    if not all(tools):
+        pytest.skip("netconfd or sshd is not installed")
+    if os.geteuid() == 0:
+        os.makedirs("/run/sshd", exist_ok=True)  # its privilege separation directory
+    with ExitStack() as stack, socket.socket() as spare:
+        home = Path(stack.enter_context(tempfile.TemporaryDirectory()))  # short, for the socket
+        spare.bind(("127.0.0.1", 0))
+        number, user = spare.getsockname()[1], getpass.getuser()
+        spare.close()
+        for name in ("host", "user"):
+            key = asyncssh.generate_private_key("ssh-ed25519")
+            key.write_private_key(home / name)
+            key.write_public_key(home / f"{name}.pub")
+            (home / name).chmod(0o600)
+        (home / "startup-cfg-txid.txt").write_text("0\n")
+
+        def start(*command):
+            process = subprocess.Popen(command, cwd=home, env={"HOME": str(home)}, stdin=subprocess.DEVNULL)
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+
+        model = REPOSITORY / "tests/harness/example-ports.yang"
+        options = f"--no-startup --port={number} --superuser={user} --ncxserver-sockname={home}/s"
+        start(tools[0], f"--module={model}", *options.split())
+        settings = {
+            "ListenAddress": f"127.0.0.1:{number}",
+            "HostKey": home / "host",
+            "AuthorizedKeysFile": home / "user.pub",
+            "AuthenticationMethods": "publickey",
+            "PidFile": "none",
+            "StrictModes": "no",
+            "Subsystem": f"netconf {tools[2]} --ncxserver-sockname={number}@{home}/s",
+        }
+        (home / "sshd.conf").write_text("".join(f"{name} {value}\n" for name, value in settings.items()))
+        start(tools[1], "-D", "-e", "-f", home / "sshd.conf")
+        wait_for(lambda: (home / "s").exists() and listening(number), "netconfd")
+        direct = Wire.ssh("127.0.0.1", number, user, home / "user")
+        stack.callback(direct.close)
+        direct.greet("urn:ietf:params:netconf:base:1.0")
+        address = f"{user}@127.0.0.1:{number}"
+        yield (
+            direct,
+            ["--proxy", address, "--proxy-key", home / "user", "--proxy-host-key", home / "host.pub"],
+        )
+
+
+@pytest.fixture(scope="module")
+def outer(shared_chassis):
+    shared_chassis.master()
+    return shared_chassis
+
+
+@pytest.fixture(scope="module")
+def mounted(outer, netconfd):
+    direct, options = netconfd
+    outer.card("yuma", *options, "--owns", "/example-ports:ports/port[starts-with(name,'in')]", wait=False)
+    await_mount(outer, "yuma")
+    direct.edit(port("out", 7), "candidate")
+    direct.rpc("<commit/>")
+    return outer.connect(), direct
+
+
+def test_an_edit_is_committed_through_the_candidate_and_only_the_region_is_seen(mounted):
+    operator, direct = mounted
+    operator.edit(port("in1", 10))
+    assert speeds(direct, f"ports {PORTS}") == {"in1": "10", "out": "7"}
+    assert speeds(operator, f"ports {PORTS}") == {"in1": "10"}
+    assert [name.text for name in operator.get("/ports").iter("{*}name")] == ["in1"]
+
+
+def test_the_servers_error_is_relayed_and_its_candidate_left_clean(mounted):
+    operator, direct = mounted
+    with pytest.raises(Refusal) as refusal:
+        operator.edit(port("in2", "fast"))
+    with pytest.raises(Refusal) as own:
+        direct.edit(port("in2", "fast"), "candidate")
+    assert refusal.value.tag == own.value.tag
+    assert own.value.message in refusal.value.message
+    direct.rpc("<lock><target><candidate/></target></lock>")
+    try:
+        with pytest.raises(Refusal) as refusal:
+            operator.edit(port("in2", 1))
+        assert refusal.value.tag == "lock-denied"
+    finally:
+        direct.rpc("<unlock><target><candidate/></target></unlock>")
+
+
+@pytest.mark.parametrize("operation", ["replace", "remove", "delete"])
+def test_an_operation_above_the_region_is_refused(mounted, operation):
+    operator, direct = mounted
+    before = speeds(direct, f"ports {PORTS}")
+    with pytest.raises(Refusal, match="beyond what is mounted"):
+        operator.edit(f'<ports {PORTS} nc:operation="{operation}"/>')
+    assert speeds(direct, f"ports {PORTS}") == before
+
+
+def test_default_operation_replace_is_refused(mounted):
+    operator, direct = mounted
+    with pytest.raises(Refusal, match="beyond what is mounted"):
+        operator.edit(port("in1", 1), options="<default-operation>replace</default-operation>")
+    assert speeds(direct, f"ports {PORTS}")["out"] == "7"
+
+
+def test_a_denied_region_and_a_wrong_host_key_are_one_line_errors(outer, netconfd):
+    options = netconfd[1]
+    for arguments, words in (
+        ([*options, "--owns", "/cardcage"], "is the master's own"),
+        ([*options[:-1], options[-1].with_name("user.pub")], "its host key is not"),
+    ):
+        result = outer.run("card", "--name", "bad", *arguments)
+        assert (result.returncode, len(result.stderr.splitlines())) == (1, 1), result.stderr
+        assert words in result.stderr
+
+
+def test_a_proxy_needs_the_host_key(outer):
+    result = outer.run("card", "--name", "bad", "--proxy", "127.0.0.1:1", "--proxy-key", "key")
+    assert result.returncode == 2
+    assert "--proxy-host-key" in result.stderr
+
+
+def test_a_chassis_of_chassis(chassis, tmp_path_factory):
+    with Chassis(tmp_path_factory.mktemp("inner")) as inner:
+        inner.master()
+        inner.card("fans", "--load", FANS_MODULE)
+        direct, netconf = inner.connect(), inner.endpoints["netconf"]
+        direct.edit(fan(1, 10))
+        host_key = direct.transport.get_remote_server_key()
+        (inner.root / "host.pub").write_text(f"{host_key.get_name()} {host_key.get_base64()}\n")
+        options = ["--proxy", f"admin@127.0.0.1:{netconf['port']}", "--proxy-key", netconf["key"]]
+        chassis.card("shelf", *options, "--proxy-host-key", inner.root / "host.pub", wait=False)
+        (chassis.root / "local.py").write_text(
+            "from subagent import Module, Refused\n"
+            f"ports = Module('ports', yang={str(REPOSITORY / 'tests/harness/example-ports.yang')!r},"
+            " owns=['/ports'])\n"
+            "@ports.apply\n"
+            "def apply(changes):\n"
+            "    if any(change.after == 13 for change in changes):\n"
+            "        raise Refused('unlucky')\n"
+        )
+        chassis.master()
+        chassis.card("local", "--load", chassis.root / "local.py")
+        await_mount(chassis, "shelf")
+        operator = chassis.connect()
+
+        operator.edit(fan(1, 20) + port("p", 1))
+        for config, words in ((fan(1, 0) + port("p", 2), "stopped"), (fan(1, 30) + port("p", 13), "unlucky")):
+            with pytest.raises(Refusal, match=words):
+                operator.edit(config)
+            assert (speeds(direct, "fans"), speeds(operator, "ports")) == ({"1": "20", "2": None}, {"p": "1"})
+
+        listener = chassis.connect()
+        listener.rpc('<create-subscription xmlns="urn:ietf:params:xml:ns:netconf:notification:1.0"/>')
+        operator.edit(fan(1, 21))
+        assert operator.rpc(f"<test-fan {FANS}><id>1</id></test-fan>").findtext("{*}passed") == "true"
+        assert listener.next_unasked()[1].tag == "{urn:example:fans}fan-tested"
+
+        inner.kill("master")
+        wait_for(lambda: "fans" not in "".join(operator.get("/cardcage/status").itertext()))
+        assert not len(operator.get_config("<fans/>"))
+        inner.master("--port", netconf["port"])
+        await_mount(chassis, "shelf", 2)
+        assert speeds(operator, "fans") == {"1": "21", "2": None}
+
+        chassis.kill("master")
+        chassis.master()
+        await_mount(chassis, "shelf", 3)
+        assert speeds(chassis.connect(), "fans") == {"1": "21", "2": None}
