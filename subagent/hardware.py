@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from backplane.errors import RpcError
 from backplane.yang.changes import Change
-from backplane.yang.tree import EMPTY, Node
+from backplane.yang.tree import EMPTY, Node, lookup
 from lfb import Module
 from subagent.effective import drift, module_changes
 from subagent.handlers import Caller
@@ -37,6 +37,14 @@ def _parents_around_children(change: Change) -> tuple[int, int]:
     if change.after is None:
         return 0, -depth
     return 2 if isinstance(change.after, tuple) else 1, depth
+
+
+def _deleted(change: Change, before: Node, after: Node) -> bool:
+    """A default is in neither tree, and goes with the nearest node above it that was."""
+    steps = change.path.steps
+    while lookup(before, steps) is None:
+        steps = steps[:-1]
+    return lookup(after, steps) is None
 
 
 class Hardware:
@@ -65,16 +73,24 @@ class Hardware:
             batches[module] = sorted(batch, key=_parents_around_children) if len(trees) > 1 else batch
         names = {module.name for module in loadout.regions}
         leaving = {
-            m: [] if m.name in names else self._last_changes(m) for m in self._may_hold if m not in starts
+            m: self._last_changes(m, target if m.name in names else None)
+            for m in self._last_first()
+            if m not in starts
         }
         return Plan(loadout, target, batches, leaving)
 
-    def _last_changes(self, module: Module) -> list[Change]:
-        """A module that goes takes its configuration off first, unless another version takes that over."""
+    def _last_first(self) -> list[Module]:
+        """The started modules, each before those that it requires."""
+        place = {module: number for number, module in enumerate(self._loadout.regions)}
+        return sorted(self._may_hold, key=lambda module: place.get(module, len(place)), reverse=True)
+
+    def _last_changes(self, module: Module, handed_over: Node | None) -> list[Change]:
+        """A module that goes takes its configuration off first, but for what another version takes over."""
         held, old = self._may_hold[module][-1], self._loadout
         if held is None or module not in old.regions:
             return []
-        return module_changes(old, old.slices.clip(held, module), EMPTY).get(module, [])
+        changes = module_changes(old, old.slices.clip(held, module), EMPTY).get(module, [])
+        return [change for change in changes if handed_over is None or _deleted(change, held, handed_over)]
 
     def _argument(self, module: Module, plan: Plan) -> object:
         return (
@@ -125,7 +141,7 @@ class Hardware:
                 await self._caller.call(module, module.wiring.stop, seconds=HOOK_SECONDS)
 
     async def close(self) -> None:
-        for module in reversed(list(self._may_hold)):
+        for module in self._last_first():
             await self._stop(module)
 
     async def correct(self, module: Module, actual: Node) -> None:

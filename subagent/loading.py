@@ -8,6 +8,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
 from pathlib import Path
 from types import ModuleType
@@ -116,11 +117,24 @@ def class_of(module: Module, loadout: Loadout) -> LfbClass:
     )
 
 
-def bind(modules: Sequence[Module]) -> Loadout:
-    models: dict[str, Model] = find_models(["cardcage-element"])
+def _required_first(modules: Sequence[Module]) -> list[Module]:
+    """The order in which they start and apply. Those that require nothing stay as they were given."""
     for module in modules:
         if missing := set(module.requires) - {other.name for other in modules}:
             raise SetupError(f"the module {module.name} depends on {min(missing)}")
+    needs = {module: [other for other in modules if other.name in module.requires] for module in modules}
+    try:
+        ordered = [module for module in TopologicalSorter(needs).static_order() if module.requires]
+    except CycleError as error:
+        names = sorted({module.name for module in error.args[1]})
+        raise SetupError(f"these modules require each other: {', '.join(names)}") from None
+    return [*(module for module in modules if not module.requires), *ordered]
+
+
+def bind(modules: Sequence[Module]) -> Loadout:
+    modules = _required_first(modules)
+    models: dict[str, Model] = find_models(["cardcage-element"])
+    for module in modules:
         for name, model in {**module.wiring.models, **_models_of(module)}.items():
             older, newer = sorted((models.get(name, model), model), key=lambda model: model.revision)
             models[name] = newer.also_used_as(older)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
@@ -30,7 +30,8 @@ class DebugTable:
             if row.file and (self._directory / row.file).is_symlink():
                 raise Refused(f"{row.file} is a link, and a log must stay in the card's log directory")
 
-    def apply(self, rows: Sequence[Debug], loggers: Mapping[str, logging.Logger]) -> None:
+    def apply(self, rows: Sequence[Debug], loggers: Iterable[tuple[str, logging.Logger]]) -> None:
+        """While one version of a module replaces another, two loggers have its name."""
         for logger, handler in self._set:
             logger.setLevel(logging.NOTSET)
             logger.propagate = True
@@ -38,8 +39,8 @@ class DebugTable:
         self._set = []
         for name in self._files.keys() - {row.file for row in rows}:
             self._files.pop(name).close()
-        for row in (row for row in rows if row.module in loggers):
-            logger, handler = loggers[row.module], self._file(row.file) if row.file else None
+        for row, logger in ((row, logger) for name, logger in loggers for row in rows if row.module == name):
+            handler = self._file(row.file) if row.file else None
             self._set.append((logger, handler))
             logger.setLevel(_LEVELS[row.level])
             if handler:

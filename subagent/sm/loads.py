@@ -53,12 +53,21 @@ class Loads:
         """A module that no longer loads is left out, for the master to ask for and be told why."""
         self._rows |= dict(zip(self._at_start, self.start_rows(), strict=True))
         loadout = bind([*self._built_in, *self._at_start])
-        if not self.matches(loadout, rows):
+        if self.matches(loadout, rows):
+            return loadout
+        modules = []
+        for row in rows:
             try:
-                return self._bound(rows, loadout)
+                modules.append(self._module(row, loadout))
             except SetupError as error:
-                log.error("cannot load the modules that the card had: %s", error)
-        return loadout
+                log.error("cannot load %s again: %s", row.name, error)
+        while stranded := [m for m in modules if set(m.requires) - {other.name for other in modules}]:
+            modules = [module for module in modules if module not in stranded]
+        try:
+            return bind([*self._built_in, *modules])
+        except SetupError as error:
+            log.error("cannot load the modules that the card had: %s", error)
+            return loadout
 
     def changed(self, rows: Sequence[Load], current: Loadout, direct: Node, ready: Loadout | None) -> Loadout:
         """Nothing is started or stopped here. It runs the modules' files, so it belongs in a thread."""
@@ -80,9 +89,11 @@ class Loads:
         return loadout
 
     def _bound(self, rows: Sequence[Load], current: Loadout) -> Loadout:
+        return bind([*self._built_in, *(self._module(row, current) for row in rows)])
+
+    def _module(self, row: Load, current: Loadout) -> Module:
         have = [*current.regions, *self._at_start]
-        modules = [next((m for m in have if self._same(m, row)), None) or self._load(row) for row in rows]
-        return bind([*self._built_in, *modules])
+        return next((module for module in have if self._same(module, row)), None) or self._load(row)
 
     def _load(self, row: Load) -> Module:
         given = parameters_of(row)

@@ -154,9 +154,9 @@ class Subsidiary:
     async def _apply(self, tree: Node) -> None:
         if tables := sm.Tables.of(self._info.name, self._steps.loadout.schema, tree):
             self._set_attributes(tables)
-            self._debug.apply(
-                tables.debug, self._loggers(self._steps.loadout) | self._loggers(self._steps.checked_loadout)
-            )
+            # This may be the commit's apply or its undo, so either loadout may be the one that stays.
+            now, checked = self._loggers(self._steps.loadout), self._loggers(self._steps.checked_loadout)
+            self._debug.apply(tables.debug, now.items() | checked.items())
 
     def _set_attributes(self, tables: sm.Tables) -> None:
         """In place, since modules hold this mapping."""
@@ -221,7 +221,7 @@ class Subsidiary:
         return {sm.TOP: {"card": [{"name": self._info.name, "controller": rows, "status": self.status()}]}}
 
     def close(self) -> None:
-        self._debug.apply((), {})
+        self._debug.apply((), ())
 
 
 def _check_controllers(rows: Sequence[sm.Controller], present: Iterable[sm.Controller]) -> None:
