@@ -1,12 +1,17 @@
 import asyncio
+from types import SimpleNamespace
 
 import pytest
 
+from backplane.background import Background
 from backplane.store import Store
 from backplane.yang.compiler import compile_schema
 from backplane.yang.sources import find_models
+from master import joining
+from master.agents import Card, CardRecord
 from master.models import Models
 from master.settings import Settings
+from master.staging import Staging
 from tests.harness import Refusal
 from tests.harness.cued_card import MODEL, CuedCard, agreed_speeds, ports
 
@@ -76,19 +81,24 @@ def test_a_join_that_is_cut_short_keeps_its_locks_until_its_schema_is_served(tmp
         store = Store(tmp_path / "store.db")
         models = Models(store, Settings())
         schema = compile_schema({**store.schema.models, **find_models([MODEL])})
-        served_on_leaving = []
+        served_on_release = asyncio.get_running_loop().create_future()
 
-        async def join():
-            try:
-                await models.save(schema)
-            finally:
-                served_on_leaving.append(store.schema is schema)
+        class Watched(Staging):
+            async def take(self, *_):
+                self.schema = schema
+                return CardRecord(models=("example-ports",))
 
-        joining = asyncio.create_task(join())
+            def release(self):
+                served_on_release.set_result(store.schema is schema)
+
+        staging = Watched(store, models, SimpleNamespace(cards={}), None, None, 1, lambda replaced: None)
+        commits = SimpleNamespace(staging=lambda: staging, under_way=Background())
+        chassis = SimpleNamespace(store=store, commits=commits)
+        join = asyncio.create_task(joining.join(chassis, Card("lc1"), SimpleNamespace(tables=None)))
         await asyncio.sleep(0)
-        joining.cancel()
-        await asyncio.wait([joining])
+        join.cancel()
+        await asyncio.wait([join, served_on_release], timeout=60)
         await store.close()
-        assert joining.cancelled() and served_on_leaving == [True]
+        assert join.cancelled() and served_on_release.result()
 
     asyncio.run(scenario())
