@@ -88,6 +88,7 @@ class AgentSession:
             agent.problem = ""
             if not agent.regions and registry.cards.get(agent.name) is agent:
                 del registry.cards[agent.name]
+                registry.reroute()
 
     async def _claim_name(self) -> SubAgent:
         """A name is taken over from a connection only if that one no longer answers."""

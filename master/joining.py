@@ -74,6 +74,7 @@ async def stand_by(chassis: Chassis, card: Card, given: Mapping[str, Any]) -> No
     """A master that is not the card's primary mirrors its SM tables."""
     tables, store = _tables(card, given), chassis.store
     card.standing_by = True
+    chassis.registry.reroute()
     if not store.fact(f"unconfirmed/{card.name}", bool):
         await chassis.commits.commit(
             _own_request(chassis, card, lambda t: sm_tables.put(store.schema, t, card.name, tables))

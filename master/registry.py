@@ -13,6 +13,7 @@ from backplane.yang.cursor import View
 from backplane.yang.region import Region, Selector
 from backplane.yang.schema import Schema
 from backplane.yang.slices import Slices
+from lfb import sm
 from master import sm_tables
 from master.agents import Card, CardRecord, PlainAgent, State, SubAgent
 
@@ -54,6 +55,10 @@ class Registry:
     def slices_with(self, schema: Schema, records: Mapping[Card, CardRecord]) -> Slices[Card]:
         cards = sorted(self.cards.values(), key=self._nesting)  # a lent port is the borrower's
         regions = {c: Card(c.name, records[c]).regions if c in records else c.regions for c in cards}
+        # A card that has only ever stood by has no record, but its mirrored tables are not this master's.
+        regions |= {
+            c: (sm.entry_region(c.name).resolved(schema),) for c in cards if c.standing_by and not regions[c]
+        }
         return Slices(schema, ((card, region) for card in cards for region in regions[card]))
 
     def _nesting(self, card: Card) -> int:

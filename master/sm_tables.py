@@ -68,7 +68,7 @@ def settled(schema: Schema, before: Node, after: Node, cards: Mapping[str, Card]
     writes = {
         name: entry
         for name, card in cards.items()
-        if card.record
+        if (card.record or card.standing_by)
         and lookup(after, sm.entry_steps(name)) is None
         and (entry := lookup(before, sm.entry_steps(name)))
     }
