@@ -50,7 +50,9 @@ class Failover:
             self._preferred = order[0]
         if self._turn not in self._status:
             self._turn = order[0]
-        if self.primary is not None and self.primary not in self._status:
+        if first_before is None:  # a card starts with no primary, so a restart is no way round its policy
+            self._lose_primary(now, planned=False)
+        elif self.primary is not None and self.primary not in self._status:
             self._lose_primary(now, planned=True)
         self._elect()
 

@@ -41,6 +41,7 @@ log = logging.getLogger(__name__)
 
 MAX_HELD_NOTIFICATIONS = 1000
 _MIRROR_RETRY_SECONDS = 1.0
+_ANSWER_SECONDS = 0.02
 _PASSING = ("lock-denied", "resource-denied")
 
 
@@ -85,11 +86,12 @@ class Card:
         self._failure: asyncio.Future[SetupError] = self._loop.create_future()
         self.joined = asyncio.Event()  # at least once
 
-    async def run(self) -> None:
+    async def run(self, restore: bool = True) -> None:
         """Serve until cancelled. A refusal ends it only if the card has never joined, and so has no work."""
         self._background.start(self._saved.keep_saving())
-        if self._saved.tree:
-            self._background.start(self.steps.restore(self._sm.with_tables(self._saved.tree)))
+        if self._saved.tree and restore:
+            forwarding = self._sm.tables.failover.policy != "stop"
+            self._background.start(self.steps.restore(self._sm.with_tables(self._saved.tree), forwarding))
         self._background.start(self._rendering.run())
         self._controllers.configure(self._sm.tables)
         self._virtual.follow(self._sm.tables)
@@ -127,7 +129,11 @@ class Card:
         for event, row in sm.events(before, after):
             self._event(event, {"row": row.plain()})
         self._virtual.follow(after)
-        self._loop.call_later(0.02, self._controllers.configure, after)  # once this has been answered
+        self._background.start(self._follow_controllers(after))
+
+    async def _follow_controllers(self, tables: sm.Tables) -> None:
+        await asyncio.sleep(_ANSWER_SECONDS)  # it may end the link on which the confirmation is answered
+        self._controllers.configure(tables)
 
     def _login(self, address: str) -> Login:
         return self._settings.logins.get(address) or Login(
@@ -146,7 +152,7 @@ class Card:
                     await attempt.beat(lambda: channel.heard_at, lambda: session.link.tell(ping))
                 )
 
-            reading = await session.greet()
+            reading = await session.greet(attempt.hello_seconds)
             reading.add_done_callback(lambda _: attempt.changed.set())
             try:
                 helpers.start(watch())
@@ -219,11 +225,11 @@ class Card:
         except RpcError as error:
             log.error("cannot stop forwarding: %s", error)
 
-    async def _run_virtual(self, name: str, ports: Module, directory: Path) -> None:
+    async def _run_virtual(self, name: str, ports: Module, directory: Path, restore: bool) -> None:
         rows = self._sm.tables.controller
         logins = {row.address: self._login(row.address) for row in rows}
         settings = CardSettings(rows, (), self._sm.module_directory, self._settings.element, logins=logins)
-        await Card(CardInfo(name, dict(self._info.attributes), directory), [ports], settings).run()
+        await Card(CardInfo(name, dict(self._info.attributes), directory), [ports], settings).run(restore)
 
     def _event(self, name: str, content: Mapping[str, Any]) -> None:
         if not self._settings.service:

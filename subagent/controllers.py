@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 FIRST_RETRY_SECONDS = 0.05
 LONGEST_RETRY_SECONDS = 2.0
+SHORTEST_HELLO_SECONDS = 1.0
 
 
 class Attempt:
@@ -40,6 +41,11 @@ class Attempt:
     def is_wanted(self) -> bool:
         return self.row.address in self._controllers.failover.wanted
 
+    @property
+    def hello_seconds(self) -> float:
+        """A frozen master's kernel still accepts connections."""
+        return max(self._controllers.settings.dead_interval / 1000, SHORTEST_HELLO_SECONDS)
+
     def connected(self) -> None:
         self._controllers.failover.connected(self.row.address)
 
@@ -59,9 +65,8 @@ class Attempt:
             before = time.monotonic()
             await asyncio.sleep(min(idle, 1.0))
             now = time.monotonic()
-            if (
-                now - last_heard() >= dead and now - before < dead
-            ):  # unless it was this process that stood still
+            # If it was this process that stood still, the controller has had no chance to answer.
+            if now - last_heard() >= dead and self._sent > last_heard() and now - before < dead:
                 return f"it has been silent for {dead:g} s"
             if now - max(last_heard(), self._sent) >= idle:
                 self._sent = now

@@ -10,7 +10,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf import managed, names
-from backplane.netconf.channel import Channel
+from backplane.netconf.channel import HELLO_SECONDS, Channel
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.link import Link
 from backplane.netconf.messages import OK, Hello, error_in
@@ -71,7 +71,7 @@ class MasterSession:
             channel, self._answer, lambda _: None, lambda: card.steps.checked_loadout.schema.namespaces
         )
 
-    async def greet(self) -> asyncio.Task[str]:
+    async def greet(self, seconds: float) -> asyncio.Task[str]:
         """Gives the task that serves the link, whose result says why it closed."""
         own = (
             names.BASE_1_0,
@@ -79,7 +79,7 @@ class MasterSession:
             names.SUB_AGENT,
             f"{names.MANAGED_CARD}?name={self._card.name}",
         )
-        hello = await self.link.channel.greet(Hello(own))
+        hello = await self.link.channel.greet(Hello(own), min(seconds, HELLO_SECONDS))
         if not (hello.has(names.MASTER_AGENT) and hello.has(names.MANAGED_CARD)):
             raise Rejected("it is not a Cardcage master")
         return asyncio.create_task(self.link.run())

@@ -64,10 +64,11 @@ class Steps:
         self._link += 1
         self._newest, self._checked = (self._link, 0), None
 
-    async def restore(self, saved: Node) -> None:
+    async def restore(self, saved: Node, forwarding: bool = True) -> None:
         """Give the modules the card's own copy, so that it serves before any master does."""
         async with self._queue:
-            self.inputs = replace(self.inputs, direct=saved)  # even if it fails, or an undo would wipe it
+            # Even if it fails, or an undo would wipe it.
+            self.inputs = replace(self.inputs, direct=saved, forwarding=forwarding)
             try:
                 await self._move(self.inputs)
             except RpcError as error:
@@ -149,10 +150,10 @@ class Steps:
             if after.forwarding:  # stopping cannot be refused
                 await self._hardware.check(plan, HANDLER_SECONDS)
             try:
-                await self._move(after, plan) if not check_only else None
+                await self._drive(after, plan) if not check_only else None
             except RpcError:
                 with suppress(RpcError):
-                    await self._move(before)
+                    await self._drive(before)
                 raise
 
     async def render(self, rendered: Node) -> None:
@@ -167,9 +168,13 @@ class Steps:
             await self._hardware.correct(module, await read_back())
 
     async def _move(self, inputs: Inputs, plan: Plan | None = None) -> None:
+        await self._drive(inputs, plan)
+        self._on_applied(inputs.direct)
+
+    async def _drive(self, inputs: Inputs, plan: Plan | None = None) -> None:
+        """Saves nothing: a change of the card's own must not make a card that has no copy look configured."""
         await self._hardware.apply(plan or await asyncio.to_thread(self._plan, inputs))
         self.inputs = inputs
-        self._on_applied(inputs.direct)
 
     def _require_newest(self, commit: tuple[int, int]) -> None:
         if commit != self._newest:

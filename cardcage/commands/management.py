@@ -193,15 +193,16 @@ def prefer(card: CardName, address: Address, directory: Dir = None) -> None:
     from backplane.yang.xml_reader import YANG
 
     with connect(directory) as client:
-        _require(_entry(client, card), "controller", "address", _address(address), "controller")
-        _edit(
-            client,
-            card,
-            "controller",
-            "merge",
-            {"address": _address(address)},
-            f' xmlns:y="{YANG}" y:insert="first"',
-        )
+        entry, moves = _entry(client, card), [_address(address)]
+        _require(entry, "controller", "address", moves[0], "controller")
+        if entry["controller"][0]["address"] == moves[0]:
+            # After a failover it is first but not primary, and only a move to the front tells the card.
+            rows = _entry(client, card, state=True)["controller"]
+            moves[:0] = [row["address"] for row in rows[1:] if row.get("status") == "is-master"]
+        for one in moves:
+            _edit(
+                client, card, "controller", "merge", {"address": one}, f' xmlns:y="{YANG}" y:insert="first"'
+            )
 
 
 @virtuals.command("set")

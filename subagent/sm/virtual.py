@@ -41,7 +41,7 @@ class VirtualCards:
         directory: Path,
         steps: Steps,
         services: Services,
-        run: Callable[[str, Module, Path], Awaitable[None]],
+        run: Callable[[str, Module, Path, bool], Awaitable[None]],
     ) -> None:
         self._host, self._directory, self._steps, self._services, self._run = (
             host,
@@ -62,7 +62,7 @@ class VirtualCards:
         if before.direct.members.get(sm.TOP) is after.direct.members.get(sm.TOP):
             return after
         rows, schema = self._rows(after), after.loadout.schema
-        if rows == self._rows(before) and not (step.whole and _RETURNED in after.lent):
+        if rows == self._rows(before) and not (step.whole and (rows or after.lent)):
             return after
         _check(rows, after)
         held = reduce(overlay, before.lent.values(), EMPTY)
@@ -91,7 +91,8 @@ class VirtualCards:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         while True:
             try:
-                await self._run(name, self._module(row), directory)
+                # Its saved copy lacks any port just gained, and this card holds them all as they are.
+                await self._run(name, self._module(row), directory, earlier is None)
             except SetupError as error:
                 log.warning("%s; will keep trying", error)
                 await asyncio.sleep(_RETRY_SECONDS)

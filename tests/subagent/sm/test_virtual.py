@@ -1,0 +1,134 @@
+import pytest
+
+from tests.harness import Refusal, wait_for
+
+RECORDER = """
+from subagent import Module
+
+def create(card):
+    initial = [{"name": f"p{n}", "type": "iana-if-type:ethernetCsmacd", "description": "x"} for n in range(4)]
+    module = Module(
+        "recorder",
+        yang=["ietf-interfaces", "iana-if-type"],
+        owns="/interfaces/interface[starts-with(name,'p')]",
+        initial={"interfaces": {"interface": initial}},
+    )
+
+    @module.apply
+    def apply(changes):
+        with open("applied", "a") as applied:
+            applied.writelines(f"{change.path} {change.after}\\n" for change in changes)
+
+    return module
+"""
+
+
+class Host:
+    def __init__(self, chassis):
+        self.chassis = chassis
+        (chassis.root / "recorder.py").write_text(RECORDER)
+        chassis.master()
+        self.operator = chassis.connect()
+        self.start()
+
+    def start(self):
+        self.chassis.card("host", "--load", "recorder.py")
+
+    def sm(self, content, card="host"):
+        self.operator.edit(f'<sm xmlns="urn:cardcage:yang:sm"><card><name>{card}</name>{content}</card></sm>')
+
+    def assign(self, **cards):
+        """In one commit, and then waits until each owns its ports. None deletes a card."""
+        self.sm(
+            "".join(
+                f'<virtual-card nc:operation="{"remove" if ports is None else "replace"}"><name>{name}</name>'
+                f"{''.join(f'<port>{port}</port>' for port in ports or ())}</virtual-card>"
+                for name, ports in cards.items()
+            )
+        )
+        for name, ports in cards.items():
+            wait_for(lambda name=name, ports=ports: self.has(name, ports), f"{name} to have {ports}")
+        self.chassis.await_state("host", "in-sync")
+
+    def has(self, name, ports):
+        if ports is None:
+            return self.chassis.state(name) is None
+        text = " ".join(self.operator.get(f"/cardcage/status/sub-agent[name='{name}']").itertext())
+        return "in-sync" in text and [f"p{n}" for n in range(4) if f"'p{n}'" in text] == ports
+
+    def describe(self, port, text):
+        entry = f"<interface><name>{port}</name><description>{text}</description></interface>"
+        self.operator.edit(
+            f'<interfaces xmlns="urn:ietf:params:xml:ns:yang:ietf-interfaces">{entry}</interfaces>'
+        )
+
+    @property
+    def applied(self):
+        return (self.chassis.root / "applied").read_text().splitlines()
+
+
+@pytest.fixture(scope="module")
+def running(shared_chassis):
+    return Host(shared_chassis)
+
+
+@pytest.fixture
+def host(running):
+    yield running
+    running.assign(v1=None, v2=None)
+
+
+def test_ports_change_hands_undisturbed(host):
+    before = host.applied
+    host.assign(v1=["p0", "p1"], v2=["p2"])
+    host.assign(v1=["p1", "p3"])
+    host.assign(v1=["p2", "p3"], v2=["p1"])
+    host.assign(v1=None, v2=None)
+    assert host.applied == before
+
+
+def test_an_edit_of_a_lent_port_is_applied_once_and_outlives_the_virtual_card(host):
+    host.assign(v1=["p0"])
+    before = host.applied
+    host.describe("p0", "lent")
+    host.assign(v1=None)
+    host.describe("p0", "back")
+    assert [line.split()[-1] for line in host.applied[len(before) :]] == ["lent", "back"]
+
+
+def test_each_virtual_card_has_an_sm_of_its_own_which_goes_with_it(host):
+    host.assign(v1=["p0"], v2=["p1"])
+    host.sm("<attribute><name>role</name><value>spine</value></attribute>", "v1")
+    roles = {
+        card.findtext("{*}name"): card.findtext("{*}attribute/{*}value")
+        for card in host.operator.get("/sm/card").iter("{*}card")
+        if card.findtext("{*}controller/{*}status") == "is-master"
+    }
+    assert roles == {"host": None, "v1": "spine", "v2": None}
+    host.assign(v1=None)
+    assert len(host.operator.get_config("/sm/card[name='v1']")) == 0
+
+
+@pytest.mark.parametrize(
+    ("cards", "message"),
+    [
+        ({"v1": ["eth9"]}, "eth9 is not one of this card's ports"),
+        ({"v1": ["p0"], "v2": ["p0"]}, "p0 is assigned to both"),
+        ({"host": ["p0"]}, "there is a card host already"),
+    ],
+)
+def test_a_bad_assignment_is_refused_by_name(host, cards, message):
+    with pytest.raises(Refusal, match=message):
+        host.assign(**cards)
+    assert len(host.operator.get_config("/sm/card/virtual-card")) == 0
+
+
+def test_virtual_cards_come_back_with_their_host(host):
+    assert host.chassis.run("virtual", "set", "host", "v1", "p0").returncode == 0
+    wait_for(lambda: host.has("v1", ["p0"]))
+    host.chassis.kill("host")
+    host.chassis.await_state("v1", "absent")
+    host.start()
+    wait_for(lambda: host.has("v1", ["p0"]))
+    host.describe("p0", "again")
+    assert host.applied[-1].endswith("again")
