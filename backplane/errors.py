@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from difflib import get_close_matches
 from typing import Literal
 
 from backplane.yang.path import Path, Step
@@ -69,3 +70,11 @@ def shown(text: object, limit: int = 80) -> str:
     """Quote a user's value for a message, cut to a readable length."""
     quoted = repr(text[: limit + 1] if isinstance(text, str) else text)
     return quoted if len(quoted) <= limit else f"{quoted[:limit]}..."
+
+
+def no_such(what: str, name: str, known: Iterable[str]) -> RpcError:
+    names = list(known)
+    close = get_close_matches(name, names, 1)
+    listed = f"there are {', '.join(names[:20])}{', ...' * (len(names) > 20)}" if names else "there are none"
+    hint = f"did you mean {close[0]}?" if close else listed
+    return RpcError("invalid-value", f"there is no {what} {shown(name)}; {hint}")

@@ -3,7 +3,11 @@
 import codecs
 import os
 import tempfile
+import tomllib
+from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 from backplane.errors import SetupError
 
@@ -46,6 +50,13 @@ def decode(data: bytes, file: Path, declared: str = "utf-8") -> str:
 
 def read_text(file: Path) -> str:
     return decode(read_bytes(file), file)
+
+
+def read_toml(file: Path, fraction: Callable[[str], object] = Decimal) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(file), parse_float=fraction)
+    except (ValueError, RecursionError) as error:
+        raise SetupError(f"{file} is not TOML: {error}") from None
 
 
 def write_atomically(file: Path, data: bytes) -> None:

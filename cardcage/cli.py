@@ -9,7 +9,7 @@ import typer
 
 from backplane.errors import RpcError, SetupError
 from backplane.terminal import one_line
-from cardcage.commands import cards, data, management, policy, running, users
+from cardcage.commands import cards, data, management, policy, rules, running, users
 from cardcage.commands.options import Dir
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -19,6 +19,7 @@ app.add_typer(management.modules, name="module")
 app.add_typer(management.controllers, name="controller")
 app.add_typer(management.virtuals, name="virtual")
 app.add_typer(policy.app, name="policy")
+app.add_typer(rules.app, name="rule")
 app.add_typer(users.app, name="user")
 
 

@@ -14,7 +14,7 @@ from ncclient.transport import session as ncclient_session
 from backplane.errors import SetupError
 from backplane.files import read_text
 from backplane.netconf.get_schema import schema_request
-from backplane.netconf.messages import error_in, required
+from backplane.netconf.messages import child, error_in, required
 from backplane.netconf.names import CHASSIS, NETCONF
 from backplane.netconf.parsing import parse_own
 from backplane.yang.json_codec import to_python
@@ -92,6 +92,20 @@ class Client:
 
     def edit(self, config: str, options: str = "") -> None:
         self.call(f"<edit-config><target><running/></target>{options}<config>{config}</config></edit-config>")
+
+    def output(self, model: str, operation: str, content: str = "") -> dict[str, Any]:
+        """Call an RPC of one of our own models, and give its output as Python values."""
+        schema = own_schema(model)
+        namespace = schema.namespaces[model]
+        answer = self.call(f"<{operation} xmlns={quote(namespace)}>{content}</{operation}>")
+        node = schema.root.operations[f"{{{namespace}}}{operation}"].output
+        if node is None or child(answer, "ok") is not None:
+            return {}
+        values: dict[str, Any] = to_python(node, read_xml(schema, node, answer))
+        return values
+
+    def try_edit(self, config: str) -> dict[str, Any]:
+        return self.output("cardcage-chassis", "try-edit", f'<config xmlns="{NETCONF}">{config}</config>')
 
     def status(self) -> dict[str, Any]:
         data = self.get(f'<filter><cardcage xmlns="{CHASSIS}"/></filter>', state=True)

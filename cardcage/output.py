@@ -1,7 +1,8 @@
 """Tables for people, and JSON for scripts."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from backplane.terminal import inert_json, one_line
 
@@ -17,3 +18,27 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 def print_json(value: object) -> None:
     print(inert_json(json.dumps(value, indent=2, ensure_ascii=False, default=str)))
+
+
+def print_changes(listed: Mapping[str, Any], indent: str = "") -> None:
+    for change in listed.get("change", []):
+        before, after = change.get("before"), change.get("after")
+        sign = "+" if before is None else "-" if after is None else "~"
+        value = f"{before} -> {after}" if sign == "~" else before or after
+        print(one_line(f"{indent}{sign} {change['path']}{f': {value}' if value else ''}"))
+    if listed.get("is-cut"):
+        print(f"{indent}... and more")
+
+
+def print_preview(preview: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(preview)
+        return
+    print_changes(preview)
+    for card in preview.get("card", []):
+        print(one_line(f"On {card['name']}:"))
+        for rule in card.get("rule", []):
+            state = "active" if rule["state"] == "active" else f"inactive: {rule['reason']}"
+            print(one_line(f"  the rule {rule['name']} would be {state}"))
+        print_changes(card, "  ")
+    print("It would be accepted." if preview.get("change") else "It would change nothing.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import msgspec
@@ -11,7 +11,7 @@ from backplane.yang.json_codec import from_json, to_python
 from backplane.yang.path import Step, Steps
 from backplane.yang.region import Match, Region, Selector
 from backplane.yang.schema import Schema
-from backplane.yang.tree import Node, as_node, lookup
+from backplane.yang.tree import Node, as_entries, as_node, lookup
 
 MODULE = "cardcage-sm"
 NAMESPACE = "urn:cardcage:yang:sm"
@@ -110,3 +110,10 @@ def events(before: Tables, after: Tables) -> Iterator[tuple[str, Load | Controll
     yield from (("ce-added", row) for row in after.controller if row not in before.controller)
     yield from (("lfb-unloaded", row) for row in before.lfb_load if row not in after.lfb_load)
     yield from (("lfb-loaded", row) for row in after.lfb_load if row not in before.lfb_load)
+
+
+def attributes(card: str, at_start: Mapping[str, str], tree: Node) -> dict[str, str]:
+    """Those that the card was started with, those that are set in `tree`, and its name as `card`."""
+    rows = as_entries(as_node(lookup(tree, entry_steps(card))).members.get(f"{MODULE}:attribute"))
+    values = {key: str(as_node(row).members.get(f"{MODULE}:value", "")) for (key,), row in rows.items()}
+    return {**at_start, **values, "card": card}

@@ -37,6 +37,7 @@ from master import joining, upkeep
 from master.agents import Card, PlainAgent, SubAgent
 from master.chassis import Chassis
 from master.sessions import Session
+from meta_policy import rules
 
 log = logging.getLogger(__name__)
 
@@ -190,7 +191,7 @@ class AgentSession:
         card = agent if isinstance(agent, Card) else None
         event = read_message(schema, *locate(schema, element))
         models = set(card.record.models if card and card.record else ()) - (
-            self._chassis.models.own_modules - {sm.MODULE}
+            self._chassis.models.own_modules - {sm.MODULE, rules.MODULE}
         )
         in_slice = not event.at or self._chassis.registry.slices.owner(event.at) is card
         if event.node.kind is not Kind.NOTIFICATION or event.node.module not in models or not in_slice:

@@ -12,6 +12,7 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Label, Link
+from backplane.netconf.managed import RuleLimits
 from backplane.netconf.messages import error_in
 from backplane.netconf.names import CHASSIS
 from backplane.yang.path import Path
@@ -63,6 +64,7 @@ class CardRecord:
     has_sm: bool = False
     host: str = ""  # of a virtual card
     adopted: bool = True  # false until what it offered is stored
+    limits: RuleLimits = field(default_factory=RuleLimits)
 
 
 class SubAgent:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -85,12 +85,16 @@ class Commits:
                 .members
             ):
                 return None
-            return self._registry.slices_with(staging.schema, {card: record}).clip(plan.tree, card)
+            new_slices = self._registry.slices_with(staging.schema, {card: record})
+            return self._planner.slice_of(card, plan.tree, staging.schema, new_slices)
 
         parts: list[Participant] = []
         for card, share in plan.present.items():
-            whole = slices.clip(plan.tree, card) if card.needs_sync.is_set() else None
-            parts.append(CardPart(card, share, whole, schema, self._timeout, loaded))
+            behind = card.needs_sync.is_set()
+            whole = self._planner.slice_of(card, plan.tree, schema, slices) if behind else None
+            parts.append(
+                CardPart(card, share, whole, schema, self._timeout, loaded, bool(request.on_checked))
+            )
         alone = len(request.plain_edits) == 1 and not plan.changes
         return parts + [PlainPart(edit, alone, schema, self._timeout) for edit in request.plain_edits]
 
@@ -137,6 +141,9 @@ class Commits:
                 log.warning("%s", errors[part])
                 if isinstance(part.agent, Card):
                     part.agent.doubt(errors[part].message)
+            if commit.succeeded and request.on_checked:
+                previews = {p.agent.name: p.preview for p in parts if isinstance(p, CardPart) and p.preview}
+                request.on_checked(plan.changes, previews)
             if commit.succeeded and not request.check_only:
                 staging.release()
                 await self._confirm(plan, parts)
@@ -175,7 +182,11 @@ class Commits:
             if plan.trimmed:
                 registry.trim(plan.trimmed)
             # A card that registered while this was under way has not heard of it.
-            rerouted = registry.slices.route(plan.changes) if registry.slices is not plan.slices else {}
+            rerouted: Iterable[Card] = ()
+            if registry.slices is not plan.slices:
+                rerouted = (
+                    registry.cards.values() if plan.changes_rules else registry.slices.route(plan.changes)
+                )
             for card in (*plan.pending, *(card for card in rerouted if card not in plan.present)):
                 card.doubt()
             for listener in self.on_commit if plan.changes else ():

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
+from backplane.netconf.managed import Preview
 from backplane.netconf.messages import child, choice_of, data, only_parameters, required, text_of
-from backplane.netconf.names import NMDA
+from backplane.netconf.names import CHASSIS, NMDA
 from backplane.netconf.parsing import parse_own
-from backplane.yang.changes import diff, patch
+from backplane.yang.changes import Change, diff, patch
 from backplane.yang.full_check import validate_tree
+from backplane.yang.json_codec import from_json
+from backplane.yang.listing import MAX_LINES, Listing, listing
+from backplane.yang.operations import Message
 from backplane.yang.tree import Node
 from backplane.yang.validation import settle_conditions
 from backplane.yang.xml_reader import Operation, edit_tree, split_tag
@@ -97,6 +101,31 @@ class DatastoreOperations:
         required(operation, "datastore")
         target = self._datastore(operation, nmda=True)
         await self._edit(origin, target, required(operation, "config"), _default_operation(operation))
+
+    async def try_edit(self, origin: Origin, operation: Element) -> str:
+        only_parameters(operation, "config")
+        schema, config, output = self._store.schema, required(operation, "config"), {}
+
+        def checked(changes: Sequence[Change], previews: Mapping[str, Preview]) -> None:
+            output.update(listing(self._store.schema.root, changes).as_output())
+            output["card"] = [
+                {
+                    "name": name,
+                    "rule": [dict(zip(("name", "state", "reason"), r, strict=True)) for r in one.rules],
+                }
+                | Listing(one.lines, len(one.lines) >= MAX_LINES).as_output()
+                for name, one in previews.items()
+                if one.lines or one.rules
+            ]
+
+        carve(config, Operation.MERGE, self._chassis.registry.plain, schema)  # the draft has no check
+
+        def edit(tree: Node) -> Node:
+            return edit_tree(self._store.schema, tree, config, Operation.MERGE)
+
+        await self._chassis.commits.commit(Request(origin, edit, check_only=True, on_checked=checked))
+        node = schema.root.operations[f"{{{CHASSIS}}}try-edit"].output or schema.root
+        return Message(schema, node, (), from_json(schema, node, output)).inner_xml()
 
     async def copy_config(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation, "target", "source", "with-defaults")

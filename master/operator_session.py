@@ -13,7 +13,7 @@ from backplane.errors import RpcError
 from backplane.netconf.channel import BadMessage
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.messages import OK, error_xml, message_id, operation_of, reply_start
-from backplane.netconf.names import MONITORING, NETCONF, NMDA, NOTIFICATION
+from backplane.netconf.names import CHASSIS, MONITORING, NETCONF, NMDA, NOTIFICATION
 from backplane.yang.xml_reader import YANG, split_tag
 from master.agents import Origin
 from master.chassis import Chassis
@@ -36,6 +36,7 @@ class OperatorService:
             "get": (NETCONF, datastores.get),
             "get-config": (NETCONF, datastores.get_config),
             "edit-config": (NETCONF, datastores.edit_config),
+            "try-edit": (CHASSIS, datastores.try_edit),
             "copy-config": (NETCONF, datastores.copy_config),
             "delete-config": (NETCONF, datastores.delete_config),
             "get-data": (NMDA, datastores.get_data),

@@ -42,7 +42,10 @@ class CardPart:
         schema: Schema,
         timeout: float,
         on_loaded: Callable[[Card, Link | None, managed.Join], Awaitable[Node | None]],
+        previewing: bool = False,
     ) -> None:
+        self._previewing = previewing
+        self.preview: managed.Preview | None = None
         self.agent = card
         self.doubts_at_start = card.doubts
         self._link = card.link
@@ -67,11 +70,12 @@ class CardPart:
         )
 
     async def _check(self, label: Label | None) -> Element:
-        return await self._ask(
-            managed.Check(self._sequence, self._seconds, self.whole, msgspec.Raw(self._packed)),
-            "check",
-            label,
-        )
+        changes = msgspec.Raw(self._packed)
+        check = managed.Check(self._sequence, self._seconds, self.whole, changes, self._previewing)
+        answer = await self._ask(check, "check", label)
+        if self._previewing and (preview := child(answer, "preview")) is not None:
+            self.preview = managed.read(preview, managed.Preview)
+        return answer
 
     async def take(self, step: Step, label: Label | None) -> None:
         if step is not Step.CHECK:

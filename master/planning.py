@@ -8,19 +8,27 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from backplane.errors import RpcError
+from backplane.netconf.managed import Preview
 from backplane.store import Store
 from backplane.yang.changes import Change, diff, patch
 from backplane.yang.index import Index, IndexUpdate
 from backplane.yang.path import Step
+from backplane.yang.schema import Schema
 from backplane.yang.slices import Slices
 from backplane.yang.tree import EMPTY, Node, lookup
 from backplane.yang.validation import Footprint, validate_changes
+from lfb import sm
 from master import sm_tables
 from master.agents import Card, CardRecord, Origin
 from master.locks import Datastore, Locks
 from master.plain_edits import PlainEdit
 from master.registry import Registry
 from master.reservations import SCHEMA, Reservation, Reservations
+from master.rule_checks import RuleCheck
+from master.rule_shares import RuleShares, runs_rules
+from meta_policy import rules
+
+_RULES = "rules"  # which cards have which rules and parameters
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class Request:
     facts: Mapping[str, object] = field(default_factory=dict)
     record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees
     on_stored: Callable[[], None] | None = None
+    on_checked: Callable[[Sequence[Change], Mapping[str, Preview]], None] | None = None  # with `check_only`
 
 
 class Insistence(Enum):
@@ -53,6 +62,7 @@ class Plan(Reservation):
     present: dict[Card, list[Change]] = field(default_factory=dict)
     pending: list[Card] = field(default_factory=list)  # not asked now, but resynced
     managed: set[str] = field(default_factory=set)  # the cards whose SM tables it changes
+    changes_rules: bool = False
     trimmed: dict[Card, CardRecord | None] = field(default_factory=dict)
 
 
@@ -62,6 +72,10 @@ class Planner:
     ) -> None:
         self._store, self._registry, self._locks = store, registry, locks
         self._reservations, self._index = reservations, index
+        self._shares = RuleShares()
+
+    def slice_of(self, card: Card, tree: Node, schema: Schema, slices: Slices[Card]) -> Node:
+        return self._shares.added_to(schema, card, tree, slices.clip(tree, card))
 
     def work_out(self, request: Request, insistence: Insistence) -> Plan:
         plan = self._validated(request, insistence)
@@ -73,15 +87,43 @@ class Planner:
         elif self._store.schema.retired:
             self._refuse_retired(plan.changes)
         self._read_overtaken(request, plan)
-        for card, share in (
-            {request.resync: []} if request.resync else plan.slices.route(plan.changes)
-        ).items():
+        shares = {request.resync: []} if request.resync else plan.slices.route(plan.changes)
+        self._share_rules(request, insistence, plan, shares)
+        for card, share in shares.items():
             plan.footprint.claim(card)
             if card is not request.from_card and plan.trimmed.get(card, card) is not None:
                 self._assign(request, insistence, plan, card, share)
         for agent in (*plan.trimmed, *(edit.agent for edit in request.plain_edits)):
             plan.footprint.claim(agent)
         return plan
+
+    def _share_rules(
+        self, request: Request, insistence: Insistence, plan: Plan, shares: dict[Card, list[Change]]
+    ) -> None:
+        before, tree = plan.before, plan.tree
+        plan.changes_rules = before.members.get(rules.TOP) is not tree.members.get(rules.TOP)
+        if not plan.changes_rules and not plan.managed:
+            return
+        changes = [change for change in plan.changes if change.path.steps[0].member == rules.TOP]
+        plan.footprint.reads.add(_RULES)
+        if any(len(c.path.steps) == 2 or c.path.steps[1].member == rules.RULE for c in changes):
+            plan.footprint.writes.add(_RULES)
+        cards = runs_rules(self._registry.cards.values())
+        concerned = cards if changes else [card for card in cards if card.name in plan.managed]
+        check = RuleCheck(self._store.schema, tree, changes)
+        strict = insistence is Insistence.NONE and not request.from_card
+        if strict:
+            check.in_general([card.name for card in cards])
+            check.unplaced([self._shares.of(card, tree) for card in concerned])
+        for card in concerned:
+            share = self._shares.changes_for(card, before, tree, changes)
+            if share:
+                shares.setdefault(card, []).extend(share)
+            loads = (*sm.entry_steps(card.name), Step(f"{sm.MODULE}:lfb-load"))
+            # With other modules it will have another slice, and it reports a rule that does not fit that.
+            if strict and card in shares and lookup(before, loads) is lookup(tree, loads):
+                old, new = self._shares.of(card, before), self._shares.of(card, tree)
+                check.on_card(card, self._registry.slices, old, new)
 
     def _edited(self, request: Request, tree: Node) -> Node:
         others = {name: card for name, card in self._registry.cards.items() if card is not request.from_card}

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import tomllib
 from pathlib import Path
 from typing import Annotated
 
 import msgspec
 
 from backplane.errors import SetupError
-from backplane.files import read_text
+from backplane.files import read_toml
 from backplane.netconf.channel import HELLO_SECONDS
 from backplane.netconf.names import DEFAULT_PORT
 from backplane.opflex.messages import SERVICES, Role
@@ -55,9 +54,7 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
     def read(cls, file: Path) -> Settings:
         """Paths in the file are relative to it."""
         try:
-            settings = msgspec.convert(tomllib.loads(read_text(file)), cls)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise SetupError(f"{file} is not TOML: {error}") from None
+            settings = msgspec.convert(read_toml(file, float), cls)
         except msgspec.ValidationError as error:
             known = (
                 f"; the settings are {', '.join(cls.__struct_encode_fields__)}"

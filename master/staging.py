@@ -95,6 +95,7 @@ class Staging:
                 brought.attributes,
                 brought.tables is not None,
                 host,
+                limits=brought.limits,
             )
             self.schema, self.records[card] = schema, record
             return record

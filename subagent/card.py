@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from backplane.yang import path as paths
 from backplane.yang.tree import Node
 from backplane.yang.types import NOT_XML
 from lfb import CardInfo, Module, sm
+from meta_policy import rules
 from subagent.card_key import CardKey
 from subagent.controllers import Attempt, Controllers
 from subagent.dialling import Login, dial, ssh_address
@@ -31,6 +33,9 @@ from subagent.hardware import Hardware
 from subagent.inputs import Inputs
 from subagent.loading import Loadout
 from subagent.master_session import MasterSession, described
+from subagent.rules.record import Record
+from subagent.rules.runner import RuleRunner
+from subagent.rules.sampling import Sampler
 from subagent.saved_copy import SavedCopy
 from subagent.services import Services, notification_of
 from subagent.sm.subsidiary import Subsidiary
@@ -51,6 +56,7 @@ class CardSettings:
     private_keys: Sequence[str] = ()
     module_directory: Path | None = None
     element: ElementSettings = field(default_factory=ElementSettings)
+    rule_limits: managed.RuleLimits = field(default_factory=managed.RuleLimits)
     service: bool = False  # it owns no data, and has no SM for a master to keep
     logins: Mapping[str, Login] = field(
         default_factory=dict
@@ -78,7 +84,12 @@ class Card:
         self._virtual = VirtualCards(
             info.name, info.directory / "virtual", self.steps, self.services, self._run_virtual
         )
-        self._sm.attach(self.steps, self._adopt)
+        record = Record(settings.rule_limits, partial(self._event, module=rules.MODULE))
+        self._rules = RuleRunner(self.steps, Sampler(self.services.state_of), self._sm.attributes, record)
+        self.steps.rules = self._rules
+        self._sm.attach(
+            self.steps, self._adopt, lambda: record.state(self._rules.engine, self.steps.inputs.active)
+        )
         self.steps.preparations += (self._sm.prepare, self._virtual.prepare)
         self._primary: MasterSession | None = None  # once joined
         self._announced: str | None = None
@@ -93,6 +104,7 @@ class Card:
             forwarding = self._sm.tables.failover.policy != "stop"
             self._background.start(self.steps.restore(self._sm.with_tables(self._saved.tree), forwarding))
         self._background.start(self._rendering.run())
+        self._background.start(self._rules.run())
         self._controllers.configure(self._sm.tables)
         self._virtual.follow(self._sm.tables)
         try:
@@ -117,7 +129,11 @@ class Card:
     def introduction(self, loadout: Loadout) -> managed.Join:
         tables = None if self._settings.service else self._sm.tables.plain()
         return msgspec.structs.replace(
-            described(loadout), attributes=self._sm.start_attributes, tables=tables, managed=self._sm.managed
+            described(loadout),
+            attributes=self._sm.start_attributes,
+            tables=tables,
+            managed=self._sm.managed,
+            limits=self._settings.rule_limits,
         )
 
     def offer(self) -> Node:
@@ -231,11 +247,11 @@ class Card:
         settings = CardSettings(rows, (), self._sm.module_directory, self._settings.element, logins=logins)
         await Card(CardInfo(name, dict(self._info.attributes), directory), [ports], settings).run(restore)
 
-    def _event(self, name: str, content: Mapping[str, Any]) -> None:
+    def _event(self, name: str, content: Mapping[str, Any], module: str = sm.MODULE) -> None:
         if not self._settings.service:
             at = paths.Path(sm.entry_steps(self.name))
             self._loop.call_soon(
-                self._hold, notification_of(self.steps.loadout.schema, f"{sm.MODULE}:{name}", content, at)
+                self._hold, notification_of(self.steps.loadout.schema, f"{module}:{name}", content, at)
             )
 
     def _alarm(self, problem: str | None) -> None:

@@ -2,37 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 
 from backplane.yang.tree import EMPTY, Node
 from lfb import sm
-from subagent.layers import POLICY_ORIGIN, Layer, stacked
+from meta_policy import rules
+from meta_policy.active import Active
+from subagent.layers import POLICY_ORIGIN, RULE_ORIGIN, Layer, Stack, stacked
 from subagent.loading import Loadout
 
 
 @dataclass(frozen=True)
 class Inputs:
     loadout: Loadout
-    direct: Node = EMPTY
+    direct: Node = EMPTY  # with the card's share of the rules
+    active: Active = field(default_factory=Active)
     rendered: Node = EMPTY
     lent: Mapping[str, Node] = field(default_factory=dict)  # what each virtual card wants of its ports
     forwarding: bool = True
+    _stacks: tuple[Stack, Stack] = field(default_factory=lambda: (Stack(), Stack()))
 
     @property
-    def layers(self) -> list[Layer]:
+    def layers(self) -> Iterator[Layer]:
         """What the card itself has put beneath the direct configuration."""
-        return [Layer(POLICY_ORIGIN, "", self.rendered)] if self.rendered.members else []
+        yield from (Layer(RULE_ORIGIN, name, actions.tree) for (name,), actions in self.active.rules.items())
+        if self.rendered.members:
+            yield Layer(POLICY_ORIGIN, "", self._policy)
+
+    @cached_property
+    def given(self) -> Node:
+        """What operators have set."""
+        direct = Node({member: value for member, value in self.direct.members.items() if member != rules.TOP})
+        return stacked(self.loadout.schema.root, direct, self.lent.values())
+
+    @cached_property
+    def ruled(self) -> Node:
+        return self._stacks[0].over(self.loadout.schema.root, self.given, self.active.tree)
+
+    @property
+    def _policy(self) -> Node:
+        return self.active.masked(self.loadout.schema.root, self.rendered)
 
     def effective(self) -> Node:
         if not self.forwarding:
             return Node({member: value for member, value in self.direct.members.items() if member == sm.TOP})
-        lent = (Layer("", name, tree) for name, tree in self.lent.items())
-        return stacked(self.loadout.schema.root, self.direct, [*lent, *self.layers])
+        return self._stacks[1].over(self.loadout.schema.root, self.ruled, self._policy)
 
     def moved(self, start: Inputs, goal: Inputs) -> Inputs:
-        """With whatever differs between `start` and `goal` as `goal` has it."""
-        names = (one.name for one in fields(self))
+        """With whatever differs between `start` and `goal` as `goal` has it. Rules are decided afresh."""
+        names = (one.name for one in fields(self) if one.name != "active")
         return replace(
             self, **{n: getattr(goal, n) for n in names if getattr(goal, n) is not getattr(start, n)}
         )

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from backplane.yang.entries import Entries
 from backplane.yang.schema import SchemaNode
-from backplane.yang.tree import Entry, Node, Value
+from backplane.yang.tree import EMPTY, Entry, Node, Value, as_entries, as_node
 
 POLICY_ORIGIN = "cardcage-chassis:policy"
+RULE_ORIGIN = "cardcage-chassis:rule"
 
 
 class Layer(NamedTuple):
@@ -18,19 +19,51 @@ class Layer(NamedTuple):
     tree: Node
 
 
-def stacked(root: SchemaNode, direct: Node, layers: Iterable[Layer]) -> Node:
+class _Stacking(NamedTuple):
+    upper: Value | None
+    lower: Value | None
+    result: Value | None
+
+
+_FIRST = _Stacking(None, None, None)
+
+
+class Stack:
+    """Puts one tree over another. It remembers the last time, so the next costs what has changed."""
+
+    def __init__(self) -> None:
+        self._last: tuple[SchemaNode | None, _Stacking] = (None, _FIRST)
+
+    def over(self, root: SchemaNode, upper: Node, lower: Node) -> Node:
+        last_root, last = self._last
+        result = as_node(_value(root, upper, lower, last if last_root is root else _FIRST))
+        self._last = (root, _Stacking(upper, lower, result))
+        return result
+
+
+def stacked(root: SchemaNode, direct: Node, layers: Iterable[Node]) -> Node:
     """`layers` go from the highest to the lowest."""
     for layer in layers:
-        direct = _over(root, direct, layer.tree)
+        direct = Stack().over(root, direct, layer)
     return direct
 
 
-def _over(schema: SchemaNode, upper: Node, lower: Node) -> Node:
-    if not lower.members:
-        return upper
+def _value(schema: SchemaNode, upper: Value | None, lower: Value | None, last: _Stacking) -> Value | None:
+    if upper is None or lower is None or lower is EMPTY:
+        return lower if upper is None else upper
+    if upper is last.upper and lower is last.lower:
+        return last.result
+    if isinstance(upper, Node) and isinstance(lower, Node):
+        return _node(schema, upper, lower, last)
+    if isinstance(upper, Entries) and isinstance(lower, Entries):
+        return _entries(schema, upper, lower, last)
+    return upper
+
+
+def _node(schema: SchemaNode, upper: Node, lower: Node, last: _Stacking) -> Node:
     members = dict(upper.members)
     for member, below in lower.members.items():
-        child, above = schema.children[member], upper.members.get(member)
+        child = schema.children[member]
         rivals = (
             node
             for choice, case in child.within
@@ -39,17 +72,18 @@ def _over(schema: SchemaNode, upper: Node, lower: Node) -> Node:
             for node in nodes
         )
         if not any(rival.member in upper.members for rival in rivals):
-            members[member] = _value(child, above, below)
+            inner = _Stacking(*(as_node(side).members.get(member) for side in last))
+            value = _value(child, upper.members.get(member), below, _FIRST if inner.result is None else inner)
+            members[member] = below if value is None else value
     return Node(members)
 
 
-def _value(schema: SchemaNode, above: Value | None, below: Value) -> Value:
-    if isinstance(above, Node) and isinstance(below, Node):
-        return _over(schema, above, below)
-    if isinstance(above, Entries) and isinstance(below, Entries):
-        return above.updated({key: _entry(schema, above.get(key), entry) for key, entry in below.items()})
-    return below if above is None else above
-
-
-def _entry(schema: SchemaNode, above: Entry | None, below: Entry) -> Entry:
-    return _over(schema, above, below) if isinstance(above, Node) and isinstance(below, Node) else below
+def _entries(schema: SchemaNode, upper: Entries[Entry], lower: Entries[Entry], last: _Stacking) -> Value:
+    was_upper, was_lower, result = map(as_entries, last)
+    if last.result is None or schema.user_ordered:
+        keys, result = list(lower), upper
+    else:
+        pairs = (was_upper.unshared(upper), was_lower.unshared(lower))
+        keys = [key for old, new in pairs for key in old | new if old.get(key) is not new.get(key)]
+    updates = {key: _value(schema, upper.get(key), lower.get(key), _FIRST) for key in keys}
+    return result.updated({key: None if isinstance(e, Entries) else e for key, e in updates.items()})

@@ -19,11 +19,13 @@ from backplane.errors import RpcError, SetupError
 from backplane.yang.compiler import compile_schema
 from backplane.yang.json_codec import from_json
 from backplane.yang.operations import find_operation, operations_of
+from backplane.yang.path import Steps
 from backplane.yang.region import Region, parse_regions
 from backplane.yang.schema import Kind, Schema, SchemaNode
 from backplane.yang.slices import Slices
 from backplane.yang.sources import Model, find_models
 from backplane.yang.tree import EMPTY, Node, overlay
+from lfb import sm
 from lfb.classes import LfbClass, class_id
 from lfb.module import CardInfo, Handler, Module
 
@@ -39,6 +41,10 @@ class Loadout:
     slices: Slices[Module]
     operations: dict[SchemaNode, dict[Module, Handler]]
     initial: Node
+
+    def owns(self, steps: Steps) -> bool:
+        """Whether a node is a module's, and so not of the card's own management."""
+        return self.slices.owner(steps) is not None and steps[0].member != sm.TOP
 
 
 def load_modules(source: str, card: CardInfo) -> list[Module]:
@@ -120,6 +126,8 @@ def class_of(module: Module, loadout: Loadout) -> LfbClass:
 def _required_first(modules: Sequence[Module]) -> list[Module]:
     """The order in which they start and apply. Those that require nothing stay as they were given."""
     for module in modules:
+        if module.name == "card":
+            raise SetupError("a module cannot be named card, which stands for the card itself")
         if missing := set(module.requires) - {other.name for other in modules}:
             raise SetupError(f"the module {module.name} depends on {min(missing)}")
     needs = {module: [other for other in modules if other.name in module.requires] for module in modules}

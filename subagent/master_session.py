@@ -114,9 +114,11 @@ class MasterSession:
             case _ if not self.is_primary():
                 raise RpcError("access-denied", "this master is not its primary")
             case names.CARD_LINK, "check":
-                await steps.check(managed.read(operation, managed.Check))
+                preview = await steps.check(managed.read(operation, managed.Check))
+                told = managed.write(preview) if preview else ""
                 if steps.checked_loadout is not self._known:  # a load is part of its commit
-                    return managed.write(card.introduction(steps.checked_loadout))
+                    told += managed.write(card.introduction(steps.checked_loadout))
+                return told or OK
             case names.CARD_LINK, "apply":
                 await steps.write(managed.read(operation, managed.Apply))
             case names.CARD_LINK, "undo":

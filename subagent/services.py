@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -51,10 +51,10 @@ class Services:
             m for m, regions in loadout.regions.items() if any(r.overlaps(x) for r in regions for x in reach)
         ]
         return reduce(
-            overlay, await asyncio.gather(*(self._state_of(module, loadout) for module in modules)), EMPTY
+            overlay, await asyncio.gather(*(self.state_of(module, loadout) for module in modules)), EMPTY
         )
 
-    async def state(self, operation: Element, layers: Sequence[Layer] = ()) -> str:
+    async def state(self, operation: Element, layers: Iterable[Layer] = ()) -> str:
         schema = self._schema
         wanted = read_filter(child(operation, "filter"), schema)
         tree = await self.state_tree(wanted.reach(schema) if wanted else [Region()])
@@ -71,7 +71,7 @@ class Services:
             if (content := selected(layer))
         )
 
-    async def _state_of(self, module: Module, loadout: Loadout) -> Node:
+    async def state_of(self, module: Module, loadout: Loadout) -> Node:
         if module.wiring.state is None:
             return EMPTY
         state = await self._caller.call(module, module.wiring.state, seconds=HANDLER_SECONDS)

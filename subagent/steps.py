@@ -7,10 +7,12 @@ import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
 
 from backplane.background import Background
 from backplane.errors import RpcError
-from backplane.netconf.managed import Apply, Check, Undo
+from backplane.netconf.managed import Apply, Check, Preview, Undo
 from backplane.yang.changes import Change, diff, patch
 from backplane.yang.fit import check_changes_fit
 from backplane.yang.packing import unpack
@@ -20,6 +22,7 @@ from subagent.handlers import HANDLER_SECONDS
 from subagent.hardware import Hardware, Plan
 from subagent.inputs import Inputs
 from subagent.loading import Loadout
+from subagent.rules.admission import Vet, check_valid
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +30,13 @@ _INLINE_BYTES = 1 << 14  # larger changes are worked out in a thread, so that ke
 
 # From the inputs before a commit, and those with its direct configuration, to all that follows from that.
 Preparation = Callable[[Inputs, Inputs, Check], Awaitable[Inputs]]
+
+
+class Rules(Protocol):
+    def yielding(self, inputs: Inputs) -> Inputs: ...
+    async def admissible(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]: ...
+    async def settle(self) -> None: ...
+    async def preview(self, after: Inputs) -> Preview: ...
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,7 @@ class Steps:
     def __init__(self, loadout: Loadout, hardware: Hardware, on_applied: Callable[[Node], None]) -> None:
         self.inputs = Inputs(loadout)
         self.preparations: list[Preparation] = []
+        self.rules: Rules | None = None
         self.unapplied: Loadout | None = None  # of the check just before, which a master may repeat with more
         self._hardware = hardware
         self._on_applied = on_applied
@@ -73,8 +84,9 @@ class Steps:
                 await self._move(self.inputs)
             except RpcError as error:
                 log.error("cannot apply the saved configuration: %s", error)
+            await self._settle()
 
-    async def check(self, step: Check) -> None:
+    async def check(self, step: Check) -> Preview | None:
         commit = (self._link, step.sequence)
         self._newest = max(self._newest, commit)
         try:
@@ -89,8 +101,10 @@ class Steps:
             changes, after = self._patched(step) if small else await asyncio.to_thread(self._patched, step)
             for prepare in self.preparations:
                 after = await prepare(self.inputs, after, step)
+            after = self._yielding(after)
             plan = self._fit(changes, after) if small else await asyncio.to_thread(self._fit, changes, after)
             self._checked = _Checked(commit, self.inputs, *await self._accepted(after, plan, step.seconds))
+            return await self.rules.preview(self._checked.after) if step.preview and self.rules else None
         finally:
             self.unapplied = self._checked.after.loadout if self._checked else None
             self._queue.release()
@@ -107,17 +121,30 @@ class Steps:
     def _plan(self, inputs: Inputs) -> Plan:
         return self._hardware.plan(inputs.effective(), inputs.loadout)
 
+    def _yielding(self, inputs: Inputs) -> Inputs:
+        return self.rules.yielding(inputs) if self.rules else inputs
+
+    async def vet(self, inputs: Inputs, seconds: float = HANDLER_SECONDS, plan: Plan | None = None) -> Plan:
+        """Raises if the card's rules would make it invalid, or a module refuses."""
+        if inputs.forwarding:
+            check_valid(self.inputs, inputs)
+        plan = plan or await asyncio.to_thread(self._plan, inputs)
+        await self._hardware.check(plan, seconds)
+        return plan
+
     async def _accepted(self, inputs: Inputs, plan: Plan, seconds: float) -> tuple[Inputs, Plan]:
         """What the card has put beneath never stands in the way of direct configuration."""
         try:
-            await self._hardware.check(plan, seconds)
+            return inputs, await self.vet(inputs, seconds, plan)
         except RpcError:
-            if not inputs.layers:
+            if not inputs.rendered.members and not inputs.active.rules:
                 raise
-            inputs = replace(inputs, rendered=EMPTY)
-            plan = await asyncio.to_thread(self._plan, inputs)
-            await self._hardware.check(plan, seconds)
-        return inputs, plan
+        vet = partial(self.vet, seconds=seconds)
+        if self.rules and inputs.active.rules and inputs.rendered.members:
+            with suppress(RpcError):
+                return await self.rules.admissible(inputs, vet)
+        inputs = replace(inputs, rendered=EMPTY)
+        return await self.rules.admissible(inputs, vet) if self.rules else (inputs, await vet(inputs))
 
     async def write(self, step: Apply | Undo) -> None:
         """Once begun, a write goes on to its end even if the link is lost."""
@@ -130,12 +157,29 @@ class Steps:
             if checked is None or checked.commit != commit:
                 raise RpcError("operation-failed", "this change was not checked")
             goal, start = (checked.before, checked.after) if undo else (checked.after, checked.before)
-            if self.inputs is checked.before or self.inputs is checked.after:
-                await self._move(goal, None if undo or self.inputs is checked.after else checked.plan)
-                return
-            goal = self.inputs.moved(start, goal)  # the card has changed something itself since the check
-            plan = await asyncio.to_thread(self._plan, goal)
-            await self._move(*((goal, plan) if undo else await self._accepted(goal, plan, HANDLER_SECONDS)))
+            if self.inputs is checked.before and not undo:
+                await self._move(goal, checked.plan)
+            else:  # the card may have changed something itself since the check
+                goal = self._yielding(self.inputs.moved(start, goal))
+                plan = await asyncio.to_thread(self._plan, goal)
+                await self._move(
+                    *((goal, plan) if undo else await self._accepted(goal, plan, HANDLER_SECONDS))
+                )
+            await self._settle()
+
+    async def settle(self, first: Callable[[], None] = lambda: None) -> None:
+        """Let the rules act, once `first` has been called in its turn."""
+
+        async def in_turn() -> None:
+            async with self._queue:
+                first()
+                await self._settle()
+
+        await self._running.shielded(in_turn())
+
+    async def _settle(self) -> None:
+        if self.rules:
+            await self.rules.settle()
 
     async def alter(self, change: Callable[[Inputs], Inputs], check_only: bool = False) -> None:
         """A change of the card's own. If it is refused or fails, the card stays as it was."""
@@ -149,12 +193,18 @@ class Steps:
             plan = await asyncio.to_thread(self._plan, after)
             if after.forwarding:  # stopping cannot be refused
                 await self._hardware.check(plan, HANDLER_SECONDS)
-            try:
-                await self._drive(after, plan) if not check_only else None
-            except RpcError:
-                with suppress(RpcError):
-                    await self._drive(before)
-                raise
+            if not check_only:
+                await self.take(after, plan)
+
+    async def take(self, inputs: Inputs, plan: Plan) -> None:
+        """From within the queue. If it fails, the card is put back as it was."""
+        before = self.inputs
+        try:
+            await self._drive(inputs, plan)
+        except RpcError:
+            with suppress(RpcError):
+                await self._drive(before)
+            raise
 
     async def render(self, rendered: Node) -> None:
         def rendering(inputs: Inputs) -> Inputs:

@@ -9,6 +9,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.names import CARD_LINK
+from backplane.yang.listing import Line
 from backplane.yang.region import Region
 from backplane.yang.xml_reader import split_tag
 from backplane.yang.xml_text import escape
@@ -26,6 +27,12 @@ class ModelStub(msgspec.Struct, frozen=True):
     features: tuple[str, ...] | None
 
 
+class RuleLimits(msgspec.Struct, frozen=True):
+    rules: int = 16384
+    parameters: int = 16384
+    shortest_period: int = 20  # milliseconds
+
+
 class Join(msgspec.Struct, frozen=True):
     """From the card, after its registrations. `rpcs` are `{namespace}name`.
 
@@ -40,6 +47,7 @@ class Join(msgspec.Struct, frozen=True):
     attributes: dict[str, str] = {}
     tables: dict[str, Any] | None = None
     managed: bool = False
+    limits: RuleLimits = RuleLimits()
 
 
 class Standby(msgspec.Struct, frozen=True):
@@ -63,6 +71,14 @@ class Check(msgspec.Struct, frozen=True):
     seconds: float
     whole: bool
     changes: msgspec.Raw
+    preview: bool = False
+
+
+class Preview(msgspec.Struct, frozen=True):
+    """In the reply to a check that asks for it: what rules would change, and each rule's state and reason."""
+
+    lines: list[Line]
+    rules: list[tuple[str, str, str]]
 
 
 class Apply(msgspec.Struct, frozen=True):

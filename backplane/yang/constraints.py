@@ -86,6 +86,9 @@ class Constraints:
                 for watcher, found in self._watchers(schema, node, node.parent):
                     self._watch(schema, watcher, found)
 
+    def readers(self, node: SchemaNode) -> list[Trigger]:
+        return self._readers.get(node, [])
+
     def triggers(self, changed: SchemaNode) -> list[Trigger]:
         if changed not in self._triggers:
             found = (trigger for node in changed.walk() for trigger in self._readers.get(node, ()))

@@ -17,6 +17,9 @@ Dir = Annotated[
     typer.Option("--dir", metavar="DIR", help="The chassis directory; else $CARDCAGE_DIR, else ./.cardcage."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Show what would change, and ask the cards; change nothing.")
+]
 
 
 def valid_name(name: str) -> str:

@@ -159,6 +159,9 @@ def card(
     attribute: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="A fact about the card.")
     ] = None,
+    max_rules: Annotated[
+        int, typer.Option(min=0, max=1_000_000, help="How many rules it has room for.")
+    ] = 16384,
     opflex: Annotated[
         list[str] | None,
         typer.Option(
@@ -191,6 +194,9 @@ def card(
     directory: Dir = None,
 ) -> None:
     """Run a card. It keeps its hardware as it is while the master is away."""
+    import asyncio
+
+    from backplane.netconf.managed import RuleLimits
     from backplane.tls import Tls
     from cardcage.processes import run_until_stopped
     from subagent import CardInfo
@@ -226,7 +232,13 @@ def card(
         login = Login(name, lambda: [one.private_key for one in enrolled.values()])
         run_until_stopped(Proxy(login, controllers, server, owns or []).run())
         return
-    settings = CardSettings(controllers, [one.private_key for one in enrolled.values()], module_dir, element)
+    settings = CardSettings(
+        controllers,
+        [one.private_key for one in enrolled.values()],
+        module_dir,
+        element,
+        RuleLimits(max_rules),
+    )
     info = CardInfo(
         name,
         {key: value for key, _, value in (a.partition("=") for a in attribute or [])},
@@ -234,7 +246,7 @@ def card(
     )
 
     async def serve() -> None:
-        modules = [module for source in load or [] for module in load_modules(source, info)]
+        modules = [m for source in load or [] for m in await asyncio.to_thread(load_modules, source, info)]
         await Card(info, modules, settings).run()
 
     run_until_stopped(serve())

@@ -19,6 +19,7 @@ from backplane.yang.path import Path
 from backplane.yang.tree import EMPTY, Node, lookup, overlay
 from backplane.yang.types import NOT_XML
 from lfb import CardInfo, Module, classes, sm
+from meta_policy import rules
 from subagent.card_key import CardKey
 from subagent.controllers import Controllers
 from subagent.dialling import ssh_address
@@ -70,7 +71,9 @@ class Subsidiary:
         self.module_directory = settings.module_directory or info.directory / "modules"
         self._debug = DebugTable(info.directory / "logs")
         self._module = Module(
-            classes.SM.name, sm.MODULE, str(sm.entry_region(info.name)).replace("/sm/", "/cardcage-sm:sm/", 1)
+            classes.SM.name,
+            [sm.MODULE, rules.MODULE],
+            str(sm.entry_region(info.name)).replace("/sm/", "/cardcage-sm:sm/", 1),
         )
         self._module.wiring.takes_trees = True
         self._module.apply(self._apply)
@@ -93,8 +96,8 @@ class Subsidiary:
     def first_loadout(self) -> Loadout:
         return self._loads.first(self.tables.lfb_load)
 
-    def attach(self, steps: Steps, adopt: Callable[[Module], None]) -> None:
-        self._steps, self._adopt = steps, adopt
+    def attach(self, steps: Steps, adopt: Callable[[Module], None], rule_state: Callable[[], object]) -> None:
+        self._steps, self._adopt, self._rule_state = steps, adopt, rule_state
         for module in steps.loadout.regions:
             adopt(module)
 
@@ -158,6 +161,10 @@ class Subsidiary:
             now, checked = self._loggers(self._steps.loadout), self._loggers(self._steps.checked_loadout)
             self._debug.apply(tables.debug, now.items() | checked.items())
 
+    def attributes(self, inputs: Inputs) -> dict[str, str]:
+        """As rules see them."""
+        return sm.attributes(self._info.name, self.start_attributes, inputs.direct)
+
     def _set_attributes(self, tables: sm.Tables) -> None:
         """In place, since modules hold this mapping."""
         wanted, live = (
@@ -218,7 +225,8 @@ class Subsidiary:
             )
             for address in controllers.rows
         ]
-        return {sm.TOP: {"card": [{"name": self._info.name, "controller": rows, "status": self.status()}]}}
+        entry = {"name": self._info.name, "controller": rows, "status": self.status()}
+        return {sm.TOP: {"card": [entry | {rules.TOP: self._rule_state()}]}}
 
     def close(self) -> None:
         self._debug.apply((), ())

@@ -5,7 +5,7 @@ import pytest
 from backplane.yang.changes import diff
 from backplane.yang.json_codec import from_json
 from subagent import Module
-from subagent.layers import POLICY_ORIGIN, Layer, stacked
+from subagent.layers import stacked
 from subagent.loading import bind
 
 MODEL = """module t { yang-version 1.1; namespace "urn:t"; prefix t;
@@ -35,5 +35,5 @@ def test_a_lower_layer_gives_only_what_the_higher_ones_leave_open(tmp_path, tree
     (tmp_path / "t.yang").write_text(MODEL)
     schema = bind([Module("t", yang=tmp_path / "t.yang", owns="/top")]).schema
     wanted, direct, *lower = (from_json(schema, schema.root, {"top": top}) for top in (expected, *trees))
-    found = stacked(schema.root, direct, [Layer(POLICY_ORIGIN, "", tree) for tree in lower])
+    found = stacked(schema.root, direct, lower)
     assert not diff(schema.root, wanted, found)

@@ -1,0 +1,84 @@
+"""Each card's share of the rules: those that choose it, and the parameters that they use."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from backplane.yang.changes import Change, patch
+from backplane.yang.entries import Entries
+from backplane.yang.path import Path
+from backplane.yang.schema import Schema
+from backplane.yang.tree import Entry, Node
+from lfb import sm
+from master.agents import Card
+from meta_policy.conditions import variables
+from meta_policy.errors import RuleError
+from meta_policy.rules import PARAMETER, RULE, Rule, entries, steps_of
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    source: Entries[Entry]
+    attributes: dict[str, str]
+    rules: dict[str, Rule]
+    parameters: frozenset[str]
+
+
+def runs_rules(cards: Iterable[Card]) -> list[Card]:
+    return [card for card in cards if card.record and card.record.has_sm]
+
+
+class RuleShares:
+    """Shares are remembered, so that a parameter's new value finds its cards without a look at any rule."""
+
+    def __init__(self) -> None:
+        self._recent: dict[str, deque[Share]] = {}
+
+    def of(self, card: Card, tree: Node) -> Share:
+        source = entries(tree, RULE)
+        attributes = sm.attributes(card.name, card.record.attributes if card.record else {}, tree)
+        recent = self._recent.setdefault(card.name, deque(maxlen=2))
+        share = next((s for s in recent if s.source is source and s.attributes == attributes), None)
+        if share:
+            recent.remove(share)
+        else:
+            rules = {r.name: r for _, entry in source.items() if (r := Rule.of(entry)).chooses(attributes)}
+            used: set[str] = set()
+            for rule in rules.values():
+                with suppress(RuleError):  # the card reports it as faulty
+                    used.update(variables(rule.condition(attributes)))
+            share = Share(source, attributes, rules, frozenset(used))
+        recent.append(share)
+        return share
+
+    def added_to(self, schema: Schema, card: Card, tree: Node, card_slice: Node) -> Node:
+        if not runs_rules([card]):
+            return card_slice
+        share = self.of(card, tree)
+        named = ((RULE, share.rules), (PARAMETER, sorted(share.parameters)))
+        return patch(schema.root, card_slice, [_copy(tree, m, name) for m, names in named for name in names])
+
+    def changes_for(self, card: Card, before: Node, after: Node, changes: Sequence[Change]) -> list[Change]:
+        """`changes` are those to rules and parameters."""
+        old, new = self.of(card, before), self.of(card, after)
+        found = []
+        for change in changes:
+            step = change.path.steps[1]
+            sides = (old.rules, new.rules) if step.member == RULE else (old.parameters, new.parameters)
+            if all(step.key[0] in side for side in sides):
+                found.append(change)
+        for member, was, now in (
+            ((RULE, old.rules.keys(), new.rules.keys()), (PARAMETER, old.parameters, new.parameters))
+            if old is not new
+            else ()
+        ):
+            found += (Change(Path(steps_of(member, name)), None, None) for name in sorted(was - now))
+            found += (_copy(after, member, name) for name in sorted(now - was))
+        return found
+
+
+def _copy(tree: Node, member: str, name: str) -> Change:
+    return Change(Path(steps_of(member, name)), None, entries(tree, member).get((name,)))

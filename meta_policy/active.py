@@ -1,0 +1,52 @@
+"""A set of active rules, with the one tree that they make. It is immutable, and a change costs its size."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from backplane.yang.changes import Change, patch
+from backplane.yang.entries import Entries
+from backplane.yang.path import Key, Path, Steps
+from backplane.yang.schema import SchemaNode
+from backplane.yang.tree import EMPTY, Node, lookup, overlay
+from meta_policy.actions import Actions
+
+
+def _held(actions: Actions) -> Iterator[Steps]:
+    return iter({steps[:depth]: None for steps in actions.set for depth in range(1, len(steps) + 1)})
+
+
+def _key(steps: Steps) -> Key:
+    return tuple(part for step in steps for part in (step.member, *step.key))
+
+
+@dataclass(frozen=True, eq=False)
+class Active:
+    rules: Entries[Actions] = field(default_factory=Entries)
+    tree: Node = EMPTY
+    _holders: Entries[int] = field(default_factory=Entries)  # how many rules need each node
+
+    def changed(self, root: SchemaNode, changes: Mapping[str, Actions | None]) -> Active:
+        changes = {name: new for name, new in changes.items() if self.rules.get((name,)) is not new}
+        if not changes:
+            return self
+        leaving = [old for name in changes if (old := self.rules.get((name,)))]
+        counts = Counter(steps for old in leaving for steps in _held(old))
+        gone = {steps for steps, count in counts.items() if self._holders.get(_key(steps)) == count}
+        tree = patch(root, self.tree, [Change(Path(s), None, None) for s in gone if s[:-1] not in gone])
+        for new in filter(None, changes.values()):
+            counts.subtract(_held(new))
+            tree = overlay(tree, new.tree)
+        holders = {_key(s): (self._holders.get(_key(s)) or 0) - fewer or None for s, fewer in counts.items()}
+        rules = self.rules.updated({(name,): new for name, new in changes.items()})
+        return Active(rules, tree, self._holders.updated(holders))
+
+    def masked(self, root: SchemaNode, lower: Node) -> Node:
+        """What lies beneath the rules, without what they remove."""
+        for _, actions in self.rules.items() if lower.members else ():
+            for steps in actions.remove:
+                if lookup(lower, steps) is not None:
+                    lower = patch(root, lower, [Change(Path(steps), None, None)])
+        return lower

@@ -1,0 +1,162 @@
+"""What a condition is, and its value. Arithmetic is exact."""
+
+from __future__ import annotations
+
+import operator
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+from meta_policy.errors import Cause, RuleError
+
+MAX_NODES = 256
+MAX_DEPTH = 32
+DECIMAL = r"[0-9]{1,40}(?:\.[0-9]{1,40})?"
+
+COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
+    ">": operator.gt,
+    "<": operator.lt,
+    "==": operator.eq,
+    "!=": operator.ne,
+    ">=": operator.ge,
+    "<=": operator.le,
+}
+ARITHMETIC: dict[str, Callable[[Fraction, Fraction], Fraction]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+}
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """In place of a value that could not be had."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Constant:
+    text: str  # a decimal number, or with `quoted` any text
+    quoted: bool = False
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+
+
+@dataclass(frozen=True)
+class Arithmetic:
+    operator: str
+    left: Term
+    right: Term
+
+
+@dataclass(frozen=True)
+class Comparison:
+    operator: str
+    left: Term
+    right: Term
+
+
+@dataclass(frozen=True)
+class Logic:
+    operator: str  # and, or
+    left: Condition
+    right: Condition
+
+
+@dataclass(frozen=True)
+class Not:
+    inner: Comparison | Logic
+
+
+Term: TypeAlias = Constant | Variable | Arithmetic
+Condition: TypeAlias = Comparison | Logic | Not
+Value: TypeAlias = Fraction | str
+
+ZERO = Constant("0")
+
+
+class _Unevaluable(Exception):
+    pass
+
+
+def negated(condition: Condition) -> Condition:
+    return condition.inner if isinstance(condition, Not) else Not(condition)
+
+
+def value_of(text: str) -> Value:
+    """True and false are 1 and 0, since the draft's conditions know only numbers."""
+    if text in ("true", "false"):
+        return Fraction(text == "true")
+    return Fraction(text) if re.fullmatch(f"[-+]?{DECIMAL}", text) else text
+
+
+def _walk(condition: Condition) -> Iterator[tuple[Condition | Term, int]]:
+    pending: list[tuple[Condition | Term, int]] = [(condition, 1)]
+    while pending:
+        node, depth = pending.pop()
+        yield node, depth
+        if isinstance(node, Not):
+            pending.append((node.inner, depth))
+        elif not isinstance(node, Constant | Variable):
+            pending += ((node.right, depth + 1), (node.left, depth + 1))
+
+
+def variables(condition: Condition) -> tuple[str, ...]:
+    return tuple({node.name: None for node, _ in _walk(condition) if isinstance(node, Variable)})
+
+
+def too_deep() -> RuleError:
+    return RuleError(Cause.CONDITION_UNSUPPORTED, f"the condition is more than {MAX_DEPTH} levels deep")
+
+
+def within_limits(condition: Condition) -> Condition:
+    for count, (_, depth) in enumerate(_walk(condition), 1):
+        if depth > MAX_DEPTH:
+            raise too_deep()
+        if count > MAX_NODES:
+            raise RuleError(Cause.CONDITION_UNSUPPORTED, f"the condition has more than {MAX_NODES} parts")
+    return condition
+
+
+def evaluate(condition: Condition, values: Mapping[str, str | Unknown]) -> bool | Unknown:
+    """From left to right, and only as far as is needed."""
+
+    def term(node: Term) -> Value:
+        if isinstance(node, Constant):
+            return node.text if node.quoted else Fraction(node.text)
+        if isinstance(node, Variable):
+            found = values.get(node.name, Unknown("it has not been read yet"))
+            if isinstance(found, Unknown):
+                raise _Unevaluable(f"{node.name} has no value: {found.reason}")
+            return value_of(found)
+        left, right = number(term(node.left)), number(term(node.right))
+        if node.operator == "/" and not right:
+            raise _Unevaluable("it divides by zero")
+        return ARITHMETIC[node.operator](left, right)
+
+    def number(value: Value) -> Fraction:
+        if isinstance(value, str):
+            raise _Unevaluable(f"{value[:80]!r} is not a number")
+        return value
+
+    def holds(node: Condition) -> bool:
+        if isinstance(node, Not):
+            return not holds(node.inner)
+        if isinstance(node, Logic):
+            return (all if node.operator == "and" else any)(map(holds, (node.left, node.right)))
+        left, right = term(node.left), term(node.right)
+        if isinstance(left, str) and isinstance(right, str) and node.operator in ("==", "!="):
+            return COMPARISONS[node.operator](left, right)
+        return COMPARISONS[node.operator](number(left), number(right))
+
+    try:
+        return holds(condition)
+    except _Unevaluable as error:
+        return Unknown(str(error))

@@ -1,0 +1,46 @@
+"""Whether a rule's actions could affect a constraint that reaches beyond its card."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from backplane.yang.constraints import Indexer, Reference, Trigger, constraints_of
+from backplane.yang.path import Path, Steps
+from backplane.yang.schema import Schema, SchemaNode
+from backplane.yang.tree import Node, lookup
+from meta_policy.actions import Actions
+from meta_policy.errors import Cause, RuleError
+
+
+def check_reach(actions: Actions, schema: Schema, direct: Node, owns: Callable[[Steps], bool]) -> None:
+    def wholly_owned(node: SchemaNode) -> bool:
+        return owns(tuple(level.step for level in node.lineage))
+
+    for steps in actions.set:
+        for depth, node in enumerate(schema.root.at(steps).lineage, 1):
+            is_new = not node.implicit and lookup(direct, steps[:depth]) is None
+            if depth < len(steps) and not is_new:
+                continue
+            bounded = node.has_entries and node.max_elements is not None and not wholly_owned(node)
+            beyond = [node] if is_new and bounded and not owns(steps[: depth - 1]) else []
+            for trigger in _triggers(schema, node):
+                reads = trigger.watcher.reads
+                shared = min(trigger.scope, *(read.scope for read in reads))
+                if isinstance(trigger.watcher, Indexer):
+                    shared = min(shared, trigger.watcher.scope)
+                if not owns(steps[:shared]) and not all(wholly_owned(read.node) for read in reads):
+                    beyond.append(trigger.watcher.context)
+            if beyond:
+                why = f"it could affect a constraint on {beyond[0]}, which reaches beyond the card"
+                raise RuleError(Cause.BAD_ACTION, f"cannot set {Path(steps)}: {why}")
+
+
+def _triggers(schema: Schema, node: SchemaNode) -> Iterator[Trigger]:
+    """Rules only add to what is set directly, and a new target cannot break a reference to another."""
+    for changed in (node, *node.keys):
+        for trigger in constraints_of(schema).readers(changed):
+            watcher = trigger.watcher
+            if isinstance(watcher, Indexer) and not watcher.unique:
+                continue
+            if not isinstance(watcher, Reference) or watcher.context is changed or changed.defaults:
+                yield trigger

@@ -1,0 +1,91 @@
+"""Which rules are true: parameters' values, conditions and hold times. The caller tells the time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sortedcontainers import SortedList
+
+from meta_policy.conditions import Condition, Unknown, evaluate, variables
+
+
+@dataclass
+class Truth:
+    condition: Condition
+    hold_on: float = 0
+    hold_off: float = 0
+    result: bool | Unknown = False  # of the condition now
+    held: bool = False  # the same, once its hold time has passed
+    due: float | None = None
+
+
+class Truths:
+    """`flipped` collects the rules whose `held` has changed, for the caller to take."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, str | Unknown] = {}
+        self.rules: dict[str, Truth] = {}
+        self.users: dict[str, set[str]] = {}
+        self.flipped: set[str] = set()
+        self.evaluations = 0
+        self._due: SortedList[tuple[float, str]] = SortedList()
+
+    def install(self, name: str, condition: Condition, hold_on: float, hold_off: float, now: float) -> None:
+        """A rule that is changed keeps its truth for as long as its hold time says."""
+        held = name in self.rules and self.rules[name].held
+        self.remove(name)
+        self.rules[name] = Truth(condition, hold_on, hold_off, held, held)
+        for parameter in variables(condition):
+            self.users.setdefault(parameter, set()).add(name)
+        self._evaluate(name, now)
+
+    def remove(self, name: str) -> None:
+        if name not in self.rules:
+            return
+        self._schedule(name, None)
+        for parameter in variables(self.rules.pop(name).condition):
+            self.users[parameter].discard(name)
+            if not self.users[parameter]:
+                del self.users[parameter]
+        self.flipped.add(name)
+
+    def set(self, values: dict[str, str | Unknown], now: float) -> None:
+        """All at once, so that no rule sees only some of them."""
+        changed = {name: value for name, value in values.items() if self.values.get(name) != value}
+        self.advance(now)
+        self.values |= changed
+        for name in {rule for parameter in changed for rule in self.users.get(parameter, ())}:
+            self._evaluate(name, now)
+
+    @property
+    def next_due(self) -> float | None:
+        return self._due[0][0] if self._due else None
+
+    def advance(self, now: float) -> None:
+        while self._due and self._due[0][0] <= now:
+            self._flip(self._due[0][1])
+
+    def _evaluate(self, name: str, now: float) -> None:
+        rule = self.rules[name]
+        self.evaluations += 1
+        rule.result = evaluate(rule.condition, self.values)
+        hold = rule.hold_off if rule.held else rule.hold_on
+        if (rule.result is True) == rule.held:
+            self._schedule(name, None)
+        elif not hold or isinstance(rule.result, Unknown):
+            self._flip(name)
+        elif rule.due is None:
+            self._schedule(name, now + hold)
+
+    def _flip(self, name: str) -> None:
+        self._schedule(name, None)
+        self.rules[name].held ^= True
+        self.flipped.add(name)
+
+    def _schedule(self, name: str, due: float | None) -> None:
+        rule = self.rules[name]
+        if rule.due is not None:
+            self._due.remove((rule.due, name))
+        rule.due = due
+        if due is not None:
+            self._due.add((due, name))

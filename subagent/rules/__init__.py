@@ -1,0 +1,1 @@
+"""The card's side of rules: reading parameters, and switching configuration on and off."""

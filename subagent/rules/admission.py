@@ -1,0 +1,64 @@
+"""Whether the card can take a set of active rules and, if it cannot, which of them is to blame."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
+
+from backplane.errors import RpcError
+from backplane.yang.changes import diff
+from backplane.yang.index import Index
+from backplane.yang.schema import Schema
+from backplane.yang.tree import Node
+from backplane.yang.validation import validate_changes
+from meta_policy.active import Active
+from subagent.hardware import Plan
+from subagent.inputs import Inputs
+
+Vet = Callable[[Inputs], Awaitable[Plan]]  # raises if the tree would be invalid, or a module refuses it
+
+
+def check_valid(now: Inputs, wanted: Inputs) -> None:
+    """The step from the present tree is the cheap one to validate.
+
+    But it may hold direct changes whose constraints reach beyond the card. So a failure is believed only if
+    the step from the direct configuration, which the master has validated, fails too.
+    """
+    schema = wanted.loadout.schema
+    if not wanted.active.tree.members:
+        return
+    try:
+        _validate(schema, now.ruled if now.loadout is wanted.loadout else wanted.given, wanted.ruled)
+    except RpcError:
+        _validate(schema, wanted.given, wanted.ruled)
+
+
+def _validate(schema: Schema, before: Node, after: Node) -> None:
+    try:
+        valid = validate_changes(schema, Index(), before, after, diff(schema.root, before, after))
+    except RpcError as error:
+        raise RpcError(error.tag, f"the configuration would be invalid: {error}") from None
+    if valid.tree is not after:
+        lost = diff(schema.root, after, valid.tree)[0].path
+        raise RpcError("invalid-value", f"the configuration would be invalid: it leaves no place for {lost}")
+
+
+async def to_blame(inputs: Inputs, ranked: Sequence[str], vet: Vet, refusal: RpcError) -> tuple[str, str]:
+    """The first of the `ranked` rules that cannot join those before it, and why.
+
+    All of them together have met with `refusal`. If the card cannot do without them either, that is raised.
+    """
+    root, rules = inputs.loadout.schema.root, inputs.active.rules
+    if not ranked:
+        raise refusal
+    await vet(replace(inputs, active=Active()))
+    taken, refused = 0, len(ranked)
+    while refused - taken > 1:
+        middle = (taken + refused) // 2
+        some = Active().changed(root, {name: rules.get((name,)) for name in ranked[:middle]})
+        try:
+            await vet(replace(inputs, active=some))
+            taken = middle
+        except RpcError as error:
+            refused, refusal = middle, error
+    return ranked[taken], str(refusal)

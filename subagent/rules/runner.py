@@ -1,0 +1,243 @@
+"""Keeping the active rules what the engine says they should be."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from backplane.background import Background
+from backplane.errors import RpcError
+from backplane.netconf.managed import Preview
+from backplane.yang.changes import diff
+from backplane.yang.listing import MAX_LINES, listing
+from backplane.yang.tree import Entry
+from meta_policy.actions import Actions
+from meta_policy.active import Active
+from meta_policy.engine import Engine
+from meta_policy.rules import RULE, TOP, Parameter, Rule, entries
+from subagent.hardware import Plan
+from subagent.inputs import Inputs
+from subagent.rules.admission import Vet, to_blame
+from subagent.rules.record import Record
+from subagent.rules.sampling import Readings, Sampler
+from subagent.steps import Steps
+
+log = logging.getLogger(__name__)
+
+RETRY_SECONDS = 30.0  # for rules that the card could not take
+
+
+class RuleRunner:
+    """`yielding` and `settle` are called from within the card's queue."""
+
+    def __init__(
+        self,
+        steps: Steps,
+        sampler: Sampler,
+        attributes: Callable[[Inputs], Mapping[str, str]],
+        record: Record,
+    ) -> None:
+        self._steps, self._sampler, self._attributes, self._record = steps, sampler, attributes, record
+        self._loadout = steps.loadout
+        self.engine = Engine(self._loadout.schema, attributes(steps.inputs), self._loadout.owns)
+        self._wanted = self._announced = Active()
+        self._failed: dict[str, tuple[Actions, str]] = {}  # in a module's apply, and not to be tried at once
+        self._retry_at: float | None = None
+        self._woken = asyncio.Event()
+        self._sampling = Background()
+        self._periods: set[float] = set()
+
+    def yielding(self, inputs: Inputs) -> Inputs:
+        """Without the active rules that a commit overrules, removes or gives other actions."""
+        active, engine, loadout = inputs.active, self.engine, inputs.loadout
+        if not active.rules:
+            return inputs
+        root = self._loadout.schema.root
+        if loadout is not self._loadout:
+            doubtful = {name for (name,) in active.rules}
+        else:
+            doubtful = engine.concerned(engine.direct, inputs.direct)
+        gone, come = entries(engine.direct, RULE).unshared(entries(inputs.direct, RULE))
+        leaving = {key[0] for key, old in gone.items() if key not in come or _acts(old) != _acts(come[key])}
+        for name in doubtful:
+            if (actions := active.rules.get((name,))) and (
+                actions.overruled_by(inputs.direct) or not all(map(loadout.owns, actions.set))
+            ):
+                leaving.add(name)
+        return replace(inputs, active=active.changed(root, dict.fromkeys(leaving)))
+
+    async def admissible(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
+        """Without the active rules that cannot stand beside a commit's direct configuration."""
+        while True:
+            try:
+                return inputs, await vet(inputs)
+            except RpcError as error:
+                ranked = sorted((name for (name,) in inputs.active.rules), key=self.engine.strongest_first)
+                name, _ = await to_blame(inputs, ranked, vet, error)
+                inputs = replace(
+                    inputs, active=inputs.active.changed(inputs.loadout.schema.root, {name: None})
+                )
+
+    async def settle(self) -> None:
+        engine, inputs = self.engine, self._steps.inputs
+        if not engine.rules and TOP not in inputs.direct.members and not inputs.active.rules:
+            return
+        moved = await self._follow(inputs)
+        now = time.monotonic()
+        engine.truths.advance(now)
+        if retrying := self._retry_at is not None and now >= self._retry_at:
+            self._retry_at = None
+            self._failed.clear()
+        if engine.undecided or retrying or (moved and (engine.barred or inputs.active is not self._wanted)):
+            await self._activate(inputs)
+        self._record.note(engine, self._announced, self._steps.inputs.active)
+        self._announced = self._steps.inputs.active
+        self._woken.set()
+
+    async def _follow(self, inputs: Inputs) -> bool:
+        engine, attributes = self.engine, self._attributes(inputs)
+        rebound = inputs.loadout is not self._loadout or attributes != engine.attributes
+        if rebound:
+            self._wanted = self._wanted.changed(engine.schema.root, {n: None for (n,) in self._wanted.rules})
+            self._loadout = inputs.loadout
+            engine.rebind(inputs.loadout.schema, attributes, inputs.loadout.owns)
+        elif inputs.direct is engine.direct:
+            return False
+        fresh, count = engine.to_sample(inputs.direct), len(engine.sampled)
+        readings = await self._sampler.read(fresh, inputs, attributes) if fresh else {}
+        engine.follow(inputs.direct, time.monotonic(), readings)
+        if fresh or count != len(engine.sampled):
+            self._restart_sampling()
+        return True
+
+    async def _activate(self, inputs: Inputs) -> None:
+        engine = self.engine
+        self._failed = {
+            name: failure
+            for name, failure in self._failed.items()
+            if name in engine.barred and engine.actions.get(name) is failure[0]
+        }
+        engine.lift_bars()
+        for name, (_, reason) in self._failed.items():
+            engine.bar(name, reason)
+        try:
+            while True:
+                plan = await self._decide(inputs)
+                try:
+                    await self._steps.take(replace(inputs, active=self._wanted), plan)
+                    break
+                except RpcError as error:
+                    old, new = inputs.active.rules.unshared(self._wanted.rules)
+                    arriving = {
+                        key[0]: actions for key, actions in new.items() if old.get(key) is not actions
+                    }
+                    if not arriving:
+                        raise
+                    inputs = await self._one_by_one(inputs, arriving, error)
+        except RpcError as error:
+            log.error("cannot deactivate rules: %s", error)
+            self._record.stuck(inputs.active, self._wanted, str(error))
+        if engine.barred or self._steps.inputs.active is not self._wanted:
+            self._retry_at = self._retry_at or time.monotonic() + RETRY_SECONDS
+
+    async def _decide(self, inputs: Inputs) -> Plan:
+        def keep(wanted: Active) -> None:
+            self._wanted = wanted
+
+        return await _admitted(self.engine, replace(inputs, active=self._wanted), self._steps.vet, keep)
+
+    async def _one_by_one(self, inputs: Inputs, arriving: dict[str, Actions], error: RpcError) -> Inputs:
+        """A module has failed to apply some rules together. Bar the strongest of them that fails alone."""
+        root, ranked = inputs.loadout.schema.root, sorted(arriving, key=self.engine.strongest_first)
+        name = ranked[-1]
+        for number in range(1, len(ranked)):
+            some = replace(inputs, active=self._wanted.changed(root, dict.fromkeys(ranked[number:])))
+            try:
+                await self._steps.take(some, await self._steps.vet(some))
+            except RpcError as alone:
+                name, error = ranked[number - 1], alone
+                break
+        self._failed[name] = arriving[name], str(error)
+        self.engine.bar(name, str(error))
+        return self._steps.inputs
+
+    async def preview(self, after: Inputs) -> Preview:
+        """What the rules would do to the card once `after` is committed and the hold times have passed."""
+        before, root, attributes = self._steps.inputs, after.loadout.schema.root, self._attributes(after)
+        engine = Engine(after.loadout.schema, attributes, after.loadout.owns)
+        readings = await self._sampler.read(engine.to_sample(after.direct), after, attributes)
+        engine.follow(after.direct, 0, readings)
+        engine.truths.advance(float("inf"))
+        outcomes = [Active()]
+        await _admitted(engine, replace(after, active=Active()), self._steps.vet, outcomes.append)
+        verdicts = [
+            (name, verdict.state, verdict.reason)
+            for name, rule in engine.rules.items()
+            if (verdict := engine.verdict(name)) != self.engine.verdict(name)
+            or rule != self.engine.rules.get(name)
+        ]
+        if before.loadout is not after.loadout:
+            return Preview([], verdicts[:MAX_LINES])
+        ruled = replace(after, active=outcomes[-1]).ruled
+        direct = set(listing(root, diff(root, before.given, after.given)).lines)
+        lines = listing(root, diff(root, before.ruled, ruled), 2 * MAX_LINES).lines
+        return Preview([line for line in lines if line not in direct][:MAX_LINES], verdicts[:MAX_LINES])
+
+    async def run(self) -> None:
+        """Wakes for hold times and retries."""
+        try:
+            while True:
+                self._woken.clear()
+                due = min(filter(None, (self.engine.truths.next_due, self._retry_at)), default=None)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(due and max(due - time.monotonic(), 0.001)):
+                        await self._woken.wait()
+                        continue
+                await self._steps.settle()
+        finally:
+            self._sampling.cancel()
+
+    def _restart_sampling(self) -> None:
+        self._sampler.forget()
+        for period in {one.every for one in self.engine.sampled.values()} - self._periods:
+            self._periods.add(period)
+            self._sampling.start(self._sample(period))
+
+    async def _sample(self, period: float) -> None:
+        engine = self.engine
+        while True:
+            await asyncio.sleep(period)
+            due = [one for one in engine.sampled.values() if one.every == period]
+            if not due:
+                self._periods.discard(period)
+                return
+            readings = await self._sampler.read(due, self._steps.inputs, engine.attributes)
+            if any(engine.truths.values.get(name) != value for name, value in readings.items()):
+                await self._steps.settle(partial(self._take_up, due, readings))
+
+    def _take_up(self, read: list[Parameter], readings: Readings) -> None:
+        sampled = self.engine.sampled
+        still = {one.name: readings[one.name] for one in read if sampled.get(one.name) is one}
+        self.engine.truths.set(still, time.monotonic())
+
+
+async def _admitted(engine: Engine, inputs: Inputs, vet: Vet, keep: Callable[[Active], None]) -> Plan:
+    """Bar rules until the card can take the winners. `inputs` has the engine's last winners as active."""
+    while True:
+        inputs = replace(inputs, active=inputs.active.changed(inputs.loadout.schema.root, engine.decide()))
+        keep(inputs.active)
+        try:
+            return await vet(inputs)
+        except RpcError as error:
+            ranked = sorted((name for (name,) in inputs.active.rules), key=engine.strongest_first)
+            engine.bar(*await to_blame(inputs, ranked, vet, error))
+
+
+def _acts(entry: Entry) -> object:
+    rule = Rule.of(entry)
+    return rule.set, rule.remove
