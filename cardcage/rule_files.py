@@ -85,13 +85,11 @@ def _typed(table: Mapping[str, Any], key: str, kind: type, what: str) -> Any:
 def _text(value: object) -> str:
     if not isinstance(value, str | int | Decimal) or NOT_XML.search(str(value)):
         raise ValueError(f"{shown(value)} must be a number, true, false or printable text")
-    return (
-        str(value).lower()
-        if isinstance(value, bool)
-        else f"{value:f}"
-        if isinstance(value, Decimal)
-        else str(value)
-    )
+    if isinstance(value, Decimal):
+        if not value.is_finite() or abs(value.adjusted()) > 40:
+            raise ValueError(f"{shown(str(value))} must be a number of at most 40 digits")
+        return f"{value:f}"
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _duration(table: Mapping[str, Any], key: str) -> str:
@@ -99,8 +97,9 @@ def _duration(table: Mapping[str, Any], key: str) -> str:
         return ""
     found = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,3})?) ?(ms|s|m|h)", str(table[key]))
     milliseconds = int(Decimal(found[1]) * _MILLISECONDS[found[2]]) if found else -1
-    if not (10 if key == "every" else 0) <= milliseconds < 2**32:
-        raise ValueError(f'{key} must be a time like "200ms", "5s" or "2m", from 10 ms to 49 days')
+    least = 10 if key == "every" else 0
+    if not least <= milliseconds < 2**32:
+        raise ValueError(f'{key} must be a time like "200ms", "5s" or "2m", from {least} ms to 49 days')
     return element(key.replace("_", "-"), milliseconds)
 
 
@@ -127,15 +126,25 @@ def _settings(path: str, value: object) -> Iterator[tuple[str, str]]:
         yield from (s for name, inner in value.items() for s in _settings(f"{path}/{name}", inner))
         yield from () if value else [(path, "")]
     elif isinstance(value, list):
+        if not value:
+            raise ValueError(f"the array for {shown(path)} is empty; to take entries away, use `remove`")
         yield from ((f"{path}[.={literal(_text(entry))}]", "") for entry in value)
     else:
         yield path, _text(value)
 
 
+def _variable(name: str) -> str:
+    """As text, a ParID would be read as a constant."""
+    plain = filled(name, None, Cause.CONDITION_MALFORMED)
+    if not condition_text.NAME.fullmatch(plain) or plain in condition_text.RESERVED:
+        raise ValueError(f"in the condition, a var must hold a parameter's name, not {shown(name)}")
+    return name
+
+
 def _condition(given: Mapping[str, Any]) -> str:
     text = _text(_typed(given, "when", str, "text in quotes"))
     if text.lstrip().startswith("<"):
-        text = condition_text.condition_text(read_condition(text.strip().encode()))
+        text = condition_text.condition_text(read_condition(text.strip().encode(), _variable))
     condition_text.parse_condition(filled(text, None, Cause.CONDITION_MALFORMED))
     return element("when", text)
 
@@ -146,20 +155,26 @@ def _rule(given: Mapping[str, Any], installed: Mapping[str, Any] | None) -> str:
     if not 0 <= (priority or 0) < 1 << 16:
         raise ValueError("priority must be from 0 to 65535")
     cards = _typed(given, "cards", list, "an array of names")
+    cards = cards and [_text(card) for card in cards]
     attributes = _typed(given, "attributes", dict, "a table")
     if cards == []:
         raise ValueError("cards is empty; leave it out to choose every card")
     table = _typed(given, "set", dict, "a table of paths and values") or {}
-    settings = dict(setting for path, value in table.items() for setting in _settings(path, value))
+    settings: dict[str, str] = {}
+    for path, value in (setting for item in table.items() for setting in _settings(*item)):
+        if settings.setdefault(path, value) != value:
+            raise ValueError(f"it gives {shown(path)} two values")
     removals = [_text(path) for path in _typed(given, "remove", list, "an array of paths") or ()]
     acts, whole = bool(settings or removals), "when" in given and bool(settings or removals)
+    if not acts and ("set" in given or "remove" in given):
+        raise ValueError("it has no actions; `set` and `remove` are empty")
     if not whole and installed is None:
         lack = "actions; give `set` or `remove`" if "when" in given else "condition; give `when`"
         raise ValueError(f"it has no {lack}")
     parts = [element("name", given["name"]), _duration(given, "hold_on"), _duration(given, "hold_off")]
     parts += [] if priority is None else [element("priority", priority)]
     parts += [_condition(given)] if "when" in given else []
-    parts += (element("card", _text(card)) for card in dict.fromkeys(cards or ()))
+    parts += (element("card", card) for card in dict.fromkeys(cards or ()))
     parts += (_pair("attribute", "name", name, _text(value)) for name, value in (attributes or {}).items())
     parts += (_pair("set", "path", path, value) for path, value in settings.items())
     parts += (element("remove", path) for path in dict.fromkeys(removals))
@@ -169,7 +184,7 @@ def _rule(given: Mapping[str, Any], installed: Mapping[str, Any] | None) -> str:
             ("remove", ""): set(installed.get("remove", ())) - set(removals) if acts else (),
             ("card", ""): set(installed.get("card", ())) - set(cards) if cards else (),
             ("attribute", "name"): {e["name"] for e in installed.get("attribute", ())} - attributes.keys()
-            if attributes
+            if attributes is not None
             else (),
         }
         for (member, key), names in stale.items():

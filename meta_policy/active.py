@@ -10,7 +10,7 @@ from backplane.yang.changes import Change, patch
 from backplane.yang.entries import Entries
 from backplane.yang.path import Key, Path, Steps
 from backplane.yang.schema import SchemaNode
-from backplane.yang.tree import EMPTY, Node, lookup, overlay
+from backplane.yang.tree import EMPTY, Node, as_entries, lookup, overlay
 from meta_policy.actions import Actions
 
 
@@ -20,6 +20,21 @@ def _held(actions: Actions) -> Iterator[Steps]:
 
 def _key(steps: Steps) -> Key:
     return tuple(part for step in steps for part in (step.member, *step.key))
+
+
+def _ordered(root: SchemaNode, actions: Actions) -> Iterator[tuple[Steps, SchemaNode]]:
+    for steps in actions.set:
+        for depth, node in enumerate(root.at(steps).lineage):
+            if node.user_ordered:
+                yield steps[:depth], node
+
+
+def _in_order(root: SchemaNode, tree: Node, parent: Steps, node: SchemaNode, rules: Entries[Actions]) -> Node:
+    """Where order has meaning it goes by the rules' names, and not by which became active first."""
+    place = (*parent, node.step)
+    by_name = (actions for _, actions in sorted(rules.items(), key=lambda item: item[0]))
+    order = tuple({key: None for one in by_name for key in as_entries(lookup(one.tree, place))})
+    return patch(root, tree, [Change(Path(place), None, order)]) if order else tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +56,10 @@ class Active:
             tree = overlay(tree, new.tree)
         holders = {_key(s): (self._holders.get(_key(s)) or 0) - fewer or None for s, fewer in counts.items()}
         rules = self.rules.updated({(name,): new for name, new in changes.items()})
+        for parent, node in {
+            place for one in (*leaving, *filter(None, changes.values())) for place in _ordered(root, one)
+        }:
+            tree = _in_order(root, tree, parent, node, rules)
         return Active(rules, tree, self._holders.updated(holders))
 
     def masked(self, root: SchemaNode, lower: Node) -> Node:

@@ -34,6 +34,7 @@ DOCTYPE = f'<!DOCTYPE cond SYSTEM "{DTD}">'
 MAX_BYTES = 60_000
 
 _SIGNS = {"GT": ">", "LT": "<", "EQ": "==", "NE": "!=", "GE": ">=", "LE": "<="}
+_ATTRIBUTES = {"cond": "not", "simple_cond": "comp", "logop": "op", "arop": "op"}
 _COMPS = {sign: comp for comp, sign in _SIGNS.items()}
 _PROLOG = re.compile(rb"""\s*(?:<\?xml[^>]*\?>)?\s*<!DOCTYPE\s+cond\s+SYSTEM\s+(["'])([^"'<>]*)\1\s*>""")
 
@@ -75,7 +76,22 @@ def read_condition(document: bytes, name: Callable[[str], str] = str) -> Conditi
         root = parse_xml(document)
     except RpcError as error:
         raise _malformed(error.message) from None
-    return within_limits(_cond(root, name, 1))
+    condition = within_limits(_cond(root, name, 1))
+    for node in root.iter():
+        _refuse_extras(node)
+    return condition
+
+
+def _refuse_extras(node: Element) -> None:
+    """A misspelt `not` would otherwise turn the meaning round."""
+    tag = str(node.tag)
+    for attribute in node.attrib:
+        if attribute != _ATTRIBUTES.get(tag):
+            raise _malformed(f"{tag} has no attribute {shown(attribute)}")
+    if tag in ("logop", "arop") and len(node):
+        raise _malformed(f"{tag} must be empty")
+    if stray := (node.tail or "").strip() or (tag not in ("var", "par", "num") and (node.text or "").strip()):
+        raise _malformed(f"the text {shown(stray)} is outside any var or num")
 
 
 def _malformed(why: str) -> RuleError:

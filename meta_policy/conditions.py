@@ -128,14 +128,17 @@ def within_limits(condition: Condition) -> Condition:
 def evaluate(condition: Condition, values: Mapping[str, str | Unknown]) -> bool | Unknown:
     """From left to right, and only as far as is needed."""
 
+    def text(node: Variable) -> str:
+        found = values.get(node.name, Unknown("it has not been read yet"))
+        if isinstance(found, Unknown):
+            raise _Unevaluable(f"{node.name} has no value: {found.reason}")
+        return found
+
     def term(node: Term) -> Value:
         if isinstance(node, Constant):
             return node.text if node.quoted else Fraction(node.text)
         if isinstance(node, Variable):
-            found = values.get(node.name, Unknown("it has not been read yet"))
-            if isinstance(found, Unknown):
-                raise _Unevaluable(f"{node.name} has no value: {found.reason}")
-            return value_of(found)
+            return value_of(text(node))
         left, right = number(term(node.left)), number(term(node.right))
         if node.operator == "/" and not right:
             raise _Unevaluable("it divides by zero")
@@ -151,8 +154,11 @@ def evaluate(condition: Condition, values: Mapping[str, str | Unknown]) -> bool 
             return not holds(node.inner)
         if isinstance(node, Logic):
             return (all if node.operator == "and" else any)(map(holds, (node.left, node.right)))
-        left, right = term(node.left), term(node.right)
-        if isinstance(left, str) and isinstance(right, str) and node.operator in ("==", "!="):
+        sides, equality = (node.left, node.right), node.operator in ("==", "!=")
+        # Beside quoted text a parameter is text, even if it looks like a number.
+        as_text = equality and any(isinstance(side, Constant) and side.quoted for side in sides)
+        left, right = (text(s) if as_text and isinstance(s, Variable) else term(s) for s in sides)
+        if isinstance(left, str) and isinstance(right, str) and equality:
             return COMPARISONS[node.operator](left, right)
         return COMPARISONS[node.operator](number(left), number(right))
 

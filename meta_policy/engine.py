@@ -58,7 +58,7 @@ class Engine:
         gone, come = entries(before, PARAMETER).unshared(entries(direct, PARAMETER))
         for (name,) in gone.keys() - come.keys():
             self.sampled.pop(name, None)
-            self.truths.values.pop(name, None)
+            self.truths.forget(name, now)
         for parameter in (Parameter.of(entry) for key, entry in come.items() if gone.get(key) is not entry):
             if parameter.state or parameter.clock:
                 self.sampled[parameter.name] = parameter

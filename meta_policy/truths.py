@@ -31,8 +31,11 @@ class Truths:
         self._due: SortedList[tuple[float, str]] = SortedList()
 
     def install(self, name: str, condition: Condition, hold_on: float, hold_off: float, now: float) -> None:
-        """A rule that is changed keeps its truth for as long as its hold time says."""
-        held = name in self.rules and self.rules[name].held
+        """A new condition starts from false: the hold time of the old one must not keep it active."""
+        old = self.rules.get(name)
+        if old and (old.condition, old.hold_on, old.hold_off) == (condition, hold_on, hold_off):
+            return
+        held = old is not None and old.held and old.condition == condition
         self.remove(name)
         self.rules[name] = Truth(condition, hold_on, hold_off, held, held)
         for parameter in variables(condition):
@@ -55,6 +58,11 @@ class Truths:
         self.advance(now)
         self.values |= changed
         for name in {rule for parameter in changed for rule in self.users.get(parameter, ())}:
+            self._evaluate(name, now)
+
+    def forget(self, parameter: str, now: float) -> None:
+        self.values.pop(parameter, None)
+        for name in self.users.get(parameter, ()):
             self._evaluate(name, now)
 
     @property
