@@ -99,8 +99,9 @@ class RuleCheck:
             ("parameters", len(old.parameters), len(new.parameters), limits.parameters),
         ):
             if now > max(was, limit):
-                last = f"rule {next(reversed(new.rules))}"
-                raise RuleError(Cause.NO_ROOM, f"{last}: {card.name} has room for {limit} {what}, not {now}")
+                last = max(new.rules, key=lambda n: (n not in old.rules, n in self._changed_rules, n))
+                message = f"rule {last}: {card.name} has room for {limit} {what}, not {now}"
+                raise RuleError(Cause.NO_ROOM, message)
         arriving = new.parameters if anew else () if old is new else new.parameters - old.parameters
         for name in (*arriving, *(name for name in self._changed_parameters if name in new.parameters)):
             entry = self._parameters.get((name,))

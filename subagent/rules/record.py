@@ -46,6 +46,7 @@ class Record:
             if self._barred.get(name) != reason:
                 self._tell("failed", name, reason)
         self._barred = dict(engine.barred)
+        self._stuck = {n: why for n, why in self._stuck.items() if engine.verdict(n).state != "active"}
         if len(self._last_change) > 2 * len(engine.rules):
             for name in self._last_change.keys() - engine.rules.keys():
                 del self._last_change[name], self._activations[name]

@@ -19,7 +19,7 @@ from backplane.yang.tree import Entry
 from meta_policy.actions import Actions
 from meta_policy.active import Active
 from meta_policy.engine import Engine
-from meta_policy.rules import RULE, TOP, Parameter, Rule, entries
+from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
 from subagent.hardware import Plan
 from subagent.inputs import Inputs
 from subagent.rules.admission import Vet, to_blame
@@ -86,6 +86,7 @@ class RuleRunner:
     async def settle(self) -> None:
         engine, inputs = self.engine, self._steps.inputs
         if not engine.rules and TOP not in inputs.direct.members and not inputs.active.rules:
+            self._retry_at = None  # or `run` would find it overdue for ever
             return
         moved = await self._follow(inputs)
         now = time.monotonic()
@@ -109,6 +110,9 @@ class RuleRunner:
         elif inputs.direct is engine.direct:
             return False
         fresh, count = engine.to_sample(inputs.direct), len(engine.sampled)
+        if rebound:  # a path may now lead to another leaf
+            every = (Parameter.of(entry) for _, entry in entries(inputs.direct, PARAMETER).items())
+            fresh = [one for one in every if one.state or one.clock]
         readings = await self._sampler.read(fresh, inputs, attributes) if fresh else {}
         engine.follow(inputs.direct, time.monotonic(), readings)
         if fresh or count != len(engine.sampled):
