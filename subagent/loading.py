@@ -97,6 +97,7 @@ def _installed(name: str) -> object:
 
 
 _MODELS: WeakKeyDictionary[Module, dict[str, Model]] = WeakKeyDictionary()
+_INITIAL: WeakKeyDictionary[Module, Node] = WeakKeyDictionary()  # it may be large, and outlives a schema
 
 
 def _models_of(module: Module) -> dict[str, Model]:
@@ -158,7 +159,9 @@ def bind(modules: Sequence[Module]) -> Loadout:
                 for region in parse_regions(path, dict(schema.known_prefixes.items()))
             )
             regions[module] = [region.resolved(schema) for region in named]
-            initial = overlay(initial, from_json(schema, schema.root, module.initial))
+            if module not in _INITIAL:
+                _INITIAL[module] = from_json(schema, schema.root, module.initial)
+            initial = overlay(initial, _INITIAL[module])
         except RpcError as error:
             raise SetupError(f"module {module.name}: {error}") from None
         wiring = module.wiring

@@ -59,7 +59,14 @@ def raise_errors(pyang_context: Any) -> None:
         raise SetupError(problems[0] + (f" (and {len(problems) - 1} more)" if problems[1:] else ""))
 
 
+# What was parsed only to find its imports. The compiler alters statements, so each can serve it once.
+_unused: dict[tuple[str, str], Statement] = {}
+_MAX_UNUSED = 256
+
+
 def parse(text: str, file: str) -> Statement:
+    if (spare := _unused.pop((text, file), None)) is not None:
+        return spare
     pyang_context = new_context()
     try:
         # pyang drops a last line that has no end.
@@ -132,6 +139,8 @@ class _Finder:
             raise SetupError(f"more than {MAX_MODELS} YANG modules are needed")
         text = read_text(file)
         statement = parse(text, str(file))
+        if len(_unused) < _MAX_UNUSED:
+            _unused[text, str(file)] = statement
         self._imports += statement.search("import") + statement.search("include")
         return Model(statement.arg, revision_of(statement), text, file=str(file))
 

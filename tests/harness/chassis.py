@@ -29,6 +29,7 @@ class Chassis:
         self.root = Path(root)
         self.directory = self.root / "chassis"
         self.environment = os.environ | {"CARDCAGE_DIR": str(self.directory), "PYTHONPATH": str(REPOSITORY)}
+        self.environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or every process compiles the product anew
         self.processes = {}
         self._started = []
         self._wires = []
