@@ -11,7 +11,7 @@ from pathlib import Path
 from backplane.errors import SetupError
 
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")  # of a card or a user
-NAME_RULE = "up to 64 letters, digits, dots, hyphens and underscores, starting with a letter or digit"
+NAME_RULE = "up to 64 ASCII letters, digits, dots, hyphens and underscores, starting with a letter or digit"
 
 _MAX_SOCKET_PATH = 100
 

@@ -34,6 +34,7 @@ def slot_and_ports(card: CardInfo) -> tuple[str, int]:
 
 def create(card: CardInfo) -> Module:
     slot, ports = slot_and_ports(card)
+    card.attributes.setdefault("slot", slot)
     initial = [{"name": f"eth{slot}/{n}", "type": "iana-if-type:ethernetCsmacd"} for n in range(1, ports + 1)]
     module = Module(
         "sim-card",

@@ -49,6 +49,7 @@ class Commits:
             Staging, store, models, registry, locks, self.reservations, card_timeout, on_served
         )
         self._planner = Planner(store, registry, locks, self.reservations, self.index)
+        self.rule_shares = self._planner.shares
 
     async def commit(self, request: Request) -> None:
         """Once a card has been asked, the commit runs to its end even if the caller is cancelled."""

@@ -14,6 +14,7 @@ from master.access_rules import NACM
 from master.agents import Card, SubAgent
 from master.locks import Datastore
 from master.notifications import STREAM
+from master.rule_shares import runs_rules
 from master.sessions import Session
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def _status(chassis: Chassis) -> object:
         if isinstance(agent, Card) and agent.record:
             entry |= _given(
                 pending=bool(chassis.store.fact(f"pending/{agent.name}", bool)),
-                problem=NOT_XML.sub("", agent.problem),
+                problem=NOT_XML.sub("", agent.problem) or _rules_left_out(chassis, agent),
                 service=not (agent.record.has_sm or agent.record.regions),
                 host=agent.record.host,
                 module=agent.record.modules,
@@ -70,6 +71,11 @@ def _status(chassis: Chassis) -> object:
         if not isinstance(agent, Card) or agent.record or agent.standing_by
     )
     return {"status": {"domain": chassis.settings.domain, "sub-agent": list(map(describe, agents))}}
+
+
+def _rules_left_out(chassis: Chassis, card: Card) -> str:
+    names = chassis.commits.rule_shares.of(card, chassis.store.tree).left_out if runs_rules([card]) else ()
+    return f"{card.name} has no room for {len(names)} of its rules: {', '.join(names[:20])}" if names else ""
 
 
 def _monitoring(chassis: Chassis) -> object:

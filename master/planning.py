@@ -72,10 +72,10 @@ class Planner:
     ) -> None:
         self._store, self._registry, self._locks = store, registry, locks
         self._reservations, self._index = reservations, index
-        self._shares = RuleShares()
+        self.shares = RuleShares()
 
     def slice_of(self, card: Card, tree: Node, schema: Schema, slices: Slices[Card]) -> Node:
-        return self._shares.added_to(schema, card, tree, slices.clip(tree, card))
+        return self.shares.added_to(schema, card, tree, slices.clip(tree, card))
 
     def work_out(self, request: Request, insistence: Insistence) -> Plan:
         plan = self._validated(request, insistence)
@@ -114,15 +114,15 @@ class Planner:
         strict = insistence is Insistence.NONE and not request.from_card
         if strict:
             check.in_general([card.name for card in cards])
-            check.unplaced([self._shares.of(card, tree) for card in concerned])
+            check.unplaced([self.shares.of(card, tree) for card in concerned])
         for card in concerned:
-            share = self._shares.changes_for(card, before, tree, changes)
+            share = self.shares.changes_for(card, before, tree, changes)
             if share:
                 shares.setdefault(card, []).extend(share)
             loads = (*sm.entry_steps(card.name), Step(f"{sm.MODULE}:lfb-load"))
             # With other modules it will have another slice, and it reports a rule that does not fit that.
             if strict and card in shares and lookup(before, loads) is lookup(tree, loads):
-                old, new = self._shares.of(card, before), self._shares.of(card, tree)
+                old, new = self.shares.of(card, before), self.shares.of(card, tree)
                 check.on_card(card, self._registry.slices, old, new)
 
     def _edited(self, request: Request, tree: Node) -> Node:

@@ -94,14 +94,12 @@ class RuleCheck:
 
         assert card.record
         limits, anew = card.record.limits, old.attributes != new.attributes
-        for what, was, now, limit in (
-            ("rules", len(old.rules), len(new.rules), limits.rules),
-            ("parameters", len(old.parameters), len(new.parameters), limits.parameters),
-        ):
-            if now > max(was, limit):
-                last = max(new.rules, key=lambda n: (n not in old.rules, n in self._changed_rules, n))
-                message = f"rule {last}: {card.name} has room for {limit} {what}, not {now}"
-                raise RuleError(Cause.NO_ROOM, message)
+        if len(new.left_out) > len(old.left_out):
+            chosen = (*new.rules, *new.left_out)
+            last = max(chosen, key=lambda n: (n not in old.rules, n in self._changed_rules, n))
+            full = len(new.rules) == limits.rules
+            room = f"{limits.rules} rules, not {len(chosen)}" if full else f"{limits.parameters} parameters"
+            raise RuleError(Cause.NO_ROOM, f"rule {last}: {card.name} has room for {room}")
         arriving = new.parameters if anew else () if old is new else new.parameters - old.parameters
         for name in (*arriving, *(name for name in self._changed_parameters if name in new.parameters)):
             entry = self._parameters.get((name,))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from backplane.netconf.managed import RuleLimits
 from backplane.yang.changes import Change, patch
 from backplane.yang.entries import Entries
 from backplane.yang.path import Path
@@ -25,6 +26,8 @@ class Share:
     attributes: dict[str, str]
     rules: dict[str, Rule]
     parameters: frozenset[str]
+    limits: RuleLimits
+    left_out: tuple[str, ...]  # the weakest, for which the card has no room
 
 
 def runs_rules(cards: Iterable[Card]) -> list[Card]:
@@ -41,16 +44,12 @@ class RuleShares:
         source = entries(tree, RULE)
         attributes = sm.attributes(card.name, card.record.attributes if card.record else {}, tree)
         recent = self._recent.setdefault(card.name, deque(maxlen=2))
-        share = next((s for s in recent if s.source is source and s.attributes == attributes), None)
-        if share:
+        limits = card.record.limits if card.record else RuleLimits()
+        same = (s for s in recent if s.source is source and (s.attributes, s.limits) == (attributes, limits))
+        if share := next(same, None):
             recent.remove(share)
         else:
-            rules = {r.name: r for _, entry in source.items() if (r := Rule.of(entry)).chooses(attributes)}
-            used: set[str] = set()
-            for rule in rules.values():
-                with suppress(RuleError):  # the card reports it as faulty
-                    used.update(variables(rule.condition(attributes)))
-            share = Share(source, attributes, rules, frozenset(used))
+            share = _share(source, attributes, limits)
         recent.append(share)
         return share
 
@@ -78,6 +77,21 @@ class RuleShares:
             found += (Change(Path(steps_of(member, name)), None, None) for name in sorted(was - now))
             found += (_copy(after, member, name) for name in sorted(now - was))
         return found
+
+
+def _share(source: Entries[Entry], attributes: dict[str, str], limits: RuleLimits) -> Share:
+    chosen = {rule.name: rule for _, entry in source.items() if (rule := Rule.of(entry)).chooses(attributes)}
+    used: set[str] = set()
+    left_out: list[str] = []
+    for count, rule in enumerate(sorted(chosen.values(), key=lambda rule: (-rule.priority, rule.name))):
+        new: set[str] = set()
+        with suppress(RuleError):  # the card reports it as faulty
+            new = set(variables(rule.condition(attributes))) - used
+        if count - len(left_out) < limits.rules and len(used) + len(new) <= limits.parameters:
+            used |= new
+        else:
+            left_out.append(chosen.pop(rule.name).name)
+    return Share(source, attributes, chosen, frozenset(used), limits, tuple(left_out))
 
 
 def _copy(tree: Node, member: str, name: str) -> Change:

@@ -116,7 +116,6 @@ class Hardware:
         self._loadout = plan.loadout
         for module, batch in plan.batches.items():
             if module not in self._may_hold:
-                self._may_hold[module] = [None]
                 await self._start(module)
             if batch and module.wiring.apply:
                 last, *doubts = self._may_hold[module]
@@ -126,7 +125,13 @@ class Hardware:
                 )
             self._may_hold[module] = [plan.target]
 
+    async def start(self, loadout: Loadout) -> None:
+        """Ahead of the first apply, so that their state can be read."""
+        for module in (module for module in loadout.regions if module not in self._may_hold):
+            await self._start(module)
+
     async def _start(self, module: Module) -> None:
+        self._may_hold[module] = [None]
         try:
             if module.wiring.start:
                 await self._caller.call(module, module.wiring.start, seconds=HOOK_SECONDS)

@@ -35,6 +35,8 @@ Preparation = Callable[[Inputs, Inputs, Check], Awaitable[Inputs]]
 class Rules(Protocol):
     def yielding(self, inputs: Inputs) -> Inputs: ...
     async def admissible(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]: ...
+    async def completed(self, goal: Inputs) -> tuple[Inputs, Plan] | None: ...
+    def blame(self, inputs: Inputs, error: RpcError) -> None: ...
     async def settle(self) -> None: ...
     async def preview(self, after: Inputs) -> Preview: ...
 
@@ -81,6 +83,7 @@ class Steps:
             # Even if it fails, or an undo would wipe it.
             self.inputs = replace(self.inputs, direct=saved, forwarding=forwarding)
             try:
+                await self._hardware.start(self.loadout)
                 await self._move(self.inputs)
             except RpcError as error:
                 log.error("cannot apply the saved configuration: %s", error)
@@ -218,7 +221,15 @@ class Steps:
             await self._hardware.correct(module, await read_back())
 
     async def _move(self, inputs: Inputs, plan: Plan | None = None) -> None:
-        await self._drive(inputs, plan)
+        # A module that is being loaded cannot be asked for a parameter yet.
+        ruled = self.rules and inputs.loadout is self.loadout and await self.rules.completed(inputs)
+        try:
+            await self._drive(*(ruled or (inputs, plan)))
+        except RpcError as error:
+            if not ruled or not self.rules:
+                raise
+            await self._drive(inputs)  # a rule may be to blame, which fails no commit
+            self.rules.blame(inputs, error)
         self._on_applied(inputs.direct)
 
     async def _drive(self, inputs: Inputs, plan: Plan | None = None) -> None:

@@ -48,6 +48,7 @@ class RuleRunner:
         self._wanted = self._announced = Active()
         self._failed: dict[str, tuple[Actions, str]] = {}  # in a module's apply, and not to be tried at once
         self._retry_at: float | None = None
+        self._followed = False  # ahead of a move
         self._woken = asyncio.Event()
         self._sampling = Background()
         self._periods: set[float] = set()
@@ -83,12 +84,43 @@ class RuleRunner:
                     inputs, active=inputs.active.changed(inputs.loadout.schema.root, {name: None})
                 )
 
+    async def completed(self, goal: Inputs) -> tuple[Inputs, Plan] | None:
+        """`goal` with the rules that are due there, if those are others. So no port flaps."""
+        if TOP not in goal.direct.members:
+            return None
+        self._followed = await self._follow(goal)
+        if not self.engine.undecided and goal.active is self._wanted:
+            return None
+        self._renew_bars()
+        try:
+            plan = await self._decide(goal)
+        except RpcError:
+            return None
+        return None if self._wanted is goal.active else (replace(goal, active=self._wanted), plan)
+
+    def blame(self, inputs: Inputs, error: RpcError) -> None:
+        """The card failed to take `inputs` completed, and took them as they are."""
+        if len(arriving := self._arriving(inputs)) == 1:
+            self._fail(arriving[0], error)
+        elif not arriving:
+            self._record.stuck(inputs.active, self._wanted, str(error))
+            self._followed, self._retry_at = False, time.monotonic() + RETRY_SECONDS
+
+    def _arriving(self, inputs: Inputs) -> list[str]:
+        old, new = inputs.active.rules.unshared(self._wanted.rules)
+        names = (key[0] for key, actions in new.items() if old.get(key) is not actions)
+        return sorted(names, key=self.engine.strongest_first)
+
+    def _fail(self, name: str, error: RpcError) -> None:
+        self._failed[name] = self.engine.actions[name], str(error)
+        self.engine.bar(name, str(error))
+
     async def settle(self) -> None:
         engine, inputs = self.engine, self._steps.inputs
         if not engine.rules and TOP not in inputs.direct.members and not inputs.active.rules:
             self._retry_at = None  # or `run` would find it overdue for ever
             return
-        moved = await self._follow(inputs)
+        moved, self._followed = await self._follow(inputs) or self._followed, False
         now = time.monotonic()
         engine.truths.advance(now)
         if retrying := self._retry_at is not None and now >= self._retry_at:
@@ -119,7 +151,7 @@ class RuleRunner:
             self._restart_sampling()
         return True
 
-    async def _activate(self, inputs: Inputs) -> None:
+    def _renew_bars(self) -> None:
         engine = self.engine
         self._failed = {
             name: failure
@@ -129,6 +161,9 @@ class RuleRunner:
         engine.lift_bars()
         for name, (_, reason) in self._failed.items():
             engine.bar(name, reason)
+
+    async def _activate(self, inputs: Inputs) -> None:
+        self._renew_bars()
         try:
             while True:
                 plan = await self._decide(inputs)
@@ -136,17 +171,13 @@ class RuleRunner:
                     await self._steps.take(replace(inputs, active=self._wanted), plan)
                     break
                 except RpcError as error:
-                    old, new = inputs.active.rules.unshared(self._wanted.rules)
-                    arriving = {
-                        key[0]: actions for key, actions in new.items() if old.get(key) is not actions
-                    }
-                    if not arriving:
+                    if not (arriving := self._arriving(inputs)):
                         raise
                     inputs = await self._one_by_one(inputs, arriving, error)
         except RpcError as error:
             log.error("cannot deactivate rules: %s", error)
             self._record.stuck(inputs.active, self._wanted, str(error))
-        if engine.barred or self._steps.inputs.active is not self._wanted:
+        if self.engine.barred or self._steps.inputs.active is not self._wanted:
             self._retry_at = self._retry_at or time.monotonic() + RETRY_SECONDS
 
     async def _decide(self, inputs: Inputs) -> Plan:
@@ -155,10 +186,9 @@ class RuleRunner:
 
         return await _admitted(self.engine, replace(inputs, active=self._wanted), self._steps.vet, keep)
 
-    async def _one_by_one(self, inputs: Inputs, arriving: dict[str, Actions], error: RpcError) -> Inputs:
+    async def _one_by_one(self, inputs: Inputs, ranked: list[str], error: RpcError) -> Inputs:
         """A module has failed to apply some rules together. Bar the strongest of them that fails alone."""
-        root, ranked = inputs.loadout.schema.root, sorted(arriving, key=self.engine.strongest_first)
-        name = ranked[-1]
+        root, name = inputs.loadout.schema.root, ranked[-1]
         for number in range(1, len(ranked)):
             some = replace(inputs, active=self._wanted.changed(root, dict.fromkeys(ranked[number:])))
             try:
@@ -166,8 +196,7 @@ class RuleRunner:
             except RpcError as alone:
                 name, error = ranked[number - 1], alone
                 break
-        self._failed[name] = arriving[name], str(error)
-        self.engine.bar(name, str(error))
+        self._fail(name, error)
         return self._steps.inputs
 
     async def preview(self, after: Inputs) -> Preview:
