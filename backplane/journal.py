@@ -6,8 +6,8 @@ import fcntl
 import os
 import sqlite3
 import zlib
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from backplane.errors import SetupError
@@ -67,7 +67,7 @@ class Journal:
 
     def _unreadable(self, cause: object) -> SetupError:
         return SetupError(
-            f"cannot open {self.file}: {cause}; if it is damaged, restore a copy of its directory"
+            f"cannot open {self.file}: {cause}; if it is damaged, restore a backup: `cardcage restore FILE`"
         )
 
     def _stored_last(self) -> int:
@@ -112,6 +112,16 @@ class Journal:
     def close(self) -> None:
         self._db.close()
         os.close(self._lock)
+
+
+@contextmanager
+def locked(file: Path) -> Iterator[None]:
+    """Keep any process from opening the journal `file`."""
+    descriptor = _lock(file.with_suffix(".lock"))
+    try:
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _lock(file: Path) -> int:

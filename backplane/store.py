@@ -11,6 +11,7 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,7 +23,7 @@ from backplane.yang import path as paths
 from backplane.yang.changes import Change, patch
 from backplane.yang.packing import pack, unpack
 from backplane.yang.schema import Schema
-from backplane.yang.tree import EMPTY, Node
+from backplane.yang.tree import EMPTY
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -125,7 +126,7 @@ class Store:
                 self._publish(write)
             if self._tail_bytes > max(self._snapshot_bytes, MIN_BYTES_TO_COMPACT):
                 try:
-                    await loop.run_in_executor(self._thread, self._compact, self.tree)
+                    await loop.run_in_executor(self._thread, self._compact, self.snapshot())
                 except Exception as error:
                     self._break(error)
 
@@ -149,11 +150,18 @@ class Store:
         self._broken = error
         self.on_broken(error)
 
-    def _compact(self, tree: Node) -> None:
-        whole = [
-            Change(paths.Path((paths.Step(member),)), None, value) for member, value in tree.members.items()
-        ]
-        snapshot = _encode(whole, self._facts)
+    @property
+    def backlog(self) -> int:
+        return len(self._queue)
+
+    def snapshot(self) -> Callable[[], bytes]:
+        """Gives one record of all that is stored now. It may be called later, and in another thread."""
+        tops = self.tree.members.items()
+        whole = [Change(paths.Path((paths.Step(member),)), None, value) for member, value in tops]
+        return partial(_encode, whole, dict(self._facts))
+
+    def _compact(self, make_snapshot: Callable[[], bytes]) -> None:
+        snapshot = make_snapshot()
         self._tail_bytes = 0  # also after a failure, or each later write would try again
         try:
             self._journal.append([snapshot], replacing_all=True)
@@ -170,3 +178,8 @@ class Store:
 
 def _encode(changes: Sequence[Change], facts: dict[str, Any]) -> bytes:
     return msgspec.json.encode(_Record(msgspec.Raw(pack(changes)), facts))
+
+
+def decode_record(body: bytes) -> tuple[list[Change], dict[str, Any]]:
+    record = msgspec.json.decode(body, type=_Record)
+    return unpack(record.changes), record.facts

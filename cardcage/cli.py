@@ -9,11 +9,11 @@ import typer
 
 from backplane.errors import RpcError, SetupError
 from backplane.terminal import one_line
-from cardcage.commands import cards, data, management, policy, rules, running, users
+from cardcage.commands import cards, data, history, management, policy, rules, running, users
 from cardcage.commands.options import Dir
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for group in (running, data, cards):
+for group in (running, data, history, cards):
     app.add_typer(group.app)
 app.add_typer(management.modules, name="module")
 app.add_typer(management.controllers, name="controller")

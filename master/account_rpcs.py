@@ -16,7 +16,7 @@ from master.planning import Request
 from master.sessions import Peer
 
 _Input = dict[str, Any]
-OwnRpc = Callable[[_Input], Awaitable[_Input | None]]
+OwnRpc = Callable[[Origin, _Input], Awaitable[_Input | None]]
 
 
 class AccountRpcs:
@@ -34,12 +34,12 @@ class AccountRpcs:
         for session in [session for session in sessions.open.values() if of(session.peer)]:
             sessions.end(session, reason)
 
-    async def _enrol_card(self, given: _Input) -> _Input:
+    async def _enrol_card(self, origin: Origin, given: _Input) -> _Input:
         await self._chassis.accounts.enrol(given["name"], given["public-key"])
         self._end_sessions(lambda peer: peer.card == given["name"], "its key was replaced")
         return {"host-key": self._chassis.accounts.public_host_key}
 
-    async def _forget_card(self, given: _Input) -> None:
+    async def _forget_card(self, origin: Origin, given: _Input) -> None:
         chassis, name = self._chassis, given["name"]
         card = chassis.registry.cards.get(name)
         if card is None and chassis.accounts.get(CARD_LOGIN + name) is None:
@@ -60,15 +60,21 @@ class AccountRpcs:
         )
         without = partial(sm_tables.put, chassis.store.schema, card=name, tables=None)
         await chassis.commits.commit(
-            Request(Origin(), without, from_card=card, facts=facts, on_stored=forgotten)
+            Request(
+                Origin(user=origin.user, host=origin.host),
+                without,
+                from_card=card,
+                facts=facts,
+                on_stored=forgotten,
+            )
         )
 
-    async def _set_user(self, given: _Input) -> None:
+    async def _set_user(self, origin: Origin, given: _Input) -> None:
         await self._chassis.accounts.set_user(
             given["name"], given.get("public-key", []), given.get("password")
         )
 
-    async def _remove_user(self, given: _Input) -> None:
+    async def _remove_user(self, origin: Origin, given: _Input) -> None:
         name = given["name"]
         if self._chassis.accounts.get(name) is None:
             raise RpcError("invalid-value", f"no credentials are stored for {name}")

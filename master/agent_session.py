@@ -197,4 +197,8 @@ class AgentSession:
         if event.node.kind is not Kind.NOTIFICATION or event.node.module not in models or not in_slice:
             raise RpcError("access-denied", f"{event.path} is not one of its notifications")
         event.checked()
+        if card and event.node.module == rules.MODULE:
+            self._chassis.commits.metrics.rule_events.labels(
+                event.node.name.removeprefix("rule-"), card.name
+            ).inc()
         return event.xml()

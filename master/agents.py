@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
@@ -71,6 +72,7 @@ class SubAgent:
     def __init__(self, name: str) -> None:
         self.name = name
         self.session_id = 0
+        self.timeouts = Counter[str]()  # by step
         self.link: Link | None = None
         self.registered: list[Region] = []  # in this session
 
@@ -114,6 +116,7 @@ class SubAgent:
         try:
             answer = await link.call(body, seconds, label)
         except (TimeoutError, Closed) as error:
+            self.timeouts[step] += isinstance(error, TimeoutError)
             why = str(error) or f"no answer within {seconds:.3g} s"
             raise self.blame(Unanswered("operation-failed", why), step, failed, path) from None
         except RpcError as error:

@@ -13,6 +13,7 @@ from master.candidate import Candidate
 from master.commits import Commits
 from master.confirmation import Confirmation
 from master.events import Events
+from master.levels import watch_levels
 from master.library import capabilities, content_id
 from master.locks import Datastore, Locks
 from master.models import Models
@@ -46,6 +47,7 @@ class Chassis:
         self.sessions = Sessions()
         self.sessions.on_end += (self._release, self.events.session_end)
         self.confirmation = Confirmation(store, self.commits, self.locks, self.sessions, self.events)
+        watch_levels(self)
         self._announced: tuple[str, ...] = ()
 
     def schema_served(self, replaced: bool = False) -> None:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
 from backplane.background import Background
 from backplane.errors import RpcError
+from backplane.logs import about
 from backplane.netconf.link import Link
 from backplane.netconf.managed import Join
 from backplane.store import Store
@@ -19,7 +21,9 @@ from backplane.yang.slices import Slices
 from backplane.yang.tree import Node
 from master.agents import Card, Origin, Unanswered
 from master.commit_protocol import Answer, Ask, Commit
+from master.history import Entry, History
 from master.locks import Locks
+from master.metrics import Metrics
 from master.models import Models
 from master.participants import CardPart, Participant, PlainPart
 from master.planning import Insistence, Plan, Planner, Request
@@ -44,6 +48,8 @@ class Commits:
         self.reservations = Reservations(patience=max(60.0, 6 * card_timeout))
         self.under_way = Background()
         self.index = Index()
+        self.history = History(store)
+        self.metrics = Metrics()
         self.on_commit: list[Callable[[Origin, Sequence[Change]], None]] = []
         self.staging = partial(
             Staging, store, models, registry, locks, self.reservations, card_timeout, on_served
@@ -64,7 +70,19 @@ class Commits:
             await self._commit(request, Insistence.STORE_ONLY)
 
     async def _commit(self, request: Request, insistence: Insistence) -> None:
-        plan = await self.reservations.take(lambda: self._planner.work_out(request, insistence))
+        start, outcome = time.perf_counter(), "failed"
+        try:
+            plan = await self.reservations.take(lambda: self._planner.work_out(request, insistence))
+            self.metrics.step_seconds.labels("plan", "").observe(time.perf_counter() - start)
+            plan.number = self.history.next_number() if plan.changes and not request.check_only else 0
+            with about(user=request.origin.user, commit=plan.number):
+                await self._begin(request, plan)
+            outcome = "ok"
+        finally:
+            if not request.resync and not request.check_only:
+                self.metrics.commit_seconds.labels(outcome).observe(time.perf_counter() - start)
+
+    async def _begin(self, request: Request, plan: Plan) -> None:
         staging = self.staging()
         try:
             parts = self._participants(request, plan, staging)
@@ -94,7 +112,9 @@ class Commits:
             behind = card.needs_sync.is_set()
             whole = self._planner.slice_of(card, plan.tree, schema, slices) if behind else None
             parts.append(
-                CardPart(card, share, whole, schema, self._timeout, loaded, bool(request.on_checked))
+                CardPart(
+                    card, share, whole, schema, self._timeout, loaded, plan.number, bool(request.on_checked)
+                )
             )
         alone = len(request.plain_edits) == 1 and not plan.changes
         return parts + [PlainPart(edit, alone, schema, self._timeout) for edit in request.plain_edits]
@@ -109,6 +129,16 @@ class Commits:
         first_error = None
 
         async def perform(ask: Ask[Participant]) -> RpcError | None:
+            agent, start = ask.participant and ask.participant.agent, time.perf_counter()
+            card = agent.name if isinstance(agent, Card) else "(plain)" if agent else ""
+            with about(card=card):
+                error = await attempt(ask)
+                if error and plan.number:
+                    log.info("the %s step failed with %s at %s", ask.step.value, error.tag, error.path or "/")
+            self.metrics.step_seconds.labels(ask.step.value, card).observe(time.perf_counter() - start)
+            return error
+
+        async def attempt(ask: Ask[Participant]) -> RpcError | None:
             try:
                 if ask.participant:
                     await ask.participant.take(ask.step, labels[ask.participant])
@@ -173,7 +203,16 @@ class Commits:
         if request.record:
             facts |= request.record(plan.before, plan.tree)
 
+        recorded: Mapping[str, Entry | None] = {}
+        if plan.number:
+            names = sorted(card.name for card in {*plan.present, *plan.pending, request.from_card} if card)
+            entry = self.history.entry(request.origin, names, plan.changes, plan.before, plan.tree)
+            facts |= (recorded := self.history.facts(plan.number, entry))
+
         def stored() -> None:
+            self.history.stored(recorded)
+            if plan.number and request.on_numbered:
+                request.on_numbered(plan.number)
             self.index.update(plan.index_update) if plan.index_update else self.index.clear()
             staging.serve()
             if request.on_stored:
@@ -195,6 +234,8 @@ class Commits:
 
         if plan.changes or facts:
             await store.write(plan.changes, facts, stored)
+            if plan.number:
+                log.info("committed %d change%s", len(plan.changes), "s" * (len(plan.changes) > 1))
         else:
             stored()
 

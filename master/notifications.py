@@ -66,6 +66,10 @@ class Subscription:
         self._bytes = 0
         self._ready = asyncio.Event()
 
+    @property
+    def backlog(self) -> int:
+        return len(self._queue)
+
     def offer(self, event: Event, message: str) -> None:
         if self._queue and self._bytes + len(message) > MAX_QUEUED_BYTES:
             # Not at once: the end of a session is an event too, and this one is still being handed out.

@@ -44,6 +44,8 @@ class Request:
     facts: Mapping[str, object] = field(default_factory=dict)
     record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees
     on_stored: Callable[[], None] | None = None
+    on_numbered: Callable[[int], None] | None = None  # once it is in the history
+    goes_through: bool = False  # whichever cards are absent
     on_checked: Callable[[Sequence[Change], Mapping[str, Preview]], None] | None = None  # with `check_only`
 
 
@@ -62,6 +64,7 @@ class Plan(Reservation):
     present: dict[Card, list[Change]] = field(default_factory=dict)
     pending: list[Card] = field(default_factory=list)  # not asked now, but resynced
     managed: set[str] = field(default_factory=set)  # the cards whose SM tables it changes
+    number: int = 0  # in the history, if it changes anything
     changes_rules: bool = False
     trimmed: dict[Card, CardRecord | None] = field(default_factory=dict)
 
@@ -84,7 +87,7 @@ class Planner:
         plan.managed = sm_tables.touched(plan.changes)
         if plan.managed:
             plan.trimmed = sm_tables.trimmed(self._store.schema, plan.tree, self._registry.cards.values())
-        elif self._store.schema.retired:
+        elif self._store.schema.retired and not request.goes_through:
             self._refuse_retired(plan.changes)
         self._read_overtaken(request, plan)
         shares = {request.resync: []} if request.resync else plan.slices.route(plan.changes)
@@ -111,7 +114,7 @@ class Planner:
         cards = runs_rules(self._registry.cards.values())
         concerned = cards if changes else [card for card in cards if card.name in plan.managed]
         check = RuleCheck(self._store.schema, tree, changes)
-        strict = insistence is Insistence.NONE and not request.from_card
+        strict = insistence is Insistence.NONE and not request.from_card and not request.goes_through
         if strict:
             check.in_general([card.name for card in cards])
             check.unplaced([self.shares.of(card, tree) for card in concerned])
@@ -165,7 +168,11 @@ class Planner:
     ) -> None:
         if card.reachable and insistence is not Insistence.STORE_ONLY:
             plan.present[card] = share
-        elif insistence is not Insistence.NONE or (_pre_provisioned(card, plan.tree) and not request.resync):
+        elif (
+            insistence is not Insistence.NONE
+            or request.goes_through
+            or (_pre_provisioned(card, plan.tree) and not request.resync)
+        ):
             plan.pending.append(card)
         else:
             advice = f"it is {card.state.value}; bring it back, or see `cardcage pre-provision {card.name}`"

@@ -35,6 +35,7 @@ class Reservations:
     def __init__(self, patience: float) -> None:
         self._patience = patience
         self.held: list[Reservation] = []
+        self.waiting = 0
         # Commits that were overtaken too often, oldest first. Younger ones that conflict wait behind them.
         self._starved: dict[object, Reservation] = {}
 
@@ -42,6 +43,7 @@ class Reservations:
         """Reserve what `work_out` gives. It is called afresh after each wait."""
         ticket, losses = object(), 0
         deadline = asyncio.get_running_loop().time() + self._patience
+        self.waiting += 1
         try:
             while True:
                 wanted = work_out()
@@ -65,6 +67,7 @@ class Reservations:
                 "in-use", f"other commits kept this one waiting for {self._patience:g} s"
             ) from None
         finally:
+            self.waiting -= 1
             self._give_way(ticket)
 
     def _give_way(self, ticket: object) -> None:

@@ -20,12 +20,13 @@ from backplane.yang.xml_reader import read_xml, split_tag
 from master.account_rpcs import AccountRpcs
 from master.agents import Origin, PlainAgent, SubAgent
 from master.chassis import Chassis
+from master.history_rpcs import HistoryRpcs
 
 
 class Rpcs:
     def __init__(self, chassis: Chassis) -> None:
         self._chassis = chassis
-        self._own = AccountRpcs(chassis).handlers
+        self._own = AccountRpcs(chassis).handlers | HistoryRpcs(chassis).handlers
 
     async def call(self, origin: Origin, operation: Element) -> str:
         schema = self._chassis.store.schema
@@ -37,7 +38,7 @@ class Rpcs:
         origin.access.check_rpc(node.namespace if node else namespace, name)
         if node and node.member in self._own:
             given = await self._valid(origin, read_message(schema, (), node, operation))
-            output = await self._own[node.member](to_python(node, given.content))
+            output = await self._own[node.member](origin, to_python(node, given.content))
             return given.output(from_json(schema, node.output or node, output or {})).inner_xml() or OK
         agent = self._handler(operation, node)
         if isinstance(agent, PlainAgent) or node is None:

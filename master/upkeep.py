@@ -7,6 +7,7 @@ import logging
 from contextlib import suppress
 
 from backplane.errors import RpcError
+from backplane.logs import about
 from backplane.netconf import managed
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
@@ -27,6 +28,7 @@ async def watch(card: Card, link: Link, timeout: float) -> None:
 
     def silent() -> None:
         card.silent = True
+        card.timeouts["ping"] += 1
         log.warning("%s is silent: no answer to a keep-alive within %g s", card.name, timeout)
 
     with suppress(Closed):
@@ -39,6 +41,11 @@ async def watch(card: Card, link: Link, timeout: float) -> None:
 
 
 async def keep_in_sync(card: Card, commits: Commits) -> None:
+    with about(card=card.name):
+        await _keep_in_sync(card, commits)
+
+
+async def _keep_in_sync(card: Card, commits: Commits) -> None:
     pause = FIRST_RETRY_SECONDS
     while True:
         await card.needs_sync.wait()

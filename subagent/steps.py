@@ -12,6 +12,7 @@ from typing import Protocol
 
 from backplane.background import Background
 from backplane.errors import RpcError
+from backplane.logs import about
 from backplane.netconf.managed import Apply, Check, Preview, Undo
 from backplane.yang.changes import Change, diff, patch
 from backplane.yang.fit import check_changes_fit
@@ -90,6 +91,10 @@ class Steps:
             await self._settle()
 
     async def check(self, step: Check) -> Preview | None:
+        with about(commit=step.commit):
+            return await self._check(step)
+
+    async def _check(self, step: Check) -> Preview | None:
         commit = (self._link, step.sequence)
         self._newest = max(self._newest, commit)
         try:
@@ -151,7 +156,8 @@ class Steps:
 
     async def write(self, step: Apply | Undo) -> None:
         """Once begun, a write goes on to its end even if the link is lost."""
-        await self._running.shielded(self._write((self._link, step.sequence), isinstance(step, Undo)))
+        with about(commit=step.commit):
+            await self._running.shielded(self._write((self._link, step.sequence), isinstance(step, Undo)))
 
     async def _write(self, commit: tuple[int, int], undo: bool) -> None:
         async with self._queue:

@@ -73,6 +73,10 @@ class Link:
             self._answering.cancel()
         return self.closed or ""
 
+    @property
+    def unanswered(self) -> int:
+        return len(self._waiting)
+
     def close(self, reason: str, *, flush: bool = False) -> None:
         if self.closed is None:
             self.closed = reason

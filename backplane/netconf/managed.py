@@ -72,6 +72,7 @@ class Check(msgspec.Struct, frozen=True):
     whole: bool
     changes: msgspec.Raw
     preview: bool = False
+    commit: int = 0  # its number, for the logs
 
 
 class Preview(msgspec.Struct, frozen=True):
@@ -83,10 +84,12 @@ class Preview(msgspec.Struct, frozen=True):
 
 class Apply(msgspec.Struct, frozen=True):
     sequence: int
+    commit: int = 0
 
 
 class Undo(msgspec.Struct, frozen=True):
     sequence: int
+    commit: int = 0
 
 
 class Confirm(msgspec.Struct, frozen=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -36,3 +37,7 @@ def connect(given: Path | None) -> Client:
     from cardcage.client import Client
 
     return Client(endpoints.read(Directory.find(given).endpoints))
+
+
+def is_remote() -> bool:
+    return bool(os.environ.get("CARDCAGE_MASTER"))

@@ -11,7 +11,7 @@ import typer
 from backplane.addresses import split_address
 from backplane.directory import Directory
 from backplane.errors import SetupError
-from backplane.terminal import start_logging
+from backplane.logs import start_logging
 from cardcage.commands.options import Dir, valid_name
 
 if TYPE_CHECKING:
@@ -219,7 +219,7 @@ def card(
     element = ElementSettings(dict(map(_component, opflex or [])), domain, tls, opflex_plain, opflex_prr)
     if tls:
         tls.context(server=False)
-    start_logging(name, _log_level(context))
+    start_logging(name, _log_level(context), is_card=True)
     chassis = Directory.find(directory)
     enrolled = {file: Enrolment.read(file) for file in enrolment or []}
     if wrong := next((file for file, one in enrolled.items() if one.name != name), None):

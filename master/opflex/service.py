@@ -49,6 +49,14 @@ async def serving_opflex(chassis: Chassis, directory: Directory) -> AsyncIterato
     chassis.own_state[f"{MODULE}:opflex", "element"] = engine.element_state
     chassis.own_state[f"{MODULE}:opflex", "endpoint"] = engine.endpoint_state
     chassis.own_state[f"{MODULE}:opflex", "observable"] = lambda: list(observer.state())
+    metrics, kinds = chassis.commits.metrics, {"policy": engine.policy, "endpoint": engine.registry}
+    metrics.level("opflex_elements", "Policy elements that are connected", lambda: len(engine.elements))
+    metrics.levels(
+        "opflex_leases",
+        "Leases that elements hold",
+        ["kind"],
+        lambda: (([kind], sum(map(len, one.held.values()))) for kind, one in kinds.items()),
+    )
     connections, work = set[Connection](), Background()
     try:
         server = await _listen(settings, lambda: Connection(engine, settings, connections, work))

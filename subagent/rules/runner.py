@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from contextvars import Context
 from dataclasses import replace
 from functools import partial
 
@@ -239,7 +240,7 @@ class RuleRunner:
         self._sampler.forget()
         for period in {one.every for one in self.engine.sampled.values()} - self._periods:
             self._periods.add(period)
-            self._sampling.start(self._sample(period))
+            Context().run(self._sampling.start, self._sample(period))  # it outlives the commit
 
     async def _sample(self, period: float) -> None:
         engine = self.engine

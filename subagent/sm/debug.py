@@ -8,7 +8,7 @@ from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
 from backplane.errors import Refused
-from backplane.terminal import Formatter
+from backplane.logs import Formatter
 from lfb.sm import Debug
 
 MAX_FILE_BYTES = 8 << 20

@@ -1,0 +1,79 @@
+"""A backup: a store's whole content, as a gzip file of a line that names the format and one snapshot."""
+
+from __future__ import annotations
+
+import gzip
+import re
+import tempfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from backplane.errors import RpcError, SetupError
+from backplane.journal import Journal, NotWritten, locked
+from backplane.store import decode_record
+from backplane.yang.changes import Change
+
+FORMAT = 1
+MAX_BYTES = 1 << 30  # unpacked
+
+
+def write(snapshot: Callable[[], bytes]) -> bytes:
+    return gzip.compress(b"cardcage backup %d\n%b" % (FORMAT, snapshot()), 6)
+
+
+def _snapshot(data: bytes) -> bytes:
+    inflater = zlib.decompressobj(wbits=31)
+    try:
+        head, _, snapshot = inflater.decompress(data, MAX_BYTES).partition(b"\n")
+    except zlib.error:
+        raise SetupError("this is not a Cardcage backup, or it is damaged") from None
+    named = re.fullmatch(rb"cardcage backup ([0-9]{1,9})", head)
+    if not named or not inflater.eof:
+        raise SetupError("this is not a whole Cardcage backup")
+    if int(named[1]) > FORMAT:
+        raise SetupError(
+            f"the backup has format {int(named[1])}, and this release reads up to {FORMAT}; upgrade"
+        )
+    return snapshot
+
+
+def contents(data: bytes) -> tuple[list[Change], dict[str, Any]]:
+    try:
+        return decode_record(_snapshot(data))
+    except (ValueError, RpcError) as error:
+        raise SetupError(f"the backup is damaged: {error}") from None
+
+
+def restore_offline(data: bytes, file: Path) -> Path | None:
+    """Make `file` a store of the backup. One that was there is kept, in the directory that is returned."""
+    contents(data)
+    draft = file.with_name(f"restoring-{file.name}")
+    with locked(file):
+        for leftover in _parts(draft):
+            leftover.unlink()
+        journal = Journal(draft)
+        try:
+            journal.append([_snapshot(data)])
+        except NotWritten as error:
+            raise SetupError(f"cannot write {draft}: {error}") from None
+        finally:
+            journal.close()
+            draft.with_suffix(".lock").unlink()
+        kept = set_aside(file)
+        draft.rename(file)
+        return kept
+
+
+def _parts(file: Path) -> list[Path]:
+    return [part for end in ("", "-wal", "-shm") if (part := file.with_name(file.name + end)).exists()]
+
+
+def set_aside(file: Path) -> Path | None:
+    if not (parts := _parts(file)):
+        return None
+    kept = Path(tempfile.mkdtemp(prefix="replaced-", dir=file.parent))
+    for part in parts:
+        part.rename(kept / part.name)
+    return kept

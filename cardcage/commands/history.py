@@ -1,0 +1,127 @@
+"""The commands about the past: history, diff, rollback, backup and restore."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from backplane.directory import Directory
+from backplane.errors import SetupError
+from backplane.terminal import one_line
+from cardcage.commands.options import Dir, Json, connect, is_remote
+from cardcage.output import print_changes, print_json, print_table
+
+app = typer.Typer()
+
+Number = Annotated[
+    int, typer.Argument(metavar="N", min=1, max=2**63, help="A commit, as `history` numbers it.")
+]
+_MODEL = "cardcage-history"
+
+
+def _when(commit: dict[str, Any]) -> str:
+    return f"{commit['time'][:10]} {commit['time'][11:19]}"
+
+
+def _report(done: str, outcome: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json({"number": outcome.get("number"), "pending": outcome.get("pending", [])})
+        return
+    print(
+        f"{done}, as commit {outcome['number']}." if "number" in outcome else "There was nothing to change."
+    )
+    if pending := outcome.get("pending"):
+        print(f"Changes wait for {', '.join(pending)} to return.")
+
+
+@app.command()
+def history(as_json: Json = False, directory: Dir = None) -> None:
+    """Show who changed what and when, the newest first."""
+    with connect(directory) as client:
+        commits = client.output(_MODEL, "get-history").get("commit", [])
+    if as_json:
+        print_json(commits)
+        return
+    rows = (
+        (
+            c["number"],
+            _when(c),
+            c.get("user", "(master)"),
+            " ".join(c.get("card", [])),
+            c["changes"],
+            c["under"],
+        )
+        for c in commits
+    )
+    print_table(("N", "TIME (UTC)", "USER", "CARDS", "CHANGES", "UNDER"), rows)
+
+
+@app.command()
+def diff(
+    number: Number,
+    limit: Annotated[int, typer.Option(min=1, max=100_000, help="The most lines to show.")] = 1000,
+    as_json: Json = False,
+    directory: Dir = None,
+) -> None:
+    """Show what a commit changed."""
+    with connect(directory) as client:
+        commit = client.output(_MODEL, "get-diff", f"<number>{number}</number><limit>{limit}</limit>")
+    if as_json:
+        print_json(commit)
+        return
+    print(one_line(f"Commit {number} by {commit.get('user', 'the master')} at {_when(commit)} UTC"))
+    print_changes(commit)
+
+
+@app.command()
+def rollback(
+    number: Number,
+    with_later: Annotated[bool, typer.Option("--with-later", help="Undo every later commit too.")] = False,
+    as_json: Json = False,
+    directory: Dir = None,
+) -> None:
+    """Undo a commit on every card, by a new commit."""
+    given = f"<number>{number}</number><with-later>{str(with_later).lower()}</with-later>"
+    with connect(directory) as client:
+        outcome = client.output(_MODEL, "rollback", given)
+    _report(f"Undid commit {number}{' and those after it' * with_later}", outcome, as_json)
+
+
+@app.command()
+def backup(file: Annotated[Path, typer.Argument(metavar="FILE")], directory: Dir = None) -> None:
+    """Save a running master's configuration, models, cards, accounts and history."""
+    from backplane.files import write_atomically
+
+    with connect(directory) as client:
+        write_atomically(file, client.output(_MODEL, "get-backup")["backup"])
+    print(one_line(f"Saved {file}. It holds password hashes, so keep it private."))
+
+
+@app.command()
+def restore(
+    file: Annotated[Path, typer.Argument(metavar="FILE")], as_json: Json = False, directory: Dir = None
+) -> None:
+    """Bring a backup back: in one commit if the master is running, and else as its whole store."""
+    from base64 import b64encode
+
+    from backplane import backup
+    from backplane.files import read_bytes
+    from backplane.journal import InUse
+
+    data, chassis = read_bytes(file), Directory.find(directory)
+    try:
+        backup.contents(data)
+    except SetupError as error:
+        raise SetupError(f"{file}: {error}") from None
+    if not is_remote():
+        chassis.create()
+        with suppress(InUse):
+            kept = backup.restore_offline(data, chassis.store)
+            print(f"Restored {chassis.store}." + (f" The store that was there is in {kept}." if kept else ""))
+            return
+    with connect(directory) as client:
+        outcome = client.output(_MODEL, "restore", f"<backup>{b64encode(data).decode()}</backup>")
+    _report("Restored", outcome, as_json)
