@@ -13,7 +13,7 @@ from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, SetupError
-from backplane.files import decode, read_bytes, read_text
+from backplane.files import read_text
 from backplane.netconf.messages import serialize
 from backplane.netconf.names import CHASSIS, NETCONF
 from backplane.netconf.parsing import parse_xml
@@ -24,19 +24,16 @@ from backplane.yang.xml_reader import read_xml, split_tag
 from backplane.yang.xml_writer import write_xml
 
 _DECLARATION = re.compile(r"^(\s*)<\?xml[^>]*\?>")
-_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")
 _WRAPPERS = ("rpc-reply", "data", "config")
 
 
 def read_edit(file: Path, schema: Callable[[], Schema]) -> str:
     """The content of `<config>` that a file stands for."""
-    data = read_bytes(file)
-    declared = _ENCODING.match(data)
-    text = decode(data, file, declared[1].decode() if declared else "utf-8")
+    text = read_text(file)
     if text.lstrip().startswith("<"):
         return _from_xml(file, text)
     if text.lstrip().startswith("{"):
-        return _from_json(file, schema())
+        return _from_json(file, text, schema())
     raise SetupError(f"{file} {'is neither XML nor a JSON object' if text.strip() else 'is empty'}")
 
 
@@ -55,9 +52,11 @@ def _from_xml(file: Path, text: str) -> str:
     return "".join(map(serialize, content))
 
 
-def _from_json(file: Path, schema: Schema) -> str:
+def _from_json(file: Path, text: str, schema: Schema) -> str:
     try:
-        return write_xml(schema, schema.root, from_json(schema, schema.root, read_json(file, Decimal)))
+        return write_xml(
+            schema, schema.root, from_json(schema, schema.root, _parse_json(file, text, Decimal))
+        )
     except RecursionError:
         raise SetupError(f"{file}: the JSON is nested too deeply") from None
     except RpcError as error:
@@ -65,6 +64,10 @@ def _from_json(file: Path, schema: Schema) -> str:
 
 
 def read_json(file: Path, fraction: Callable[[str], object]) -> object:
+    return _parse_json(file, read_text(file), fraction)
+
+
+def _parse_json(file: Path, text: str, fraction: Callable[[str], object]) -> object:
     def not_json(word: str) -> None:
         raise SetupError(f"{file}: {word} is not JSON")
 
@@ -79,7 +82,7 @@ def read_json(file: Path, fraction: Callable[[str], object]) -> object:
 
     try:
         return json.loads(
-            read_text(file), parse_float=fraction, parse_constant=not_json, object_pairs_hook=without_repeats
+            text, parse_float=fraction, parse_constant=not_json, object_pairs_hook=without_repeats
         )
     except json.JSONDecodeError as error:
         raise SetupError(f"{file}:{error.lineno}: this is not JSON: {error.msg}") from None
@@ -101,6 +104,21 @@ def as_json(data: Element, schema: Schema) -> str:
     document = to_json(schema, schema.root, read_xml(schema, schema.root, data))
     document |= schemaless_json(schema, unmodelled) or {}
     return inert_json(json.dumps(document, indent=2, ensure_ascii=False))
+
+
+def as_event(notification: Element) -> dict[str, Any]:
+    """With no schema, since cards may bring new models: leaves are strings, and repeats are lists."""
+    event = next(e for e in notification if split_tag(e)[1] != "eventTime")
+    namespace, name = split_tag(event)
+    time = notification.findtext("{*}eventTime")
+    return {"time": time, "event": name, "namespace": namespace, "data": _members(event)}
+
+
+def _members(parent: Element) -> dict[str, Any]:
+    found: dict[str, list[object]] = {}
+    for one in parent:
+        found.setdefault(split_tag(one)[1], []).append(_members(one) if len(one) else one.text or "")
+    return {name: values if values[1:] else values[0] for name, values in found.items()}
 
 
 def unavailable(data: Element) -> list[str]:
