@@ -1,0 +1,267 @@
+"""A master, one card and an operator's session, on a loop in a thread, for a module's tests to drive."""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+import threading
+from collections.abc import Callable, Coroutine, Mapping
+from concurrent.futures import Future
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from lxml.etree import _Element as Element
+
+from backplane.directory import Directory
+from backplane.errors import Refused, RpcError, no_such
+from backplane.netconf.channel import Channel
+from backplane.netconf.link import Link
+from backplane.netconf.messages import Hello, child, error_in, required
+from backplane.netconf.names import BASE_1_1, NETCONF, NOTIFICATION
+from backplane.netconf.ssh_stream import SshStream, asyncssh
+from backplane.yang.instance_path import parse_path
+from backplane.yang.json_codec import from_json, to_python
+from backplane.yang.operations import Message, find_operation, locate, operations_of
+from backplane.yang.path import Steps
+from backplane.yang.schema import Kind, Schema, SchemaNode
+from backplane.yang.types import module_prefixes
+from backplane.yang.xml_reader import read_xml
+from backplane.yang.xml_text import quote
+from backplane.yang.xml_writer import write_xml
+from cardcage.documents import unavailable
+from lfb.sm import Controller
+from master.accounts import ADMIN
+from master.server import serving
+from master.settings import Settings
+from subagent import CardInfo, Module
+from subagent.card import Card, CardSettings
+from subagent.loading import load_modules
+
+T = TypeVar("T")
+Values = dict[str, Any]
+
+PATIENCE = 60.0
+
+
+class Rig:
+    """Values are those that handlers see. Whatever the master or the card turns down raises `Refused`."""
+
+    def __init__(self, directory: Path, home: Path = Path()) -> None:
+        self._directory, self._home = Directory.find(directory), home
+        self._card: Card | None = None
+        self._owned: list[str] = []
+        self._events: list[Element] = []
+        self._heard = threading.Condition()
+
+    def load(
+        self,
+        *sources: str | Path | Module,
+        name: str = "card1",
+        attributes: Mapping[str, str] | None = None,
+    ) -> list[Module]:
+        """Start the card, with files (relative to the test's), installed modules or `Module` objects."""
+        if self._card:
+            raise RuntimeError("the card is running already; give all of its modules to one load()")
+        info = CardInfo(name, dict(attributes or {}), self._directory.card(name))
+        modules: list[Module] = []
+        for source in sources:
+            if isinstance(source, Module):
+                modules.append(source)
+            else:
+                is_file = str(source).endswith(".py")
+                modules += load_modules(str(self._home / source if is_file else source), info)
+        self._owned = [xpath for module in modules for xpath in module.owns]
+        self._card = self._run(self._join(info, modules))
+        return modules
+
+    def edit(self, config: Mapping[str, Any] | str) -> None:
+        """Merge values in one commit. XML can also delete and replace, with `nc:operation`."""
+        __tracebackhide__ = True
+        if not isinstance(config, str):
+            schema = self._schema
+            config = write_xml(schema, schema.root, _refusing(lambda: from_json(schema, schema.root, config)))
+        content = f'<config xmlns:nc="{NETCONF}">{config}</config>'
+        self._call(f"<edit-config><target><running/></target>{content}</edit-config>")
+
+    def get(self, xpath: str = "") -> Values:
+        """Running configuration: all that the modules own, or what `xpath` selects."""
+        return self._read("<get-config><source><running/></source>{}</get-config>", xpath)
+
+    def state(self, xpath: str = "") -> Values:
+        """The same, with the modules' state merged in."""
+        return self._read("<get>{}</get>", xpath)
+
+    def rpc(self, name: str, given: Mapping[str, Any] | None = None) -> Values:
+        return self._invoke(self._operation(Kind.RPC, name), (), given)
+
+    def action(self, name: str, at: str, given: Mapping[str, Any] | None = None) -> Values:
+        """`at` is the node that it is on, such as `/fans/fan[id='1']`."""
+        schema = self._schema
+        steps = _refusing(lambda: parse_path(at, schema, module_prefixes(schema))).steps
+        actions = {op.name: op for op in schema.root.at(steps).operations.values() if op.kind is Kind.ACTION}
+        if name not in actions:
+            raise ValueError(f"at {at} {no_such('action', name, actions)}")
+        return self._invoke(actions[name], steps, given)
+
+    def notification(self, name: str, seconds: float = 10) -> Values:
+        """Take the oldest notification of this name, and wait for one if need be."""
+        schema, wanted = self._schema, self._operation(Kind.NOTIFICATION, name)
+
+        def take() -> list[Values]:
+            for event in self._events:
+                with suppress(RpcError):  # the master's own are not in the card's models
+                    _, node, content = locate(schema, event)
+                    if node is wanted:
+                        self._events.remove(event)
+                        return [to_python(node, read_xml(schema, node, content))]
+            return []
+
+        with self._heard:
+            if not (taken := self._heard.wait_for(take, seconds)):
+                raise TimeoutError(f"no notification {name} came within {seconds:g} s")
+        return taken[0]
+
+    @property
+    def _schema(self) -> Schema:
+        if self._card is None:
+            raise RuntimeError("no module is running; call load() first")
+        return self._card.steps.loadout.schema
+
+    def _operation(self, kind: Kind, name: str) -> SchemaNode:
+        if node := find_operation(self._schema, kind, name):
+            return node
+        known = [op.name for op in operations_of(self._schema) if op.kind is kind]
+        if name in known:
+            raise ValueError(f"there are several named {name}; give its module or its whole path")
+        raise ValueError(str(no_such(kind.value, name, known)))
+
+    def _invoke(self, node: SchemaNode, at: Steps, given: Mapping[str, Any] | None) -> Values:
+        schema = self._schema
+        content = _refusing(lambda: from_json(schema, node, given or {}))
+        answer = self._call(Message(schema, node, at, content).xml())
+        if node.output is None or answer.find(f"{{{NETCONF}}}ok") is not None:
+            return {}
+        values: Values = to_python(node.output, read_xml(schema, node.output, answer))
+        return values
+
+    def _read(self, request: str, xpath: str) -> Values:
+        schema, select = self._schema, xpath or " | ".join(self._owned)
+        if not select:
+            return {}
+        data = required(self._call(request.format(f'<filter type="xpath" select={quote(select)}/>')), "data")
+        if unavailable(data):
+            raise Refused("the card gave no state; its log says why")
+        for top in [top for top in data if top.tag not in schema.root.by_tag]:
+            data.remove(top)
+        values: Values = to_python(schema.root, read_xml(schema, schema.root, data))
+        return values
+
+    def _call(self, operation: str) -> Element:
+        __tracebackhide__ = True
+        schema = self._schema
+        answer = self._run(self._link.call(operation, PATIENCE))
+        if error := error_in(answer, schema):
+            raise _refusal(error)
+        return answer
+
+    def _run(self, work: Coroutine[Any, Any, T]) -> T:
+        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
+
+    async def _join(self, info: CardInfo, modules: list[Module]) -> Card:
+        card = Card(info, modules, CardSettings([Controller(str(self._directory.socket))]))
+        running, joined = self._start(card.run()), self._start(card.joined.wait())
+        await asyncio.wait([running, joined], timeout=PATIENCE, return_when=asyncio.FIRST_COMPLETED)
+        if running.done():
+            running.result()
+        status = '<get><filter type="xpath" select="/cardcage/status/sub-agent"/></get>'
+        async with asyncio.timeout(PATIENCE):
+            while True:
+                answer = await self._link.call(status, PATIENCE)
+                if answer.findtext(".//{*}sub-agent/{*}state") == "in-sync":
+                    return card
+                if problem := answer.findtext(".//{*}sub-agent/{*}problem"):
+                    raise Refused(problem)
+                await asyncio.sleep(0.01)
+
+    def _start(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[object]:
+        task = asyncio.create_task(work)
+
+        async def stop() -> None:
+            task.cancel()
+            await asyncio.wait([task], timeout=PATIENCE)
+
+        self._stack.push_async_callback(stop)
+        return task
+
+    def _hear(self, notification: Element) -> None:
+        with self._heard:
+            self._events += [event for event in notification if event is not child(notification, "eventTime")]
+            self._heard.notify_all()
+
+    async def _serve(self, started: Future[None]) -> None:
+        async def no_requests(_: Element) -> str:
+            raise RpcError("operation-not-supported", "this is an operator's session")
+
+        self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
+        async with AsyncExitStack() as self._stack:
+            settings = Settings(port=0, card_timeout=PATIENCE / 4)
+            server = await self._stack.enter_async_context(serving(self._directory, settings))
+            gc.unfreeze()  # or every test's master would be kept for good
+            connection = await asyncssh.connect(
+                settings.host,
+                server.port,
+                username=ADMIN,
+                client_keys=[self._directory.admin_key],
+                known_hosts=(
+                    [asyncssh.read_public_key(self._directory.host_key.with_suffix(".pub"))],
+                    [],
+                    [],
+                ),
+                preferred_auth="publickey",
+                config=None,
+                agent_path=None,
+            )
+            self._stack.callback(connection.abort)
+            writer, reader, _ = await connection.open_session(subsystem="netconf", encoding=None)
+            channel = Channel(SshStream(reader, writer))
+            await channel.greet(Hello((BASE_1_1,)))
+            self._link = Link(channel, no_requests, self._hear, dict)
+            self._start(self._link.run())
+            await self._link.call(f'<create-subscription xmlns="{NOTIFICATION}"/>', PATIENCE)
+            started.set_result(None)
+            await self._stopping.wait()
+
+    def __enter__(self) -> Self:
+        started: Future[None] = Future()
+        self._ended: Future[None] = Future()
+
+        def run() -> None:
+            try:
+                asyncio.run(self._serve(started))
+            except BaseException as error:
+                (self._ended if started.done() else started).set_exception(error)
+            else:
+                self._ended.set_result(None)
+
+        threading.Thread(target=run, name="cardcage", daemon=True).start()
+        started.result(PATIENCE)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._loop.call_soon_threadsafe(self._stopping.set)
+        self._ended.result(2 * PATIENCE)
+
+
+def _refusal(error: RpcError) -> Refused:
+    refusal = Refused(error.message, error.path)
+    refusal.tag, refusal.app_tag, refusal.info = error.tag, error.app_tag, error.info
+    return refusal
+
+
+def _refusing(read: Callable[[], T]) -> T:
+    """A value that the model forbids is refused alike, whether that is noticed here or by the master."""
+    try:
+        return read()
+    except RpcError as error:
+        raise _refusal(error) from None

@@ -1,0 +1,218 @@
+"""The first draft of a card module, and of its test, from a YANG model."""
+
+from __future__ import annotations
+
+import json
+import keyword
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from backplane.directory import NAME
+from backplane.errors import RpcError, SetupError
+from backplane.yang.compiler import compile_schema
+from backplane.yang.operations import find_operation, operations_of
+from backplane.yang.schema import Kind, Schema, SchemaNode
+from backplane.yang.sources import find_models
+from backplane.yang.types import NO_PREFIXES
+
+_SAMPLES = ("1", "0", "true", "example", "", "192.0.2.1", "02:00:00:00:00:01", "100", "1000", "10000")
+
+_MODULE = '''"""A card module for {model}. Run it with: cardcage card --name card1 --load {stem}.py"""
+
+from subagent import {imports}
+
+module = Module(
+    {name},
+    yang={yang},
+    owns={owns},{initial}
+)
+applied = {{}}  # stands for the hardware
+
+
+@module.check
+def check(changes):
+    """To turn a commit down, raise Refused(reason, change.path). Change nothing here."""
+
+
+@module.apply
+def apply(changes):
+    """Each change has .path, .before and .after. To undo a batch, this is given its inverse."""
+    for change in changes:
+        if change.after is None:
+            applied.pop(str(change.path), None)
+        else:
+            applied[str(change.path)] = change.after
+'''
+_STATE = '''
+
+@module.state
+def state():
+    """Return dicts and lists from the top of the tree. The model has:
+
+{leaves}
+    """
+    return {{}}
+'''
+_HANDLER = '''
+
+@module.{kind}({name})
+def {function}({arguments}):
+    """Input: {given}. Output: {output}."""
+    raise Refused({reason})
+'''
+_TEST = """{imports}def test_the_card_joins_with_its_initial_configuration(cardcage):
+    cardcage.load("{stem}.py")
+    assert cardcage.get() == {initial}
+"""
+_RPC_TEST = """
+
+def test_{function}_reaches_its_handler(cardcage):
+    cardcage.load("{stem}.py")
+    with pytest.raises(Refused, match="not implemented"):
+        cardcage.rpc({name}, {given})
+"""
+
+
+@dataclass(frozen=True)
+class Written:
+    module: Path
+    test: Path
+    unfilled: list[str]  # mandatory configuration for which no value could be made up
+
+
+def write_module(yang: Path) -> Written:
+    if yang.suffix != ".yang":
+        raise SetupError(f"{yang} is not a .yang file")
+    models = find_models([yang])
+    model = next(name for name, one in models.items() if one.implemented)
+    if re.match(r"(?:\s|//[^\n]*\n|/\*.*?\*/)*+submodule\b", models[model].text, re.DOTALL):
+        raise SetupError(f"{yang} is a submodule; give the module that includes it")
+    draft = _Draft(compile_schema(models), model, yang.name)
+    module, test = yang.with_name(f"{draft.stem}.py"), yang.with_name(f"test_{draft.stem}.py")
+    _create({module: draft.module, test: draft.test})
+    return Written(module, test, draft.unfilled)
+
+
+def _create(texts: dict[Path, str]) -> None:
+    """All of the files, or none."""
+    made = []
+    for file, text in texts.items():
+        try:
+            with file.open("x", encoding="utf-8") as stream:
+                made.append(file)
+                stream.write(text)
+        except OSError as error:
+            for ours in made:
+                ours.unlink()
+            why = "it exists; move it away first" if isinstance(error, FileExistsError) else error.strerror
+            raise SetupError(f"cannot write {file}: {why}") from None
+
+
+class _Draft:
+    def __init__(self, schema: Schema, model: str, file: str) -> None:
+        self.stem = _identifier(model)
+        self.unfilled: list[str] = []
+        self._taken = {"module", "applied", "check", "apply", "state", "create", "str", "Module", "Refused"}
+        own = [node for node in schema.root.walk() if node.module == model]
+        tops = [node for node in own if node.parent and node.parent.module != model]
+        operations = [op for op in operations_of(schema) if op.module == model and op.output]
+        if not tops and not operations and not any(op.module == model for op in operations_of(schema)):
+            raise SetupError(f"{model} defines no data, RPC or notification, so a card has nothing to do")
+        required = _required(schema.root, self.unfilled)
+        initial = {top.name: required[top.name] for top in tops if top.name in required}
+        self.module = _MODULE.format(
+            model=model,
+            stem=self.stem,
+            imports="Module, Refused" if operations else "Module",
+            name=_literal(model if NAME.fullmatch(model) and model != "card" else "my-module"),
+            yang=_literal(file),
+            owns=_literal([_xpath(top) for top in tops]),
+            initial=f"\n    initial={_literal(initial)}," if initial or self.unfilled else "",
+        )
+        if leaves := [f"    {_xpath(node)}" for node in own if node.type and not node.config]:
+            self.module += _STATE.format(leaves="\n".join(leaves))
+        tests = "".join([self._add_handler(schema, operation) for operation in operations])
+        imports = "import pytest\n\nfrom subagent import Refused\n\n\n" if tests else ""
+        self.test = _TEST.format(imports=imports, stem=self.stem, initial=_literal(initial)) + tests
+
+    def _add_handler(self, schema: Schema, operation: SchemaNode) -> str:
+        """Gives its test, if it can be called without knowing more than the model says."""
+        is_rpc = operation.kind is Kind.RPC
+        name = operation.name
+        if find_operation(schema, operation.kind, name) is not operation:
+            name = operation.member if is_rpc else "".join(f"/{level.name}" for level in operation.lineage)
+        function = _identifier(name.lstrip("/"))
+        while function in self._taken or keyword.iskeyword(function):
+            function += "_"
+        self._taken.add(function)
+        self.module += _HANDLER.format(
+            kind=operation.kind.value,
+            name=_literal(name),
+            function=function,
+            arguments="given" if is_rpc else "path, given",
+            given=_members(operation),
+            output=_members(operation.output),
+            reason=_literal(f"{operation.name} is not implemented yet"),
+        )
+        unfilled: list[str] = []
+        given = _required(operation, unfilled)
+        if not is_rpc or unfilled or any(node.musts for node in operation.walk()):
+            return ""
+        return _RPC_TEST.format(function=function, stem=self.stem, name=_literal(name), given=_literal(given))
+
+
+def _required(parent: SchemaNode, unfilled: list[str]) -> dict[str, Any]:
+    """Made-up values for the mandatory leaves. What else is mandatory is added to `unfilled`."""
+    values: dict[str, Any] = {}
+    is_input = any(level.kind is Kind.RPC for level in parent.lineage)
+    unfilled += [
+        f"{_xpath(parent)}/{choice.name}"
+        for choice in parent.choices
+        if choice.mandatory and not choice.within and (choice.config or is_input)
+    ]
+    for node in parent.children.values():
+        if node.within or node.whens or not (node.config or is_input):
+            continue
+        if node.implicit:
+            if inner := _required(node, unfilled):
+                values[node.name] = inner
+        elif node.kind is Kind.LEAF and node.mandatory and (sample := _sample(node)) is not None:
+            values[node.name] = sample
+        elif node.mandatory or node.min_elements:
+            unfilled.append(_xpath(node))
+    return values
+
+
+def _sample(leaf: SchemaNode) -> object:
+    assert leaf.type
+    if leaf.type.prefixed or hasattr(leaf.type, "require_instance"):  # it must name something that exists
+        return None
+    for text in (*getattr(leaf.type, "values", ()), *_SAMPLES):
+        with suppress(RpcError):
+            value = leaf.type.to_python(leaf.type.parse(text, NO_PREFIXES))
+            return value if isinstance(value, str | int) else None
+    return None
+
+
+def _xpath(node: SchemaNode) -> str:
+    return "".join(
+        f"/{level.member if level.parent and len(level.parent.named(None, level.name)) > 1 else level.name}"
+        for level in node.lineage
+    )
+
+
+def _members(node: SchemaNode | None) -> str:
+    return ", ".join(child.name for child in (node.children.values() if node else ())) or "none"
+
+
+def _identifier(name: str) -> str:
+    return re.sub(r"\W", "_", name)
+
+
+def _literal(value: object) -> str:
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_literal(key)}: {_literal(inner)}' for key, inner in value.items())}}}"
+    return repr(value) if isinstance(value, bool) else json.dumps(value, ensure_ascii=False)
