@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import os
 import re
 import tempfile
 import zlib
@@ -10,10 +11,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from backplane.errors import RpcError, SetupError
 from backplane.journal import Journal, NotWritten, locked
 from backplane.store import decode_record
 from backplane.yang.changes import Change
+from backplane.yang.entries import Entries
+from backplane.yang.tree import Node
 
 FORMAT = 1
 MAX_BYTES = 1 << 30  # unpacked
@@ -41,9 +46,12 @@ def _snapshot(data: bytes) -> bytes:
 
 def contents(data: bytes) -> tuple[list[Change], dict[str, Any]]:
     try:
-        return decode_record(_snapshot(data))
-    except (ValueError, RpcError) as error:
+        changes, facts = decode_record(_snapshot(data))
+    except (msgspec.DecodeError, ValueError, TypeError, RecursionError, RpcError) as error:
         raise SetupError(f"the backup is damaged: {error}") from None
+    if any(len(c.path.steps) != 1 or not isinstance(c.after, Node | Entries | str) for c in changes):
+        raise SetupError("the backup is damaged: it does not hold a whole tree")
+    return changes, facts
 
 
 def restore_offline(data: bytes, file: Path) -> Path | None:
@@ -61,9 +69,21 @@ def restore_offline(data: bytes, file: Path) -> Path | None:
         finally:
             journal.close()
             draft.with_suffix(".lock").unlink()
-        kept = set_aside(file)
-        draft.rename(file)
+        try:
+            kept = set_aside(file)
+            draft.rename(file)
+            _sync(file.parent)
+        except OSError as error:
+            raise SetupError(f"cannot move {draft} to {file}: {error.strerror}") from None
         return kept
+
+
+def _sync(directory: Path) -> None:
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def _parts(file: Path) -> list[Path]:

@@ -17,6 +17,7 @@ from backplane.netconf.managed import Join
 from backplane.store import Store
 from backplane.yang.changes import Change
 from backplane.yang.index import Index
+from backplane.yang.listing import shown_path
 from backplane.yang.slices import Slices
 from backplane.yang.tree import Node
 from master.agents import Card, Origin, Unanswered
@@ -134,7 +135,8 @@ class Commits:
             with about(card=card):
                 error = await attempt(ask)
                 if error and plan.number:
-                    log.info("the %s step failed with %s at %s", ask.step.value, error.tag, error.path or "/")
+                    where = shown_path(self._store.schema.root, error.path.steps if error.path else ())
+                    log.info("the %s step failed with %s at %s", ask.step.value, error.tag, where)
             self.metrics.step_seconds.labels(ask.step.value, card).observe(time.perf_counter() - start)
             return error
 

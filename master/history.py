@@ -9,8 +9,8 @@ from backplane.errors import RpcError
 from backplane.netconf.messages import timestamp
 from backplane.store import Store
 from backplane.yang.changes import Change, diff, patch
+from backplane.yang.listing import shown_path
 from backplane.yang.packing import pack, unpack
-from backplane.yang.path import Path
 from backplane.yang.tree import Node
 from master.agents import Origin
 
@@ -62,7 +62,7 @@ class History:
             origin.host or "",
             tuple(cards),
             len(changes),
-            str(Path(common))[:200],
+            shown_path(self._store.schema.root, common)[:200],
             inverse.decode() if len(inverse) <= MAX_BYTES else "",
         )
 

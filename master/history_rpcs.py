@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import asyncio
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import msgspec
 
 from backplane import backup
 from backplane.errors import RpcError, SetupError
+from backplane.netconf.names import CARD_LOGIN
 from backplane.yang.changes import Change, diff, patch
 from backplane.yang.fit import check_changes_fit, check_tree_fits
-from backplane.yang.listing import listing
-from backplane.yang.tree import EMPTY, Node, lookup
+from backplane.yang.listing import listing, shown_path
+from backplane.yang.tree import EMPTY, Node, as_entries, lookup
 from backplane.yang.types import NOT_XML
 from master.account_rpcs import OwnRpc
+from master.accounts import ADMIN, Account
 from master.agents import Origin
 from master.chassis import Chassis
 from master.planning import Request
@@ -49,7 +54,7 @@ class HistoryRpcs:
     async def _rollback(self, origin: Origin, given: _Input) -> _Input:
         number, store = given["number"], self._store
         before, after = self._history.around(number)
-        inverse = self._history.changes(number, backwards=True)
+        inverse = [] if given["with-later"] else self._history.changes(number, backwards=True)
 
         def undone(tree: Node) -> Node:
             if given["with-later"]:
@@ -64,7 +69,13 @@ class HistoryRpcs:
 
     def _require_untouched(self, number: int, change: Change, then: Node, now: Node) -> None:
         root, steps = self._store.schema.root, change.path.steps
-        if isinstance(change.after, tuple):
+        message = (
+            f"{shown_path(root, steps)} has changed again since commit {number}; undo the later commits too"
+        )
+        if isinstance(change.after, tuple):  # entries that have since been added at the end can stay there
+            order = tuple(as_entries(lookup(now, steps)))
+            if order[: len(change.before)] != change.before and order != change.after:
+                raise RpcError("in-use", message)
             return
         held = next((steps[:n] for n in range(len(steps) - 1, 0, -1) if not root.at(steps[:n]).implicit), ())
         was, present = (
@@ -72,8 +83,7 @@ class HistoryRpcs:
         )
         is_orphan = change.after is not None and lookup(now, held) is None
         if is_orphan or (lookup(now, steps) != change.after and diff(root, was, present)):
-            message = f"{change.path} has changed again since commit {number}; undo the later commits too"
-            raise RpcError("in-use", message, change.path)
+            raise RpcError("in-use", message)
 
     async def _put_back(self, request: Request) -> _Input:
         numbers: list[int] = []
@@ -81,23 +91,41 @@ class HistoryRpcs:
         pending = sorted(self._store.facts("pending", bool))
         return {"pending": pending} | ({"number": numbers[0]} if numbers else {})
 
-    async def _get_backup(self, origin: Origin, given: _Input) -> _Input:
+    def _require_confirmed(self) -> None:
+        """A backup would hold what may yet be undone, and undoing a restore would leave its accounts."""
         if self._chassis.locks.confirming is not None:
             raise RpcError("in-use", "a confirmed commit is pending; confirm or cancel it first")
+
+    async def _get_backup(self, origin: Origin, given: _Input) -> _Input:
+        self._require_confirmed()
         return {"backup": await asyncio.to_thread(backup.write, self._store.snapshot())}
 
     async def _restore(self, origin: Origin, given: _Input) -> _Input:
         store = self._store
+        self._require_confirmed()
         try:
             changes, facts = await asyncio.to_thread(backup.contents, given["backup"])
+            saved = {name: fact for name, fact in facts.items() if name.startswith("account/")}
+            restored = msgspec.convert(saved, dict[str, Account])
         except SetupError as error:
             raise RpcError("invalid-value", str(error)) from None
+        except msgspec.ValidationError as error:
+            raise RpcError("invalid-value", f"the backup's accounts are damaged: {error}") from None
         tree = patch(store.schema.root, EMPTY, changes)
         try:
             check_tree_fits(store.schema, tree)
         except RpcError as error:
             advice = "stop the master and restore again, which brings the backup's models too"
             raise RpcError("invalid-value", f"the backup does not fit ({error}); {advice}") from None
-        accounts: dict[str, object] = {f"account/{name}": None for name in store.facts("account", object)}
-        accounts |= {name: fact for name, fact in facts.items() if name.startswith("account/")}
-        return await self._put_back(Request(origin, lambda _: tree, facts=accounts, goes_through=True))
+        removed = {name for name in store.facts("account", object) if f"account/{name}" not in restored}
+        accounts = {f"account/{name}": None for name in removed} | restored
+        shut_out = partial(self._shut_out, removed - {ADMIN})
+        return await self._put_back(
+            Request(origin, lambda _: tree, facts=accounts, on_stored=shut_out, goes_through=True)
+        )
+
+    def _shut_out(self, logins: set[str]) -> None:
+        sessions = self._chassis.sessions
+        for session in list(sessions.open.values()):
+            if (session.peer.user or f"{CARD_LOGIN}{session.peer.card}") in logins:
+                sessions.end(session, "its account is not in the restored backup")

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
 from backplane.yang.changes import Change
 from backplane.yang.entries import Entries
-from backplane.yang.path import Path, Steps
-from backplane.yang.schema import SchemaNode
+from backplane.yang.path import Key, Path, Steps
+from backplane.yang.schema import Kind, SchemaNode
 from backplane.yang.tree import Entry, Node
 
 MAX_LINES = 1000
 MAX_VALUE = 1000
 SECRET = "(secret)"
+
+_SENSITIVE = "ietf-netconf-acm:default-deny-all"
+_CREDENTIALS = {"password", "passwords", "passphrase", "secret", "secrets", "psk"}
+_UNKNOWN = SchemaNode(Kind.CONTAINER)
 
 
 class Line(NamedTuple):
@@ -36,10 +41,36 @@ class Listing(NamedTuple):
 
 
 def is_secret(node: SchemaNode) -> bool:
-    """What RFC 8341 has a model mark as sensitive, and what is named or typed like a credential."""
-    words = set(node.name.split("-"))
-    named = words & {"password", "passphrase", "secret", "psk"} or {"private", "key"} <= words
-    return bool(named) or any("ietf-netconf-acm:default-deny-all" in up.extensions for up in node.lineage)
+    """What RFC 8341 has a model mark as sensitive, and what is named like a credential."""
+    return _is_credential(node) or any(
+        _SENSITIVE in up.extensions or _words(up)[-1] in _CREDENTIALS for up in node.lineage
+    )
+
+
+def _words(node: SchemaNode) -> list[str]:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[_.]", "-", node.name).lower().split("-")
+
+
+def _is_credential(node: SchemaNode) -> bool:
+    words = set(_words(node))
+    is_key = "key" in words and bool(words & {"private", "shared", "preshared"})
+    return is_key or bool(words & _CREDENTIALS) or _SENSITIVE in node.extensions
+
+
+def _shown_key(node: SchemaNode, key: Key) -> Key:
+    """The keys of a sensitive list only name its entries, so they stay unless they are credentials."""
+    if not node.keys:
+        return (SECRET,) if key and is_secret(node) else key
+    return tuple(SECRET if _is_credential(leaf) else text for leaf, text in zip(node.keys, key, strict=False))
+
+
+def shown_path(root: SchemaNode, steps: Steps) -> str:
+    """With no secret in a key."""
+    shown, node = [], root
+    for step in steps:
+        node = node.children.get(step.member, _UNKNOWN)
+        shown.append(step._replace(key=_shown_key(node, step.key)) if step.key else step)
+    return str(Path(tuple(shown)))
 
 
 def listing(root: SchemaNode, changes: Iterable[Change], limit: int = MAX_LINES) -> Listing:
@@ -52,14 +83,18 @@ def _lines(root: SchemaNode, change: Change) -> Iterator[Line]:
     try:
         node = root.at(steps)
     except KeyError:
-        yield Line(str(change.path), "(no longer in any model)", None)
+        yield Line(shown_path(root, steps), "(no longer in any model)", None)
         return
     if isinstance(change.after, tuple):
-        before, after = (", ".join(map("/".join, keys))[:MAX_VALUE] for keys in (change.before, change.after))
-        yield Line(str(change.path), before, after)
+        before, after = (
+            ", ".join("/".join(_shown_key(node, key)) for key in keys[:MAX_VALUE])[:MAX_VALUE]
+            for keys in (change.before, change.after)
+        )
+        yield Line(shown_path(root, steps), before, after)
         return
     old, new = (
-        _leaves(node, steps, side) if side is not None else () for side in (change.before, change.after)
+        ((shown_path(root, at), text) for at, text in (() if side is None else _leaves(node, steps, side)))
+        for side in (change.before, change.after)
     )
     if change.before is not None and change.after is not None:
         yield from (Line(path, was, now) for (path, was), (_, now) in zip(old, new, strict=False))
@@ -68,15 +103,15 @@ def _lines(root: SchemaNode, change: Change) -> Iterator[Line]:
     yield from (Line(path, None, value) for path, value in new)
 
 
-def _leaves(node: SchemaNode, steps: Steps, value: Entry) -> Iterator[tuple[str, str]]:
+def _leaves(node: SchemaNode, steps: Steps, value: Entry) -> Iterator[tuple[Steps, str]]:
     if not isinstance(value, Node):
         if node.has_entries:
-            yield (str(Path((*steps[:-1], node.step))), SECRET) if is_secret(node) else (str(Path(steps)), "")
+            yield ((*steps[:-1], node.step), SECRET) if is_secret(node) else (steps, "")
         else:
-            yield str(Path(steps)), SECRET if is_secret(node) else value[:MAX_VALUE]
+            yield steps, SECRET if is_secret(node) else value[:MAX_VALUE]
         return
     if len(value.members) == len(node.keys):
-        yield str(Path(steps)), ""
+        yield steps, ""
     for member, inner in value.members.items():
         child = node.children.get(member)
         if child is None or child in node.keys:

@@ -26,13 +26,13 @@ def _when(commit: dict[str, Any]) -> str:
     return f"{commit['time'][:10]} {commit['time'][11:19]}"
 
 
-def _report(done: str, outcome: dict[str, Any], as_json: bool) -> None:
+def _report(
+    done: str, outcome: dict[str, Any], as_json: bool, idle: str = "There was nothing to change."
+) -> None:
     if as_json:
         print_json({"number": outcome.get("number"), "pending": outcome.get("pending", [])})
         return
-    print(
-        f"{done}, as commit {outcome['number']}." if "number" in outcome else "There was nothing to change."
-    )
+    print(f"{done}, as commit {outcome['number']}." if "number" in outcome else idle)
     if pending := outcome.get("pending"):
         print(f"Changes wait for {', '.join(pending)} to return.")
 
@@ -120,8 +120,11 @@ def restore(
         chassis.create()
         with suppress(InUse):
             kept = backup.restore_offline(data, chassis.store)
-            print(f"Restored {chassis.store}." + (f" The store that was there is in {kept}." if kept else ""))
+            if as_json:
+                print_json({"store": str(chassis.store), "replaced": kept and str(kept)})
+            else:
+                print(one_line(f"Restored {chassis.store}." + f" The old store is in {kept}." * bool(kept)))
             return
     with connect(directory) as client:
         outcome = client.output(_MODEL, "restore", f"<backup>{b64encode(data).decode()}</backup>")
-    _report("Restored", outcome, as_json)
+    _report("Restored", outcome, as_json, "Restored the accounts. The configuration was the same.")
