@@ -3,17 +3,32 @@
 import io
 import os
 import sys
+from enum import Enum
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from backplane.errors import RpcError, SetupError
+from backplane.logs import FORMAT_VARIABLE
 from backplane.terminal import one_line
-from cardcage.commands import cards, data, history, management, policy, rules, running, users
-from cardcage.commands.options import Dir
+from cardcage.commands import (
+    cards,
+    check,
+    data,
+    examples,
+    history,
+    management,
+    policy,
+    rules,
+    running,
+    scaffold,
+    users,
+)
+from cardcage.commands.options import HOST_KEY_VARIABLE, KEY_VARIABLE, MASTER_VARIABLE, USER_VARIABLE, Dir
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for group in (running, data, history, cards):
+for group in (running, data, history, cards, check, scaffold):
     app.add_typer(group.app)
 app.add_typer(management.modules, name="module")
 app.add_typer(management.controllers, name="controller")
@@ -21,13 +36,60 @@ app.add_typer(management.virtuals, name="virtual")
 app.add_typer(policy.app, name="policy")
 app.add_typer(rules.app, name="rule")
 app.add_typer(users.app, name="user")
+examples.attach(app)
+
+_EXAMPLES = ["lab", "status", "--master master.example.net --user alice --key ~/.ssh/id_ed25519 status"]
 
 
-@app.callback()
-def options(directory: Dir = None, child_of: Annotated[int | None, typer.Option(hidden=True)] = None) -> None:
+class LogFormat(Enum):
+    TEXT = "text"
+    JSON = "json"
+
+
+@app.callback(epilog=examples.epilog(_EXAMPLES))
+def options(
+    directory: Dir = None,
+    master: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help=f"A master on another host; else ${MASTER_VARIABLE}."),
+    ] = None,
+    user: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help=f"Who you are there; else ${USER_VARIABLE}, else your login."),
+    ] = None,
+    key: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help=f"Your private key; else ${KEY_VARIABLE}, else a password is asked for."
+        ),
+    ] = None,
+    host_key: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE.pub", help=f"Its host key; else ${HOST_KEY_VARIABLE}, else ~/.ssh/known_hosts."
+        ),
+    ] = None,
+    log_format: Annotated[
+        LogFormat | None, typer.Option(help=f"For lab, master and card; else ${FORMAT_VARIABLE}, else text.")
+    ] = None,
+    child_of: Annotated[int | None, typer.Option(hidden=True)] = None,
+) -> None:
     """A chassis of line cards as one NETCONF device. Start with `cardcage lab`."""
+    if directory and master:
+        raise typer.BadParameter("give either --dir or --master")
     if directory:
-        os.environ["CARDCAGE_DIR"] = str(directory)
+        os.environ.pop(MASTER_VARIABLE, None)
+    given = {
+        "CARDCAGE_DIR": directory,
+        MASTER_VARIABLE: master,
+        USER_VARIABLE: user,
+        KEY_VARIABLE: key,
+        HOST_KEY_VARIABLE: host_key,
+        FORMAT_VARIABLE: log_format and log_format.value,
+    }
+    os.environ.update({variable: str(value) for variable, value in given.items() if value})
+    if (user or key or host_key) and not os.environ.get(MASTER_VARIABLE):  # or they would act as admin
+        raise typer.BadParameter("--user, --key and --host-key need --master")
     if child_of:
         from cardcage.processes import die_with
 

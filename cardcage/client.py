@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -9,9 +12,10 @@ from typing import Any, Self
 from lxml.etree import _Element as Element
 from ncclient import NCClientError, manager
 from ncclient.operations import RaiseMode
+from ncclient.transport import AuthenticationError, SSHUnknownHostError
 from ncclient.transport import session as ncclient_session
 
-from backplane.errors import SetupError
+from backplane.errors import RpcError, SetupError
 from backplane.files import read_text
 from backplane.netconf.get_schema import schema_request
 from backplane.netconf.messages import child, error_in, required
@@ -27,30 +31,65 @@ from cardcage.endpoints import Endpoints
 CONNECT_SECONDS = 10
 REPLY_SECONDS = 600
 _LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
+_NOTIFICATION = "urn:ietf:params:xml:ns:netconf:notification:1.0"
 
 ncclient_session.TICK = 0.005  # it looks for requests to send only this often; its own 0.1 s would add up
 
 
+@dataclass(frozen=True)
+class Login:
+    """With no `host_key`, the master must be in ~/.ssh/known_hosts."""
+
+    host: str
+    port: int
+    user: str
+    key: Path | None
+    host_key: Path | None
+    password: str | None = field(default=None, repr=False)
+
+
+def _admin(endpoints: Endpoints) -> Login:
+    netconf = endpoints["netconf"]
+    key = Path(netconf["key"])
+    return Login(netconf["host"], netconf["port"], netconf["user"], key, key.with_name("host_key.pub"))
+
+
+def _host_key(file: Path) -> str:
+    words = read_text(file).split()
+    if not (found := [word for word in words if word.startswith("AAAA")]) or "PRIVATE" in words:
+        raise SetupError(f"{file} is not an SSH public key; give a copy of the master's host_key.pub")
+    return found[0]
+
+
 class Client:
-    def __init__(self, endpoints: Endpoints) -> None:
-        netconf = endpoints["netconf"]
-        self.address = (netconf["host"], netconf["port"])
-        host_key = read_text(Path(netconf["key"]).with_name("host_key.pub")).split()[-1]
+    def __init__(self, master_at: Login | Endpoints) -> None:
+        login = master_at if isinstance(master_at, Login) else _admin(master_at)
+        self.address, self.user = (login.host, login.port), login.user
+        master = f"the master at {login.host} port {login.port}"
+        if login.key and "PRIVATE KEY" not in read_text(login.key):
+            raise SetupError(f"{login.key} is not an SSH private key")
         try:
             self._session = manager.connect(
-                host=netconf["host"],
-                port=netconf["port"],
-                username=netconf["user"],
-                key_filename=netconf["key"],
-                hostkey_b64=host_key,
+                host=login.host,
+                port=login.port,
+                username=login.user,
+                key_filename=login.key and str(login.key),
+                password=login.password,
+                hostkey_b64=login.host_key and _host_key(login.host_key),
                 allow_agent=False,
                 look_for_keys=False,
                 timeout=CONNECT_SECONDS,
             )
-        except (NCClientError, OSError, ValueError) as error:
+        except SSHUnknownHostError:
             raise SetupError(
-                f"cannot reach the master at {netconf['host']} port {netconf['port']}: {error}"
+                f"the host key of {master} is not in {login.host_key or '~/.ssh/known_hosts'}; "
+                "give a copy of its host_key.pub with --host-key"
             ) from None
+        except AuthenticationError:
+            means = f"the key {login.key}, which must have no passphrase" if login.key else "that password"
+            raise SetupError(f"{master} did not let {login.user} in with {means}") from None
+        except (NCClientError, OSError, ValueError) as error:
+            raise SetupError(f"cannot reach {master}: {error}") from None
         self._session.raise_mode = RaiseMode.NONE
         self._session.timeout = REPLY_SECONDS
         self._session.huge_tree = True
@@ -90,8 +129,43 @@ class Client:
         values: dict[str, Any] = to_python(schema.root, own_data(schema, data))
         return values
 
-    def edit(self, config: str, options: str = "") -> None:
-        self.call(f"<edit-config><target><running/></target>{options}<config>{config}</config></edit-config>")
+    def edit(self, config: str, target: str = "running") -> None:
+        self.call(f"<edit-config><target><{target}/></target><config>{config}</config></edit-config>")
+
+    @contextmanager
+    def _own_candidate(self) -> Iterator[None]:
+        """The lock is refused while the candidate holds changes, so a commit within has only ours."""
+        self.call("<lock><target><candidate/></target></lock>")
+        try:
+            yield
+        finally:
+            with suppress(SetupError, RpcError):  # the session's end unlocks and discards too, only later
+                self.call("<unlock><target><candidate/></target></unlock>")
+
+    def edit_until_confirmed(self, config: str, seconds: int, token: str) -> None:
+        """A confirmed commit that outlives this session (RFC 6241 section 8.4)."""
+        terms = element("confirm-timeout", seconds) + element("persist", token)
+        with self._own_candidate():
+            self.edit(config, "candidate")
+            self.call(f"<commit><confirmed/>{terms}</commit>")
+
+    def confirm(self, token: str) -> None:
+        with self._own_candidate():
+            self.call(f"<commit>{element('persist-id', token)}</commit>")
+
+    def cancel(self, token: str) -> None:
+        self.call(f"<cancel-commit>{element('persist-id', token)}</cancel-commit>")
+
+    def subscribe(self, xpath: str | None) -> None:
+        selection = f'<filter type="xpath" select={quote(xpath)}/>' if xpath else ""
+        self.call(f'<create-subscription xmlns="{_NOTIFICATION}">{selection}</create-subscription>')
+
+    def notifications(self) -> Iterator[Element]:
+        while True:
+            if taken := self._session.take_notification(block=True, timeout=0.5):
+                yield parse_own(taken.notification_xml)
+            elif not self._session.connected:
+                raise SetupError("lost the master")
 
     def output(self, model: str, operation: str, content: str = "") -> dict[str, Any]:
         """Call an RPC of one of our own models, and give its output as Python values."""

@@ -1,10 +1,40 @@
 """Tables for people, and JSON for scripts."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from backplane.terminal import inert_json, one_line
+
+PROGRESS_SECONDS = 0.5
+_CLEAR_LINE = "\r\x1b[K"
+
+
+@contextmanager
+def progress(step: str) -> Iterator[None]:
+    """On a terminal, a long step shows its name and age. A commit is one request, with no percentage."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    started, done = time.monotonic(), threading.Event()
+
+    def show() -> None:
+        while not done.wait(PROGRESS_SECONDS):
+            line = f"{_CLEAR_LINE}{one_line(step)}... {time.monotonic() - started:.0f} s"
+            print(line, end="", file=sys.stderr, flush=True)
+        print(_CLEAR_LINE, end="", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -18,6 +48,21 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 def print_json(value: object) -> None:
     print(inert_json(json.dumps(value, indent=2, ensure_ascii=False, default=str)))
+
+
+def print_event(event: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(inert_json(json.dumps(event, ensure_ascii=False)), flush=True)
+    else:
+        print(one_line(" ".join([event["time"], event["event"], *_leaves("", event["data"])])), flush=True)
+
+
+def _leaves(name: str, value: object) -> list[str]:
+    if isinstance(value, dict):
+        return [leaf for member, inner in value.items() for leaf in _leaves(member, inner)]
+    if isinstance(value, list):
+        return [leaf for inner in value for leaf in _leaves(name, inner)]
+    return [f"{name}={value}" if value else name]
 
 
 def print_changes(listed: Mapping[str, Any], indent: str = "") -> None:

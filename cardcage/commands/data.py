@@ -1,17 +1,25 @@
-"""The commands that read and change a chassis: status, get and edit."""
+"""The commands that read and change a chassis: status, get, edit, confirm, cancel and watch."""
 
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from backplane.errors import RpcError, SetupError
 from backplane.terminal import one_line
-from cardcage.commands.options import Dir, Json, connect
-from cardcage.output import print_json, print_table
+from cardcage.commands.options import Dir, DryRun, Json, connect
+from cardcage.output import print_event, print_json, print_preview, print_table, progress
 
 app = typer.Typer()
+
+Token = Annotated[
+    str | None, typer.Option("--id", metavar="ID", help="The commit's persist-id; else cardcage:USER.")
+]
 
 
 def _natural(agent: dict[str, Any]) -> list[object]:
@@ -69,15 +77,95 @@ def get(
 @app.command()
 def edit(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="XML as in edit-config, or RFC 7951 JSON.")],
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Validate and ask the cards; change nothing.")
-    ] = False,
+    dry_run: DryRun = False,
+    seconds: Annotated[
+        int | None,
+        typer.Option(
+            "--confirm", metavar="SECONDS", min=1, max=2**32 - 1, help="Undo it unless confirmed in time."
+        ),
+    ] = None,
+    as_json: Json = False,
     directory: Dir = None,
 ) -> None:
     """Merge a file into the running configuration, in one commit."""
     from cardcage.documents import read_edit
 
-    option = "<test-option>test-only</test-option>" if dry_run else ""
+    if dry_run and seconds:
+        raise typer.BadParameter("a dry run leaves nothing to confirm", param_hint="--confirm")
     with connect(directory) as client:
-        client.edit(read_edit(file, client.schema), option)
-    print("It would be accepted." if dry_run else "Committed.")
+        with progress("Reading the file"):
+            config = read_edit(file, client.schema)
+        if dry_run:
+            with progress("Asking the cards"):
+                preview = client.try_edit(config)
+            print_preview(preview, as_json)
+            return
+        with progress("Committing"):
+            if seconds:
+                client.edit_until_confirmed(config, seconds, _token(client.user))
+            else:
+                client.edit(config)
+    if as_json:
+        print_json(
+            {"committed": True} | ({"confirm-within": seconds, "id": _token(client.user)} if seconds else {})
+        )
+    elif seconds:
+        print(
+            f"Committed for {seconds} s. Keep it with `cardcage confirm`, or undo it with `cardcage cancel`."
+        )
+    else:
+        print("Committed.")
+
+
+def _token(user: str) -> str:
+    """One for each user, so that nobody confirms a colleague's commit by accident."""
+    return f"cardcage:{user}"
+
+
+@contextmanager
+def _pending(token: str) -> Iterator[str]:
+    try:
+        yield token
+    except RpcError as error:
+        if "persist-id" not in error.message:
+            raise
+        raise SetupError(
+            f"no commit with the id {token} is pending; `cardcage history` shows if it was undone"
+        ) from None
+
+
+@app.command()
+def confirm(given: Token = None, directory: Dir = None) -> None:
+    """Keep what `edit --confirm` committed."""
+    with connect(directory) as client, _pending(given or _token(client.user)) as token:
+        client.confirm(token)
+    print("Confirmed.")
+
+
+@app.command()
+def cancel(given: Token = None, directory: Dir = None) -> None:
+    """Undo what `edit --confirm` committed, at once."""
+    with connect(directory) as client, _pending(given or _token(client.user)) as token:
+        client.cancel(token)
+    print("Undone.")
+
+
+@app.command()
+def watch(
+    xpath: Annotated[
+        str | None, typer.Argument(metavar="[XPATH]", help="Which notifications; prefixes are optional.")
+    ] = None,
+    count: Annotated[
+        int | None, typer.Option(metavar="N", min=1, max=2**31, help="Stop after so many.")
+    ] = None,
+    as_json: Json = False,
+    directory: Dir = None,
+) -> None:
+    """Print notifications as they come, one on each line."""
+    from cardcage.documents import as_event
+
+    with connect(directory) as client:
+        client.subscribe(xpath)
+        print("Watching. Ctrl-C stops it.", file=sys.stderr, flush=True)
+        for notification in islice(client.notifications(), count):
+            print_event(as_event(notification), as_json)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backplane.errors import SetupError
-from cardcage.commands.options import CardName, Dir, Json, connect, valid_name
+from backplane.errors import no_such
+from cardcage.commands.options import CardName, Dir, Json, connect, connect_locally, valid_name
 from cardcage.output import print_json, print_table
 
 if TYPE_CHECKING:
@@ -37,9 +37,7 @@ def _entry(client: Client, card: str, state: bool = False) -> dict[str, Any]:
 
     if found := cards(f"<card><name>{card}</name></card>", state):
         return found[0]
-    raise SetupError(
-        f"there is no card {card}; there are {', '.join(c['name'] for c in cards('', False)) or 'none'}"
-    )
+    raise no_such("card", card, (one["name"] for one in cards("", False)))
 
 
 def _edit(
@@ -61,7 +59,7 @@ def _edit(
 def _require(entry: dict[str, Any], table: str, key: str, value: str, what: str) -> None:
     present = [row[key] for row in entry.get(table, [])]
     if value not in present:
-        raise SetupError(f"{entry['name']} has no {what} {value}; it has {', '.join(present) or 'none'}")
+        raise no_such(f"{what} on {entry['name']} called", value, present)
 
 
 @modules.command("list")
@@ -167,7 +165,7 @@ def add(
     with connect(directory) as client:
         entry = _entry(client, card, state=bool(its_dir))
         if its_dir:
-            with connect(its_dir) as other:
+            with connect_locally(its_dir) as other:
                 given: list[tuple[str, object]] = [
                     ("name", card),
                     ("public-key", entry["status"]["public-key"]),

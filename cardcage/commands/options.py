@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import getpass
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from backplane.addresses import split_address
 from backplane.directory import NAME, NAME_RULE, Directory
 
 if TYPE_CHECKING:
     from cardcage.client import Client
+
+MASTER_VARIABLE = "CARDCAGE_MASTER"
+USER_VARIABLE = "CARDCAGE_USER"
+KEY_VARIABLE = "CARDCAGE_KEY"
+HOST_KEY_VARIABLE = "CARDCAGE_HOST_KEY"
 
 Dir = Annotated[
     Path | None,
@@ -29,15 +37,51 @@ def valid_name(name: str) -> str:
     return name
 
 
-CardName = Annotated[str, typer.Argument(metavar="CARD", callback=valid_name)]
+def _local_cards(incomplete: str) -> list[str]:
+    """From the directory, since a login for each press of Tab would be slow. `lab` is the supervisor."""
+    names = sorted(card.name for card in Directory.find().root.glob("cards/*") if card.name != "lab")
+    return [] if is_remote() else [name for name in names if name.startswith(incomplete)]
+
+
+CardName = Annotated[str, typer.Argument(metavar="CARD", callback=valid_name, autocompletion=_local_cards)]
+
+
+def ask_password(prompt: str, twice: bool = False) -> str:
+    if not sys.stdin.isatty():
+        return sys.stdin.readline().rstrip("\r\n")
+    return str(typer.prompt(prompt, hide_input=True, confirmation_prompt=twice, err=True))
+
+
+def is_remote() -> bool:
+    return bool(os.environ.get(MASTER_VARIABLE))
 
 
 def connect(given: Path | None) -> Client:
+    if not is_remote():
+        return connect_locally(given)
+    if given:
+        raise typer.BadParameter(f"--master or ${MASTER_VARIABLE} names a master too", param_hint="--dir")
+    return _connect_remotely(os.environ[MASTER_VARIABLE])
+
+
+def connect_locally(given: Path | None) -> Client:
     from cardcage import endpoints
     from cardcage.client import Client
 
     return Client(endpoints.read(Directory.find(given).endpoints))
 
 
-def is_remote() -> bool:
-    return bool(os.environ.get("CARDCAGE_MASTER"))
+def _connect_remotely(master: str) -> Client:
+    from backplane.netconf.names import DEFAULT_PORT
+    from cardcage.client import Client, Login
+
+    if (address := split_address(master, DEFAULT_PORT)) is None:
+        raise typer.BadParameter(f"{master!r} is not HOST:PORT", param_hint="--master")
+    user = os.environ.get(USER_VARIABLE) or getpass.getuser()
+    key, host_key = _file_in(KEY_VARIABLE), _file_in(HOST_KEY_VARIABLE)
+    password = None if key else ask_password(f"Password of {user} at {master}")
+    return Client(Login(*address, user, key, host_key, password))
+
+
+def _file_in(variable: str) -> Path | None:
+    return Path(os.path.expanduser(name)) if (name := os.environ.get(variable)) else None

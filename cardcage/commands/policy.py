@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cardcage.commands.options import Dir, connect
+from cardcage.output import progress
 
 if TYPE_CHECKING:
     from backplane.opflex.objects import ManagedObject
@@ -37,13 +38,18 @@ def import_(
     from cardcage.policy_files import as_edit, read_policy
 
     with connect(directory) as client:
-        objects = read_policy(file, lambda: () if replace else _stored(client))
-        client.edit(as_edit(objects, replace))
+        with progress("Reading the file"):
+            objects = read_policy(file, lambda: () if replace else _stored(client))
+        with progress(f"Committing {len(objects)} objects"):
+            client.edit(as_edit(objects, replace))
     print(f"Imported {len(objects)} objects.")
 
 
 @app.command()
-def export(directory: Dir = None) -> None:
+def export(
+    as_json: Annotated[bool, typer.Option("--json", help="It prints JSON in any case.")] = True,
+    directory: Dir = None,
+) -> None:
     """Print every object."""
     from cardcage.policy_files import as_file
 

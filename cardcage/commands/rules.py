@@ -10,7 +10,7 @@ import typer
 from backplane.errors import RpcError, no_such
 from backplane.terminal import one_line
 from cardcage.commands.options import Dir, DryRun, Json, connect
-from cardcage.output import print_json, print_preview, print_table
+from cardcage.output import print_json, print_preview, print_table, progress
 
 if TYPE_CHECKING:
     from cardcage.client import Client
@@ -51,8 +51,9 @@ def apply(
         if dry_run:
             print_preview(client.try_edit(edit), as_json)
             return
-        client.edit(edit)
-    print(f"Applied {rules.summary()}.")
+        with progress(f"Committing {rules.summary()}"):
+            client.edit(edit)
+    print_json({"committed": True}) if as_json else print(f"Applied {rules.summary()}.")
 
 
 @app.command("list")

@@ -1,18 +1,32 @@
 """The commands about operators."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from backplane.errors import SetupError
 from cardcage import roles
-from cardcage.commands.options import Dir, connect, valid_name
+from cardcage.commands.options import Dir, ask_password, connect, valid_name
 from cardcage.roles import Role
 
 app = typer.Typer(help="Let operators in, or out.", no_args_is_help=True)
 
 UserName = Annotated[str, typer.Argument(metavar="NAME", callback=valid_name)]
+
+
+def _public_key(file: Path) -> str:
+    from backplane.files import read_text
+    from backplane.netconf.ssh_stream import asyncssh
+
+    text = read_text(file).strip()
+    if "PRIVATE KEY" in text:
+        raise SetupError(f"{file} is a private key; give its .pub file")
+    try:
+        asyncssh.import_public_key(text)
+    except ValueError:
+        raise SetupError(f"{file} is not an SSH public key") from None
+    return text
 
 
 @app.command()
@@ -26,8 +40,6 @@ def add(
     directory: Dir = None,
 ) -> None:
     """Create an operator, or replace their keys, password or role."""
-    from backplane.errors import SetupError
-    from backplane.files import read_text
     from backplane.netconf.names import CHASSIS
 
     if not key and not password and not role:
@@ -35,15 +47,11 @@ def add(
     if name == "admin" and role not in (None, Role.ADMIN):
         raise typer.BadParameter("admin is the recovery user, whom no role restricts")
     given: list[tuple[str, object]] = [("name", name)]
-    for file in key or []:
-        text = read_text(file).strip()
-        if "PRIVATE KEY" in text:
-            raise SetupError(f"{file} is a private key; give its .pub file")
-        given.append(("public-key", text))
-    if password and sys.stdin.isatty():
-        given.append(("password", typer.prompt("Password", hide_input=True, confirmation_prompt=True)))
-    elif password:
-        given.append(("password", sys.stdin.readline().rstrip("\r\n")))
+    given += [("public-key", _public_key(file)) for file in key or []]
+    if password:
+        if not (chosen := ask_password("Password", twice=True)):
+            raise SetupError("the password is empty")
+        given.append(("password", chosen))
     with connect(directory) as client:
         roles.assign(client, name, role)  # first, so that they never have more rights than were meant
         if key or password:

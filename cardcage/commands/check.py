@@ -1,0 +1,97 @@
+"""The offline check of files, by the parsers that the master and the cards use."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from backplane.errors import RpcError, SetupError
+from backplane.terminal import one_line
+from cardcage.commands.options import Json
+from cardcage.output import print_json
+
+app = typer.Typer()
+
+
+def _toml(file: Path) -> str:
+    from backplane.files import read_toml
+    from backplane.yang.compiler import compile_schema
+    from backplane.yang.sources import find_models
+    from cardcage.rule_files import RuleFile
+    from master.settings import Settings
+
+    if read_toml(file).keys() & {"rule", "rules", "parameter", "parameters"}:
+        rules = RuleFile(file)
+        rules.edit(None)
+        return rules.summary()
+    settings = Settings.read(file)
+    compile_schema(find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features))
+    if settings.opflex.tls:
+        settings.opflex.tls.context(server=True)
+    return "a master's settings"
+
+
+def _yang(file: Path, directories: Sequence[Path]) -> str:
+    from backplane.yang.compiler import compile_schema
+    from backplane.yang.sources import find_models
+
+    compile_schema(find_models([file], directories))
+    return "a YANG module"
+
+
+def _modules(file: Path, others: Sequence[str]) -> str:
+    from tempfile import TemporaryDirectory
+
+    from subagent import CardInfo
+    from subagent.loading import bind, load_modules
+
+    with TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):  # what it prints is not our JSON
+        card = CardInfo("lc1", {"slot": "1"}, Path(scratch))
+        modules = load_modules(str(file), card)
+        bind([*(module for other in others for module in load_modules(other, card)), *modules])
+    return ", ".join(f"the module {module.name}" for module in modules)
+
+
+def _described(file: Path, directories: Sequence[Path], others: Sequence[str]) -> str:
+    match file.suffix.lower():
+        case ".toml":
+            return _toml(file)
+        case ".yang":
+            return _yang(file, directories)
+        case ".py":
+            return _modules(file, others)
+    raise SetupError(f"{file} is not .toml, .yang or .py; to try an edit, use `cardcage edit --dry-run`")
+
+
+@app.command()
+def check(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Settings or rules (.toml), .yang or .py.")
+    ],
+    yang_dir: Annotated[
+        list[Path] | None, typer.Option(metavar="DIR", help="Where to look for imports.")
+    ] = None,
+    load: Annotated[
+        list[str] | None, typer.Option(metavar="NAME|FILE.py", help="A module that the card also runs.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Check files without a master. A module's file is run, but its handlers are not."""
+    results = []
+    for file in files:
+        try:
+            ok, message = True, f"{file}: ok, {_described(file, yang_dir or [], load or [])}"
+        except (SetupError, RpcError) as error:
+            ok, message = False, str(error) if str(file) in str(error) else f"{file}: {error}"
+        results.append({"file": str(file), "ok": ok, "message": message})
+        if not as_json:
+            print(one_line(message), file=sys.stdout if ok else sys.stderr)
+    if as_json:
+        print_json(results)
+    if not all(result["ok"] for result in results):
+        raise typer.Exit(1)
