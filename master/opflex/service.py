@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import asyncio
-import errno
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from itertools import count
 
-from backplane.addresses import cannot_listen
 from backplane.background import Background
 from backplane.directory import Directory
 from backplane.errors import SetupError
-from backplane.netconf.names import DEFAULT_PORT as NETCONF_PORT
 from backplane.opflex.messages import DEFAULT_PORT
 from backplane.opflex.modelled import MODULE, NAMESPACE
 from backplane.store import Store
@@ -21,6 +18,7 @@ from backplane.tls import is_loopback
 from backplane.yang.json_codec import from_json
 from backplane.yang.operations import Message
 from master.chassis import Chassis
+from master.listening import listen
 from master.opflex import dialects
 from master.opflex.connection import Connection
 from master.opflex.engine import Engine
@@ -77,25 +75,15 @@ async def _listen(settings: Settings, accept: Callable[[], Connection]) -> async
     if not (options.tls or options.allow_plain or is_loopback(options.host)):
         raise SetupError(f"OpFlex on {options.host} needs opflex.tls, or opflex.allow-plain = true")
     context = options.tls.context(server=True) if options.tls else None
-    ports = [DEFAULT_PORT if options.port is None else options.port]
-    if (
-        options.port is None and settings.port != NETCONF_PORT
-    ):  # a second chassis on this host needs no more said
-        ports = [0] if settings.port == 0 else [DEFAULT_PORT, 0]
-    while True:
-        try:
-            return await asyncio.get_running_loop().create_server(
-                accept,
-                options.host,
-                ports[0],
-                ssl=context,
-                backlog=1024,
-                ssl_handshake_timeout=settings.hello_timeout if context else None,
-            )
-        except OSError as error:
-            if error.errno != errno.EADDRINUSE or len(ports) == 1:
-                raise cannot_listen(options.host, ports[0], error, "--port 0, or opflex.port") from None
-            del ports[0]
+    return await listen(
+        settings,
+        accept,
+        table="opflex",
+        host=options.host,
+        port=options.port,
+        usual_port=DEFAULT_PORT,
+        tls=context,
+    )
 
 
 async def _keep_time(engine: Engine, connections: set[Connection]) -> None:
