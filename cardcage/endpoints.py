@@ -7,7 +7,7 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from backplane.addresses import reachable
+from backplane.addresses import join_address, reachable
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.files import read_text, write_atomically
@@ -36,6 +36,8 @@ def describe(directory: Directory, settings: Settings, server: Serving, pid: int
             "port": server.opflex_port,
             "domain": settings.domain,
         },
+        "http": {"host": reachable(settings.http.host), "port": server.http_port}
+        | ({"tls": True} if settings.http.tls else {}),
         "masters": [{"name": "m1", "port": server.port, "pid": pid}],
         "pids": {"master": pid},
     }
@@ -58,6 +60,15 @@ def read(file: Path) -> Endpoints:
     return endpoints
 
 
+def page_url(directory: Directory, endpoints: Endpoints) -> str:
+    """The token is in the fragment, which a browser sends to no one."""
+    from master.web.token import page_token
+
+    http = endpoints["http"]
+    scheme = "https" if http.get("tls") else "http"
+    return f"{scheme}://{join_address(http['host'], http['port'])}/#token={page_token(directory)}"
+
+
 def how_to_connect(directory: Directory, endpoints: Endpoints, program: Path) -> str:
     host, port, user, key = (endpoints["netconf"][name] for name in ("host", "port", "user", "key"))
     cardcage = f"{shlex.quote(str(program))} --dir {shlex.quote(str(directory.root))}"
@@ -74,5 +85,7 @@ def how_to_connect(directory: Directory, endpoints: Endpoints, program: Path) ->
   from ncclient import manager
   chassis = manager.connect(host="{host}", port={port}, username="{user}",
       key_filename={json.dumps(key)}, hostkey_verify=False)
+
+The live page is at {page_url(directory, endpoints)}
 
 Ctrl-C stops it."""

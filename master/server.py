@@ -1,4 +1,4 @@
-"""Running a master: its store, its two listeners, and the start of each session."""
+"""Running a master: its store, its listeners, and the start of each session."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from master.opflex.service import serving_opflex
 from master.sessions import Peer, Session
 from master.settings import Settings
 from master.ssh import SshListener
+from master.web.service import serving_http
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 class Serving:
     port: int
     opflex_port: int
+    http_port: int
     failure: asyncio.Future[SetupError]  # set if the master cannot go on
 
 
@@ -99,6 +101,7 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         port = await ssh.listen()
         stack.callback(ssh.close)
         chassis.opflex_port = await stack.enter_async_context(serving_opflex(chassis, directory))
+        http_port = await stack.enter_async_context(serving_http(chassis, directory))
         try:
             cards = await asyncio.start_unix_server(door.from_socket, str(directory.socket), backlog=256)
             directory.socket.chmod(0o600)
@@ -107,7 +110,7 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         stack.callback(directory.socket.unlink, missing_ok=True)
         stack.callback(cards.close)
         stack.push_async_callback(_wind_down, chassis)
-        yield Serving(port, chassis.opflex_port, failure)
+        yield Serving(port, chassis.opflex_port, http_port, failure)
 
 
 async def _wind_down(chassis: Chassis) -> None:

@@ -38,6 +38,23 @@ class OpflexSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, re
     max_elements: Annotated[int, msgspec.Meta(ge=1)] = 4096
 
 
+class HttpTls(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """PEM files. A browser shows the token, so it is asked for no certificate."""
+
+    certificate: str
+    key: str
+
+    def relative_to(self, directory: Path) -> HttpTls:
+        return HttpTls(str(directory / self.certificate), str(directory / self.key))
+
+
+class HttpSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    host: Host = "127.0.0.1"
+    port: Port | None = None
+    tls: HttpTls | None = None
+    allow_plain: bool = False
+
+
 class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
     host: Host = "127.0.0.1"
     port: Port = DEFAULT_PORT
@@ -49,6 +66,7 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
     yang_dirs: tuple[str, ...] = ()
     features: dict[str, tuple[str, ...]] = {}
     opflex: OpflexSettings = OpflexSettings()
+    http: HttpSettings = HttpSettings()
 
     @classmethod
     def read(cls, file: Path) -> Settings:
@@ -62,10 +80,11 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
                 else ""
             )
             raise SetupError(f"{file}: {str(error).replace('$.', '')}{known}") from None
-        tls = settings.opflex.tls
+        tls, https = settings.opflex.tls, settings.http.tls
         return msgspec.structs.replace(
             settings,
             opflex=msgspec.structs.replace(settings.opflex, tls=tls and tls.relative_to(file.parent)),
+            http=msgspec.structs.replace(settings.http, tls=https and https.relative_to(file.parent)),
             modules=tuple(str(file.parent / m) if m.endswith(".yang") else m for m in settings.modules),
             yang_dirs=tuple(str(file.parent / directory) for directory in settings.yang_dirs),
         )

@@ -1,0 +1,1 @@
+"""The master's HTTP side: the live page, metrics and health."""

@@ -1,0 +1,109 @@
+"""What the page asks a card for. It names the entries of a long list, so that the answer stays small."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.netconf.subtree import filter_for
+from backplane.yang.path import Key
+from backplane.yang.region import Match, Region, Selector
+from backplane.yang.schema import Schema
+from lfb import sm
+from master.agents import Card
+from master.web.bounds import MAX_ITEMS, MAX_PORTS, MAX_ROWS, cut
+
+_INTERFACES = "urn:ietf:params:xml:ns:yang:ietf-interfaces"
+_HARDWARE = "urn:ietf:params:xml:ns:yang:ietf-hardware"
+_RULES = "urn:cardcage:yang:rules"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The keys of the configured entries."""
+
+    ports: Collection[Key]
+    rules: Collection[Key]
+    parameters: Collection[Key]
+
+
+@dataclass(frozen=True)
+class Reading:
+    ports: dict[str, str] = field(default_factory=dict)  # oper-status by name
+    port_count: int = 0
+    temperatures: list[str] = field(default_factory=list)
+    controllers: dict[str, str] = field(default_factory=dict)
+    rules: dict[str, tuple[str, str]] = field(default_factory=dict)  # state and reason
+    parameters: dict[str, str] = field(default_factory=dict)
+    problem: str = ""
+
+
+async def read_card(card: Card, schema: Schema, wanted: Wanted, seconds: float) -> Reading:
+    regions = [region for region in _regions(card, wanted) if any(map(region.overlaps, card.regions))]
+    if not regions:
+        return Reading()
+    try:
+        answer = await card.ask(f"<get>{filter_for(regions).xml(schema)}</get>", seconds, schema, "get")
+    except RpcError as error:
+        return Reading(problem=cut(error.message))
+    ports = _found(answer, "interfaces/interface")
+    return Reading(
+        {_leaf(port, "name"): _leaf(port, "oper-status") for port in ports[:MAX_PORTS]},
+        len(ports),
+        [
+            _degrees(sensor)
+            for sensor in _found(answer, "hardware/component/sensor-data")
+            if _leaf(sensor, "value-type") == "celsius"
+        ][:MAX_ITEMS],
+        {
+            _leaf(one, "address"): ": ".join(filter(None, (_leaf(one, "status"), _leaf(one, "problem"))))
+            for one in _found(answer, "sm/card/controller")
+        },
+        {
+            _leaf(rule, "name"): (_leaf(rule, "state"), _leaf(rule, "reason"))
+            for rule in _found(answer, "sm/card/rules/rule")
+        },
+        {
+            _leaf(one, "name"): _leaf(one, "problem") or _leaf(one, "value")
+            for one in _found(answer, "sm/card/rules/parameter")
+        },
+    )
+
+
+def _regions(card: Card, wanted: Wanted) -> Iterator[Region]:
+    for port in _entries(_INTERFACES, "interface", wanted.ports, MAX_PORTS):
+        yield Region((Selector(_INTERFACES, "interfaces"), port, Selector(_INTERFACES, "oper-status")))
+    yield Region(tuple(Selector(_HARDWARE, name) for name in ("hardware", "component", "sensor-data")))
+    own = sm.entry_region(card.name).selectors
+    yield Region((*own, Selector(sm.NAMESPACE, "controller")))
+    for name, keys in (("rule", wanted.rules), ("parameter", wanted.parameters)):
+        for entry in _entries(_RULES, name, keys, MAX_ROWS) if keys else ():
+            yield Region((*own, Selector(_RULES, "rules"), entry))
+
+
+def _entries(namespace: str, name: str, keys: Collection[Key], limit: int) -> list[Selector]:
+    if len(keys) <= limit:
+        return [Selector(namespace, name)]
+    return [Selector(namespace, name, (Match("name", key[0]),)) for key in islice(keys, limit)]
+
+
+def _found(answer: Element, path: str) -> list[Element]:
+    return answer.findall("/".join(f"{{*}}{name}" for name in f"data/{path}".split("/")))
+
+
+def _leaf(entry: Element, name: str) -> str:
+    return cut(entry.findtext(f"{{*}}{name}"))
+
+
+def _degrees(sensor: Element) -> str:
+    """RFC 8348 gives a reading as a whole number with a scale and a count of decimal places."""
+    try:
+        places = int(_leaf(sensor, "value-precision") or 0)
+        places = max(places, 0) + {"": 0, "units": 0, "milli": 3, "micro": 6}[_leaf(sensor, "value-scale")]
+        return f"{int(_leaf(sensor, 'value')) / 10 ** min(places, 15):g} °C"
+    except (ValueError, KeyError):
+        return "? °C"

@@ -1,0 +1,64 @@
+"""The latest commits with their diffs, each worked out once."""
+
+from __future__ import annotations
+
+import asyncio
+from typing import Any
+
+from backplane.errors import RpcError
+from backplane.store import Store
+from backplane.yang.changes import diff, patch
+from backplane.yang.listing import Listing, listing
+from backplane.yang.packing import unpack
+from backplane.yang.schema import SchemaNode
+from backplane.yang.tree import Node
+from master.history import Entry, History
+from master.web.bounds import cut, few
+
+MAX_COMMITS = 10
+MAX_LINES = 40
+MAX_INVERSE_BYTES = 256 << 10
+_LEFT_OUT = Listing([], is_cut=True)
+
+
+class Recent:
+    def __init__(self, store: Store, history: History) -> None:
+        self._store = store
+        self._history = history
+        self._diffs: dict[Entry, Listing] = {}
+
+    async def commits(self) -> list[dict[str, Any]]:
+        latest = sorted(self._history.entries.items(), reverse=True)[:MAX_COMMITS]
+        entries = [entry for _, entry in latest]
+        if unknown := [n for n, entry in enumerate(entries) if entry not in self._diffs]:
+            found = await asyncio.to_thread(
+                _diffs, self._store.schema.root, self._store.tree, entries[: unknown[-1] + 1]
+            )
+            self._diffs = {entry: self._diffs.get(entry) or found.get(entry, _LEFT_OUT) for entry in entries}
+        return [
+            {
+                "number": number,
+                "time": entry.time,
+                "user": cut(entry.user),
+                "cards": few(entry.cards),
+                "summary": entry.summary,
+                "lines": [[text and cut(text) for text in line] for line in self._diffs[entry].lines],
+                "cut": self._diffs[entry].is_cut,
+            }
+            for number, entry in latest
+        ]
+
+
+def _diffs(root: SchemaNode, after: Node, newest_first: list[Entry]) -> dict[Entry, Listing]:
+    """As far back as the first commit that is too large, or that no model explains any more."""
+    found = {}
+    for entry in newest_first:
+        if not 0 < len(entry.inverse) <= MAX_INVERSE_BYTES:
+            break
+        try:
+            before = patch(root, after, unpack(entry.inverse))
+            found[entry] = listing(root, diff(root, before, after), MAX_LINES)
+        except (KeyError, RpcError):
+            break
+        after = before
+    return found

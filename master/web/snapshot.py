@@ -1,0 +1,157 @@
+"""The one snapshot that all viewers share. Only a viewer's request starts any work."""
+
+from __future__ import annotations
+
+import asyncio
+import re
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+
+from backplane.background import Background
+from backplane.yang.entries import Entries
+from backplane.yang.path import Key, Step
+from backplane.yang.slices import Slices
+from backplane.yang.tree import NO_ENTRIES, Entry, as_entries, lookup
+from lfb import sm
+from master.agents import Card
+from master.chassis import Chassis
+from master.web.bounds import MAX_PORTS, cut, few
+from master.web.readings import Reading, Wanted, read_card
+from master.web.recent import Recent
+from master.web.tables import Table, configured, opflex_tables, rule_tables
+
+PERIOD_SECONDS = 1.0
+_GRACE_SECONDS = 0.2  # for cards to answer; a later answer is in the next snapshot
+_LATE_SECONDS = 2.0
+_REST_FACTOR = 10  # costly work is followed by a rest this many times as long
+_MAX_REST_SECONDS = 30.0
+_INTERFACES, _INTERFACE = Step("ietf-interfaces:interfaces"), Step("ietf-interfaces:interface")
+
+
+@dataclass
+class _Watch:
+    """One card's latest reading, and when to ask for another."""
+
+    reading: Reading = field(default_factory=Reading)
+    asked_at: float | None = None  # while it has not answered
+    due: float = 0.0
+
+
+class Snapshots:
+    def __init__(self, chassis: Chassis) -> None:
+        self._chassis = chassis
+        self._work = Background()
+        self._making: asyncio.Task[bytes] | None = None
+        self._begun = 0.0
+        self._recent = Recent(chassis.store, chassis.commits.history)
+        self._watches: dict[str, _Watch] = {}
+        self._ports: Mapping[str, Sequence[Key]] = {}
+        self._ports_of: tuple[Entries[Entry], object] = (NO_ENTRIES, None)
+        self._opflex: dict[str, Table] = {}
+        self._opflex_due = 0.0
+
+    def close(self) -> None:
+        self._work.cancel()
+
+    async def latest(self) -> bytes:
+        now = time.monotonic()
+        if not self._making or (self._making.done() and now >= self._begun + PERIOD_SECONDS):
+            self._making, self._begun = self._work.start(self._make()), now
+        return await asyncio.shield(self._making)
+
+    async def _make(self) -> bytes:
+        chassis = self._chassis
+        await self._share_out_ports()
+        await self._ask_cards()
+        commits = await self._recent.commits()
+        if (now := time.monotonic()) >= self._opflex_due:
+            self._opflex = opflex_tables(chassis)
+            self._opflex_due = now + (time.monotonic() - now) * _REST_FACTOR
+        status: Any = chassis.own_state["cardcage-chassis:cardcage",]()
+        agents = sorted(status["status"]["sub-agent"], key=lambda agent: _natural(agent["name"]))
+        readings = {agent["name"]: self._reading(agent["name"]) for agent in agents}
+        return msgspec.json.encode(
+            {
+                "domain": chassis.settings.domain,
+                "cards": [self._card(agent, readings[agent["name"]]) for agent in agents],
+                "tables": rule_tables(chassis.store.tree, readings) | self._opflex,
+                "commits": commits,
+            }
+        )
+
+    async def _share_out_ports(self) -> None:
+        entries = as_entries(lookup(self._chassis.store.tree, (_INTERFACES, _INTERFACE)))
+        slices, (known, known_slices) = self._chassis.registry.slices, self._ports_of
+        if slices is not known_slices or not entries.same_pages_of_keys(known):
+            self._ports = await asyncio.to_thread(_by_owner, entries, slices)
+        self._ports_of = entries, slices
+
+    async def _ask_cards(self) -> None:
+        cards, now, asking = self._chassis.registry.cards, time.monotonic(), []
+        self._watches = {
+            name: self._watches.get(name) or _Watch() for name, card in cards.items() if card.reachable
+        }
+        rules, parameters = (list(configured(self._chassis.store.tree, n)) for n in ("rule", "parameter"))
+        for name, watch in self._watches.items():
+            if watch.asked_at is None and now >= watch.due:
+                watch.asked_at = now
+                wanted = Wanted(self._ports.get(name, ()), rules, parameters)
+                asking.append(self._work.start(self._ask(cards[name], watch, wanted)))
+        if asking:
+            await asyncio.wait(asking, timeout=_GRACE_SECONDS)
+
+    async def _ask(self, card: Card, watch: _Watch, wanted: Wanted) -> None:
+        chassis, began = self._chassis, time.monotonic()
+        try:
+            watch.reading = await read_card(card, chassis.store.schema, wanted, chassis.settings.card_timeout)
+        finally:
+            watch.asked_at = None
+            watch.due = began + min((time.monotonic() - began) * _REST_FACTOR, _MAX_REST_SECONDS)
+
+    def _reading(self, name: str) -> Reading:
+        watch = self._watches.get(name) or _Watch()
+        if watch.asked_at is not None and time.monotonic() > watch.asked_at + _LATE_SECONDS:
+            return Reading(problem=f"{name} is slow to give its state")
+        return watch.reading
+
+    def _card(self, agent: dict[str, Any], reading: Reading) -> dict[str, Any]:
+        name = agent["name"]
+        keys = self._ports.get(name, ())
+        ports = {cut(key[0]): "unknown" for key in keys[:MAX_PORTS]} | reading.ports
+        table = (Step(sm.TOP), Step(f"{sm.MODULE}:card", (name,), ("name",)), Step(f"{sm.MODULE}:controller"))
+        addresses = {cut(key[0]): "" for key in as_entries(lookup(self._chassis.store.tree, table))}
+        return {
+            "name": cut(name),
+            "state": agent["state"],
+            "service": agent.get("service", False),
+            "pending": agent.get("pending", False),
+            "problem": cut(agent.get("problem")) or reading.problem,
+            "owns": few(agent["owns"]),
+            "modules": few(agent.get("module", ())),
+            "controllers": few(
+                [
+                    f"{address} ({state or 'unknown'})"
+                    for address, state in (addresses | reading.controllers).items()
+                ]
+            ),
+            "temperatures": reading.temperatures,
+            "ports": sorted(ports.items(), key=lambda port: _natural(port[0]))[:MAX_PORTS],
+            "portCount": max(len(keys), len(ports), reading.port_count),
+        }
+
+
+def _by_owner(entries: Entries[Entry], slices: Slices[Card]) -> dict[str, list[Key]]:
+    ports: dict[str, list[Key]] = {}
+    for key in entries:
+        if card := slices.owner((_INTERFACES, Step(_INTERFACE.member, key, ("name",)))):
+            ports.setdefault(card.name, []).append(key)
+    return ports
+
+
+def _natural(name: str) -> str:
+    """Sorts lc2 before lc10."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(10), name)

@@ -1,0 +1,86 @@
+"""The page's tables of rules and of OpFlex. Each has its first rows, and the number of all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from itertools import islice
+from typing import Any, TypeVar
+
+from backplane.opflex.modelled import MODULE as OPFLEX
+from backplane.yang.entries import Entries
+from backplane.yang.tree import Entry, Node, as_entries, as_node
+from master.chassis import Chassis
+from master.web.bounds import MAX_ROWS, cut, few
+from master.web.readings import Reading
+
+T = TypeVar("T")
+Table = dict[str, Any]
+_RULES = "cardcage-rules"
+
+
+def _table(entries: Collection[T], row: Callable[[T], list[object]]) -> Table:
+    return {"total": len(entries), "rows": list(map(row, islice(entries, MAX_ROWS)))}
+
+
+def configured(tree: Node, name: str) -> Entries[Entry]:
+    """The list `rule` or `parameter`."""
+    return as_entries(as_node(tree.members.get(f"{_RULES}:rules")).members.get(f"{_RULES}:{name}"))
+
+
+def _grouped(by_card: Mapping[str, str]) -> list[str]:
+    """Cards that say the same share a line."""
+    groups: dict[str, list[str]] = {}
+    for card, text in by_card.items():
+        groups.setdefault(text, []).append(card)
+    return few([f"{text}: {', '.join(few(cards))}" for text, cards in groups.items()])
+
+
+def rule_tables(tree: Node, readings: Mapping[str, Reading]) -> dict[str, Table]:
+    rules, parameters = configured(tree, "rule"), configured(tree, "parameter")
+
+    def leaf(entry: Entry | None, name: str) -> str:
+        return cut(as_node(entry).members.get(f"{_RULES}:{name}"))
+
+    def rule(key: tuple[str, ...]) -> list[object]:
+        found = {card: one.rules[key[0]] for card, one in readings.items() if key[0] in one.rules}
+        states = {card: f"{state} ({why})" if why else state for card, (state, why) in found.items()}
+        return [key[0], leaf(rules.get(key), "priority"), leaf(rules.get(key), "when"), _grouped(states)]
+
+    def parameter(key: tuple[str, ...]) -> list[object]:
+        entry = parameters.get(key)
+        source = leaf(entry, "state") or leaf(entry, "clock") or f"set to {leaf(entry, 'value')}"
+        values = {card: one.parameters[key[0]] for card, one in readings.items() if key[0] in one.parameters}
+        return [key[0], source, _grouped(values)]
+
+    return {"rules": _table(list(rules), rule), "parameters": _table(list(parameters), parameter)}
+
+
+def opflex_tables(chassis: Chassis) -> dict[str, Table]:
+    def state(name: str) -> list[dict[str, Any]]:
+        entries = chassis.own_state[f"{OPFLEX}:opflex", name]()
+        assert isinstance(entries, list)
+        return entries
+
+    def columns(*names: str) -> Callable[[dict[str, Any]], list[object]]:
+        return lambda entry: [_properties(entry) if n == "property" else cut(entry.get(n)) for n in names]
+
+    faults = [one for one in state("observable") if one["kind"] == "fault"]
+    faults.sort(key=lambda one: one["reported-at"], reverse=True)
+    return {
+        "elements": _table(
+            state("element"), columns("name", "address", "dialect", "policy-leases", "endpoint-leases")
+        ),
+        "endpoints": _table(state("endpoint"), columns("uri", "declared-by", "property")),
+        "faults": _table(faults, columns("uri", "reported-by", "reported-at", "property")),
+    }
+
+
+def _properties(entry: dict[str, Any]) -> list[str]:
+    return few(
+        [
+            f"{one['name']} = {value['uri'] if kind == 'reference' else value}"
+            for one in entry.get("property", ())
+            for kind, value in one.items()
+            if kind != "name"
+        ]
+    )
