@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-BENCHMARKS = ("commit_scaling", "constraint_scaling", "opflex")
+BENCHMARKS = ("commit_scaling", "constraint_scaling", "opflex", "modules", "rules")
 
 sys.exit(
     max(subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode != 0 for name in BENCHMARKS)
