@@ -10,6 +10,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import Context
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -105,7 +106,7 @@ class Store:
         done = asyncio.get_running_loop().create_future()
         self._queue.append(_Write(_encode(changes, plain), changes, plain, on_stored, done))
         if self._writer is None or self._writer.done():
-            self._writer = asyncio.create_task(self._drain())
+            self._writer = asyncio.create_task(self._drain(), context=Context())  # it is no one commit's
         await asyncio.shield(done)
 
     async def _drain(self) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
-from backplane.errors import RpcError
+from backplane.errors import RpcError, no_such
 from backplane.netconf.names import CARD_LOGIN
 from master import sm_tables
 from master.accounts import ADMIN
@@ -43,8 +43,7 @@ class AccountRpcs:
         chassis, name = self._chassis, given["name"]
         card = chassis.registry.cards.get(name)
         if card is None and chassis.accounts.get(CARD_LOGIN + name) is None:
-            known = ", ".join(chassis.registry.cards) or "none"
-            raise RpcError("invalid-value", f"there is no card {name}; the cards are: {known}")
+            raise no_such("card", name, chassis.registry.cards)
         if card and card.reachable:
             raise RpcError("in-use", f"{name} is connected; stop it first")
 

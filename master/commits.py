@@ -13,7 +13,7 @@ from backplane.background import Background
 from backplane.errors import RpcError
 from backplane.logs import about
 from backplane.netconf.link import Link
-from backplane.netconf.managed import Join
+from backplane.netconf.managed import Cause, Join
 from backplane.store import Store
 from backplane.yang.changes import Change
 from backplane.yang.index import Index
@@ -114,7 +114,14 @@ class Commits:
             whole = self._planner.slice_of(card, plan.tree, schema, slices) if behind else None
             parts.append(
                 CardPart(
-                    card, share, whole, schema, self._timeout, loaded, plan.number, bool(request.on_checked)
+                    card,
+                    share,
+                    whole,
+                    schema,
+                    self._timeout,
+                    loaded,
+                    Cause(plan.number, request.origin.user),
+                    bool(request.on_checked),
                 )
             )
         alone = len(request.plain_edits) == 1 and not plan.changes

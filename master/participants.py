@@ -42,10 +42,10 @@ class CardPart:
         schema: Schema,
         timeout: float,
         on_loaded: Callable[[Card, Link | None, managed.Join], Awaitable[Node | None]],
-        commit: int = 0,
+        cause: managed.Cause,
         previewing: bool = False,
     ) -> None:
-        self._commit, self._previewing = commit, previewing
+        self._cause, self._previewing = cause, previewing
         self.preview: managed.Preview | None = None
         self.agent = card
         self.doubts_at_start = card.doubts
@@ -73,7 +73,7 @@ class CardPart:
     async def _check(self, label: Label | None) -> Element:
         changes = msgspec.Raw(self._packed)
         check = managed.Check(
-            self._sequence, self._seconds, self.whole, changes, self._previewing, self._commit
+            self._sequence, self._seconds, self.whole, changes, self._previewing, self._cause
         )
         answer = await self._ask(check, "check", label)
         if self._previewing and (preview := child(answer, "preview")) is not None:
@@ -83,7 +83,7 @@ class CardPart:
     async def take(self, step: Step, label: Label | None) -> None:
         if step is not Step.CHECK:
             await self._ask(
-                (managed.Apply if step is Step.APPLY else managed.Undo)(self._sequence, self._commit),
+                (managed.Apply if step is Step.APPLY else managed.Undo)(self._sequence, self._cause),
                 step.value,
                 label,
             )

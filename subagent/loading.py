@@ -16,6 +16,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from backplane.errors import RpcError, SetupError
+from backplane.files import read_text
 from backplane.yang.compiler import compile_schema
 from backplane.yang.json_codec import from_json
 from backplane.yang.operations import find_operation, operations_of
@@ -81,7 +82,7 @@ def _from_file(file: Path) -> object:
         sys.path.append(home)
     try:
         # Not through the loader, whose cache can miss an edit made within a second.
-        exec(compile(file.read_bytes(), file.resolve(), "exec", dont_inherit=True), vars(code))
+        exec(compile(read_text(file), file.resolve(), "exec", dont_inherit=True), vars(code))
     finally:
         sys.modules.pop(spec.name, None)
     return code

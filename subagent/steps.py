@@ -91,7 +91,7 @@ class Steps:
             await self._settle()
 
     async def check(self, step: Check) -> Preview | None:
-        with about(commit=step.commit):
+        with about(user=step.cause.user, commit=step.cause.commit):
             return await self._check(step)
 
     async def _check(self, step: Check) -> Preview | None:
@@ -156,7 +156,7 @@ class Steps:
 
     async def write(self, step: Apply | Undo) -> None:
         """Once begun, a write goes on to its end even if the link is lost."""
-        with about(commit=step.commit):
+        with about(user=step.cause.user, commit=step.cause.commit):
             await self._running.shielded(self._write((self._link, step.sequence), isinstance(step, Undo)))
 
     async def _write(self, commit: tuple[int, int], undo: bool) -> None:

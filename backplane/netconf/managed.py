@@ -64,6 +64,13 @@ class Joined(msgspec.Struct, frozen=True):
     opflex_port: int
 
 
+class Cause(msgspec.Struct, frozen=True, array_like=True):
+    """For the card's logs."""
+
+    commit: int = 0
+    user: str = ""
+
+
 class Check(msgspec.Struct, frozen=True):
     """Would the card take these packed changes? With `whole`, they build its entire slice from nothing."""
 
@@ -72,7 +79,7 @@ class Check(msgspec.Struct, frozen=True):
     whole: bool
     changes: msgspec.Raw
     preview: bool = False
-    commit: int = 0  # its number, for the logs
+    cause: Cause = Cause()
 
 
 class Preview(msgspec.Struct, frozen=True):
@@ -84,12 +91,12 @@ class Preview(msgspec.Struct, frozen=True):
 
 class Apply(msgspec.Struct, frozen=True):
     sequence: int
-    commit: int = 0
+    cause: Cause = Cause()
 
 
 class Undo(msgspec.Struct, frozen=True):
     sequence: int
-    commit: int = 0
+    cause: Cause = Cause()
 
 
 class Confirm(msgspec.Struct, frozen=True):
