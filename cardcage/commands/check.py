@@ -24,6 +24,7 @@ def _toml(file: Path) -> str:
     from backplane.yang.sources import find_models
     from cardcage.rule_files import RuleFile
     from master.settings import Settings
+    from master.web.service import tls_context
 
     if read_toml(file).keys() & {"rule", "rules", "parameter", "parameters"}:
         rules = RuleFile(file)
@@ -33,6 +34,7 @@ def _toml(file: Path) -> str:
     compile_schema(find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features))
     if settings.opflex.tls:
         settings.opflex.tls.context(server=True)
+    tls_context(settings.http)
     return "a master's settings"
 
 

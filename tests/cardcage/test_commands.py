@@ -181,6 +181,7 @@ def test_check_passes_the_examples_and_names_each_bad_file(tmp_path):
         REPOSITORY / "examples" / name for name in ("fans.py", "example-fans.yang", "rules/shed-load.toml")
     ]
     bad = {"s.toml": "prot = 1", "r.toml": "[[rule]]", "m.yang": "module m {", "m.py": "1 / 0", "e.xml": ""}
+    bad["open-page.toml"] = 'http = { host = "0.0.0.0" }'
     for name, text in bad.items():
         (tmp_path / name).write_text(text)
     result = run("check", "--json", *good, *(tmp_path / name for name in bad))
