@@ -14,7 +14,7 @@ from typing import Any
 import msgspec
 
 from backplane.errors import RpcError, SetupError
-from backplane.journal import Journal, NotWritten, locked
+from backplane.journal import NotWritten, SqliteJournal, locked
 from backplane.store import decode_record
 from backplane.yang.changes import Change
 from backplane.yang.entries import Entries
@@ -55,15 +55,19 @@ def contents(data: bytes) -> tuple[list[Change], dict[str, Any]]:
 
 
 def restore_offline(data: bytes, file: Path) -> Path | None:
-    """Make `file` a store of the backup. One that was there is kept, in the directory that is returned."""
     contents(data)
+    return install(_snapshot(data), file)
+
+
+def install(snapshot: bytes, file: Path) -> Path | None:
+    """Make `file` a store of the snapshot. One that was there is kept, in the directory that is returned."""
     draft = file.with_name(f"restoring-{file.name}")
     with locked(file):
         for leftover in _parts(draft):
             leftover.unlink()
-        journal = Journal(draft)
+        journal = SqliteJournal(draft)
         try:
-            journal.append([_snapshot(data)])
+            journal.append([snapshot])
         except NotWritten as error:
             raise SetupError(f"cannot write {draft}: {error}") from None
         finally:

@@ -19,6 +19,7 @@ _MAX_SOCKET_PATH = 100
 @dataclass(frozen=True)
 class Directory:
     root: Path
+    member: str = ""  # of redundant masters, which may share a directory
 
     @classmethod
     def find(cls, given: Path | None = None) -> Directory:
@@ -39,7 +40,11 @@ class Directory:
 
     @property
     def observations(self) -> Path:
-        return self.root / "observer.db"
+        return self.root / f"observer{self._suffix}.db"
+
+    @property
+    def _suffix(self) -> str:
+        return self.member and f"-{self.member}"
 
     @property
     def endpoints(self) -> Path:
@@ -56,7 +61,7 @@ class Directory:
     @property
     def socket(self) -> Path:
         """In the directory, unless that is too long a path for a Unix socket."""
-        inside = self.root / "cards.sock"
+        inside = self.root / f"cards{self._suffix}.sock"
         if len(bytes(inside)) <= _MAX_SOCKET_PATH:
             return inside
         shelter = Path(f"/tmp/cardcage-{os.getuid()}")
@@ -64,7 +69,7 @@ class Directory:
         status = shelter.lstat()
         if status.st_uid != os.getuid() or status.st_mode & 0o077:
             raise SetupError(f"{shelter} is not private to you; remove it, or use a shorter --dir")
-        return shelter / f"{hashlib.sha256(bytes(self.root)).hexdigest()[:24]}.sock"
+        return shelter / f"{hashlib.sha256(bytes(self.root) + self._suffix.encode()).hexdigest()[:24]}.sock"
 
 
 def _make_private(directory: Path) -> None:

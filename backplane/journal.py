@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple, Protocol
 
 from backplane.errors import SetupError
 
@@ -24,9 +25,25 @@ class NotWritten(Exception):
     """The records are not in the journal, which is otherwise unharmed."""
 
 
-class Journal:
+class News(NamedTuple):
+    records: list[bytes]
+    anew: bool  # they take the place of all that was read before
+
+
+class Journal(Protocol):
+    """What a store needs of its storage. The calls block, and are made one at a time."""
+
+    name: str
+
+    def read(self) -> list[bytes]: ...
+    def news(self) -> News: ...
+    def append(self, records: Sequence[bytes], *, replacing_all: bool = False) -> None: ...
+    def close(self) -> None: ...
+
+
+class SqliteJournal:
     def __init__(self, file: Path) -> None:
-        self.file = file
+        self.file, self.name = file, str(file)
         self._lock = _lock(file.with_suffix(".lock"))
         try:
             self._check_format()
@@ -83,6 +100,10 @@ class Journal:
                 raise self._unreadable(f"record {number} fails its check")
         return [body for _, _, body in rows]
 
+    def news(self) -> News:
+        """No one else can write."""
+        return News([], False)
+
     def append(self, records: Sequence[bytes], *, replacing_all: bool = False) -> None:
         """All or nothing. Raises SetupError if it cannot be told which."""
         rows = [(self._last + n, zlib.crc32(body), body) for n, body in enumerate(records, 1)]
@@ -115,22 +136,22 @@ class Journal:
 
 
 @contextmanager
-def locked(file: Path) -> Iterator[None]:
+def locked(file: Path, shared: bool = False) -> Iterator[None]:
     """Keep any process from opening the journal `file`."""
-    descriptor = _lock(file.with_suffix(".lock"))
+    descriptor = _lock(file.with_suffix(".lock"), shared)
     try:
         yield
     finally:
         os.close(descriptor)
 
 
-def _lock(file: Path) -> int:
+def _lock(file: Path, shared: bool = False) -> int:
     try:
         descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
         raise SetupError(f"cannot open {file}: {error.strerror}") from None
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     except OSError:
         os.close(descriptor)
         raise InUse(f"{file.parent} is in use by another process") from None

@@ -19,12 +19,12 @@ from typing import Any, TypeVar
 import msgspec
 
 from backplane.errors import RpcError, SetupError
-from backplane.journal import Journal, NotWritten
+from backplane.journal import Journal, NotWritten, SqliteJournal
 from backplane.yang import path as paths
 from backplane.yang.changes import Change, patch
 from backplane.yang.packing import pack, unpack
 from backplane.yang.schema import Schema
-from backplane.yang.tree import EMPTY
+from backplane.yang.tree import EMPTY, Node
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -49,8 +49,8 @@ class _Write:
 class Store:
     """Facts can be read at once. The tree is there after `mount`, since the facts may hold its schema."""
 
-    def __init__(self, file: Path) -> None:
-        self._journal = Journal(file)
+    def __init__(self, journal: Path | Journal) -> None:
+        self._journal: Journal = SqliteJournal(journal) if isinstance(journal, Path) else journal
         self._thread = ThreadPoolExecutor(1, "store")
         self._queue: list[_Write] = []
         self._writer: asyncio.Task[None] | None = None
@@ -58,6 +58,8 @@ class Store:
         self.tree = EMPTY
         self.schema = Schema({}, {})
         self.on_broken: Callable[[SetupError], None] = lambda error: None
+        self.on_news: Callable[[Mapping[str, Any]], None] = lambda facts: None  # may change `schema`
+        self.on_followed: Callable[[Node], None] = lambda before: None
         self._broken: SetupError | None = None
         try:
             bodies = self._journal.read()
@@ -109,6 +111,28 @@ class Store:
             self._writer = asyncio.create_task(self._drain(), context=Context())  # it is no one commit's
         await asyncio.shield(done)
 
+    async def catch_up(self) -> None:
+        """Take up what another writer has appended."""
+        if self._writer:
+            await asyncio.shield(self._writer)
+        bodies, anew = await asyncio.get_running_loop().run_in_executor(self._thread, self._journal.news)
+        if not bodies:
+            return
+        records, before = [msgspec.json.decode(body, type=_Record) for body in bodies], self.tree
+        facts: dict[str, Any] = dict.fromkeys(self._facts) if anew else {}
+        for record in records:
+            facts |= record.facts
+        facts = {name: fact for name, fact in facts.items() if fact != self._facts.get(name)}
+        self._note(facts)
+        self.on_news(facts)
+        if anew:
+            self.tree, self._snapshot_bytes, self._tail_bytes = EMPTY, len(bodies[0]), -len(bodies[0])
+        self._tail_bytes += sum(map(len, bodies))
+        for record in records:
+            self.tree = patch(self.schema.root, self.tree, unpack(record.changes))
+        self.is_new = False
+        self.on_followed(before)
+
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
         while self._queue:
@@ -141,13 +165,13 @@ class Store:
                 write.on_stored()
         except Exception as error:
             log.exception("a stored write could not be taken up")
-            self._break(SetupError(f"memory no longer matches {self._journal.file}: {error!r}"))
+            self._break(SetupError(f"memory no longer matches {self._journal.name}: {error!r}"))
         write.done.set_result(None)
 
     def _break(self, error: Exception) -> None:
         """What is on disk is not known to be what is in memory, so nothing more may be written."""
         if not isinstance(error, SetupError):
-            error = SetupError(f"a write to {self._journal.file} may not have landed: {error!r}")
+            error = SetupError(f"a write to {self._journal.name} may not have landed: {error!r}")
         self._broken = error
         self.on_broken(error)
 
@@ -157,9 +181,7 @@ class Store:
 
     def snapshot(self) -> Callable[[], bytes]:
         """Gives one record of all that is stored now. It may be called later, and in another thread."""
-        tops = self.tree.members.items()
-        whole = [Change(paths.Path((paths.Step(member),)), None, value) for member, value in tops]
-        return partial(_encode, whole, dict(self._facts))
+        return partial(_encode, _whole(self.tree), dict(self._facts))
 
     def _compact(self, make_snapshot: Callable[[], bytes]) -> None:
         snapshot = make_snapshot()
@@ -168,7 +190,7 @@ class Store:
             self._journal.append([snapshot], replacing_all=True)
             self._snapshot_bytes = len(snapshot)
         except NotWritten as error:
-            log.warning("cannot compact %s: %s", self._journal.file, error)
+            log.warning("cannot compact %s: %s", self._journal.name, error)
 
     async def close(self) -> None:
         if self._writer:
@@ -184,3 +206,15 @@ def _encode(changes: Sequence[Change], facts: dict[str, Any]) -> bytes:
 def decode_record(body: bytes) -> tuple[list[Change], dict[str, Any]]:
     record = msgspec.json.decode(body, type=_Record)
     return unpack(record.changes), record.facts
+
+
+def merged(bodies: Sequence[bytes]) -> bytes:
+    """One snapshot in place of a journal's records."""
+    tree, facts = EMPTY, dict[str, Any]()
+    for changes, noted in map(decode_record, bodies):
+        tree, facts = patch(Schema({}, {}).root, tree, changes), facts | noted
+    return _encode(_whole(tree), {name: fact for name, fact in facts.items() if fact is not None})
+
+
+def _whole(tree: Node) -> list[Change]:
+    return [Change(paths.Path((paths.Step(member),)), None, value) for member, value in tree.members.items()]

@@ -20,6 +20,7 @@ from cardcage.commands import (
     history,
     management,
     policy,
+    redundancy,
     rules,
     running,
     scaffold,
@@ -28,13 +29,14 @@ from cardcage.commands import (
 from cardcage.commands.options import HOST_KEY_VARIABLE, KEY_VARIABLE, MASTER_VARIABLE, USER_VARIABLE, Dir
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for group in (running, data, history, cards, check, scaffold):
+for group in (running, data, history, cards, check, scaffold, redundancy):
     app.add_typer(group.app)
 app.add_typer(management.modules, name="module")
 app.add_typer(management.controllers, name="controller")
 app.add_typer(management.virtuals, name="virtual")
 app.add_typer(policy.app, name="policy")
 app.add_typer(rules.app, name="rule")
+app.add_typer(redundancy.stores, name="store")
 app.add_typer(users.app, name="user")
 examples.attach(app)
 

@@ -204,7 +204,15 @@ class Client:
             }
             for agent in data.iterfind("{*}cardcage/{*}status/{*}sub-agent")
         ]
-        return {"domain": data.findtext("{*}cardcage/{*}status/{*}domain"), "sub-agents": agents}
+        masters = [
+            {name: master.findtext(f"{{*}}{name}", "") for name in ("name", "address", "role", "problem")}
+            for master in data.iterfind("{*}cardcage/{*}status/{*}master")
+        ]
+        return {
+            "domain": data.findtext("{*}cardcage/{*}status/{*}domain"),
+            "masters": masters,
+            "sub-agents": agents,
+        }
 
     def schema(self) -> Schema:
         """The master's, compiled here: JSON cannot be read or written without it."""

@@ -38,9 +38,18 @@ def describe(directory: Directory, settings: Settings, server: Serving, pid: int
         },
         "http": {"host": reachable(settings.http.host), "port": server.http_port}
         | ({"tls": True} if settings.http.tls else {}),
-        "masters": [{"name": "m1", "port": server.port, "pid": pid}],
+        "masters": [{"name": settings.name, "port": server.port, "pid": pid}]
+        + [{"name": m.name, "port": m.port, "pid": m.pid} for m in server.role.others],
         "pids": {"master": pid},
     }
+
+
+def is_of(file: Path, name: str) -> bool:
+    """Whether the master of that name wrote it, or no one did."""
+    try:
+        return bool(read(file)["masters"][0]["name"] == name)
+    except (SetupError, LookupError):
+        return True
 
 
 def write(file: Path, endpoints: Endpoints) -> None:

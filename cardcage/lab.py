@@ -16,6 +16,8 @@ from backplane.background import Background
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.files import write_atomically
+from backplane.journal import InUse, locked
+from backplane.netconf.names import DEFAULT_PORT
 from cardcage import endpoints, processes
 from cardcage.client import Client
 from cardcage.sim_card import sensor_file
@@ -35,7 +37,18 @@ class Reported(Exception):
 
 
 class Lab:
-    def __init__(self, directory: Directory, cards: int, ports: int, master_options: Sequence[str]) -> None:
+    def __init__(
+        self,
+        directory: Directory,
+        cards: int,
+        ports: int,
+        masters: int,
+        port: int | None,
+        master_options: Sequence[str],
+    ) -> None:
+        self._masters, self._port = masters, port
+        self._etcd: list[Process] = []
+        self._etcd_url = ""
         self._directory = directory
         self._names = [f"lc{slot}" for slot in range(1, cards + 1)]
         self._ports = ports
@@ -54,7 +67,8 @@ class Lab:
                     supervisor = await self._start(handover)
             except TimeoutError:
                 raise SetupError(f"the lab was not in sync after {START_SECONDS:g} s") from None
-            print(f"A master and {len(self._names)} cards of {self._ports} ports are running.")
+            masters = f"{self._masters} masters" if self._masters > 1 else "A master"
+            print(f"{masters} and {len(self._names)} cards of {self._ports} ports are running.")
             print(endpoints.how_to_connect(self._directory, self._endpoints, processes.program()), flush=True)
             await asyncio.shield(supervisor)
         finally:
@@ -67,14 +81,11 @@ class Lab:
                 ):
                     self._directory.endpoints.unlink()
             await processes.stop(list(self._children.values()), STOP_SECONDS)
+            await processes.stop(self._etcd, STOP_SECONDS)
             handover.unlink(missing_ok=True)
 
     async def _start(self, handover: Path) -> asyncio.Task[None]:
-        await self._spawn("master", "master", "--endpoints", str(handover), *self._master_options)
-        while not handover.exists():
-            await self._pause()
-        found = endpoints.read(handover)
-        handover.unlink()
+        found = await self._start_masters(handover)
         for name in self._names:
             await self._insert(name)
         info = CardInfo("lab", {}, self._directory.card("lab"))
@@ -93,7 +104,51 @@ class Lab:
         self._publish()
         for name, child in self._children.items():
             self._background.start(self._mourn(name, child))
+        if self._etcd:
+            self._background.start(self._follow(handover))
         return supervisor
+
+    async def _start_masters(self, handover: Path) -> endpoints.Endpoints:
+        """A directory that has had several masters keeps its store in etcd."""
+        options, data = ["--endpoints", str(handover), *self._master_options], self._directory.root / "etcd"
+        if self._masters > 1 or (data.exists() and not self._directory.store.exists()):
+            options += ("--etcd", await self._start_etcd(data))
+        for number in range(self._masters):  # the first makes the keys
+            name, port = f"m{number + 1}", self._port != 0 and (self._port or DEFAULT_PORT) + number
+            naming = ("--name", name) if self._etcd else ()
+            await self._spawn(
+                name if self._etcd else "master", "master", *naming, f"--port={port:d}", *options
+            )
+            while not handover.exists() or len((found := endpoints.read(handover))["masters"]) <= number:
+                await self._pause()
+        return found
+
+    async def _start_etcd(self, data: Path) -> str:
+        from cardcage import lab_etcd
+        from master.redundancy.moving import to_etcd
+        from master.settings import EtcdSettings
+
+        try:
+            with locked(self._directory.store):
+                self._directory.endpoints.unlink(missing_ok=True)
+        except InUse:
+            raise SetupError(f"a master is already running in {self._directory.root}") from None
+        process, url = await lab_etcd.start(data)
+        self._etcd.append(process)
+        if self._directory.store.exists():
+            kept = await asyncio.to_thread(to_etcd, self._directory.store, EtcdSettings((url,)), False)
+            print(f"The store has moved into the lab's etcd. The SQLite files are kept in {kept}.")
+        self._etcd_url = url
+        return url
+
+    async def _follow(self, handover: Path) -> None:
+        """Whichever master is active writes `handover`."""
+        while True:
+            await asyncio.sleep(_POLL_SECONDS)
+            with suppress(SetupError):
+                if (found := endpoints.read(handover)) != self._endpoints:
+                    self._endpoints = found
+                    self._publish()
 
     async def _pause(self) -> None:
         await asyncio.sleep(_POLL_SECONDS)
@@ -118,11 +173,10 @@ class Lab:
         log.warning("%s has ended with status %d, and is not restarted", name, status)
 
     def _publish(self) -> None:
-        current = self._endpoints
-        with suppress(SetupError):
-            current = endpoints.read(self._directory.endpoints)
-        cards = {name: child.pid for name, child in self._children.items() if name != "master"}
-        endpoints.write(self._directory.endpoints, current | {"pids": current["pids"] | cards})
+        children = self._children | ({"etcd": self._etcd[0]} if self._etcd else {})
+        pids = {name: child.pid for name, child in children.items()} | self._endpoints["pids"]
+        etcd = {"etcd": {"url": self._etcd_url}} if self._etcd else {}
+        endpoints.write(self._directory.endpoints, self._endpoints | etcd | {"pids": pids})
 
     def _card(self, given: dict[str, Any], *, present: bool = True) -> Process:
         name = given["card"]

@@ -1,4 +1,4 @@
-"""The RPCs of cardcage-chassis: enrolling and forgetting cards, and operators' credentials."""
+"""The RPCs of cardcage-chassis: enrolling and forgetting cards, credentials, and switchover."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ class AccountRpcs:
         self.handlers: dict[str, OwnRpc] = {
             "cardcage-chassis:enrol-card": self._enrol_card,
             "cardcage-chassis:forget-card": self._forget_card,
+            "cardcage-chassis:switchover": self._switch_over,
             "cardcage-chassis:set-user": self._set_user,
             "cardcage-chassis:remove-user": self._remove_user,
         }
@@ -67,6 +68,9 @@ class AccountRpcs:
                 on_stored=forgotten,
             )
         )
+
+    async def _switch_over(self, origin: Origin, given: _Input) -> _Input:
+        return {"active": await self._chassis.role.switch_over(given.get("name"))}
 
     async def _set_user(self, origin: Origin, given: _Input) -> None:
         await self._chassis.accounts.set_user(

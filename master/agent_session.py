@@ -61,6 +61,8 @@ class AgentSession:
 
     async def serve(self) -> str:
         if not self._hello.has(names.MANAGED_CARD):
+            if not self._chassis.role.is_active:
+                return "this master is not the active one"
             namespaces = frozenset(capability.partition("?")[0] for capability in self._hello.capabilities)
             agent = PlainAgent(f"{self._session.peer.card or 'sub-agent'}#{self._session.id}", namespaces)
             self._chassis.registry.plain.append(agent)
@@ -68,7 +70,12 @@ class AgentSession:
         try:
             return await self._link.run()
         finally:
+            with suppress(ValueError):
+                self._chassis.role.on_change.remove(self._tell_standing)
             self._detach()
+
+    def _tell_standing(self) -> None:
+        self._link.tell(managed.write(self._chassis.role.told()))
 
     def _attach(self, agent: SubAgent) -> SubAgent:
         agent.link, agent.session_id, agent.registered = self._link, self._session.id, []
@@ -114,7 +121,15 @@ class AgentSession:
     async def _answer(self, operation: Element) -> str:
         if split_tag(operation) == (names.CARD_LINK, "ping"):
             return OK
+        role = self._chassis.role
+        if split_tag(operation) == (names.CARD_LINK, "enquiry"):
+            if self._tell_standing not in role.on_change:
+                role.on_change.append(self._tell_standing)
+            with suppress(TimeoutError, Closed):
+                await self._link.call(managed.write(role.told()), self._chassis.settings.hello_timeout)
+            return OK
         async with self._in_turn:
+            role.require_active()
             agent = self._agent or await self._claim_name()
             registry, schema = self._chassis.registry, self._chassis.store.schema
             match split_tag(operation):

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from backplane.directory import Directory
 from backplane.errors import RpcError
 from backplane.store import Store
+from backplane.yang.changes import diff
 from backplane.yang.fit import check_tree_fits
+from backplane.yang.tree import Node
 from master import own_state
 from master.access import AccessControl
 from master.accounts import ADMIN, Accounts
+from master.agents import Origin
 from master.candidate import Candidate
 from master.commits import Commits
 from master.confirmation import Confirmation
 from master.events import Events
+from master.history import Entry
 from master.levels import watch_levels
 from master.library import capabilities, content_id
 from master.locks import Datastore, Locks
@@ -20,6 +26,7 @@ from master.models import Models
 from master.notifications import Notifications
 from master.reads import Reads
 from master.registry import Registry
+from master.role import Role
 from master.sessions import Session, Sessions
 from master.settings import Settings
 
@@ -29,6 +36,7 @@ class Chassis:
         self.store = store
         self.settings = settings
         self.stopping = False
+        self.role = Role(settings.name, settings.etcd is not None)
         self.models = Models(store, settings)
         self.accounts = Accounts(store, directory)
         self.registry = Registry(store, self.models.own_modules)
@@ -38,17 +46,65 @@ class Chassis:
         self.notifications = Notifications()
         self.events = Events(store, self.notifications)
         self.commits = Commits(
-            store, self.models, self.registry, self.locks, settings.card_timeout, self.schema_served
+            store,
+            self.models,
+            self.registry,
+            self.locks,
+            self.role,
+            settings.card_timeout,
+            self.schema_served,
         )
         self.commits.on_commit.append(self.events.config_change)
         self.own_state = own_state.providers(self)
-        self.opflex_port = 0
+        self.opflex_port = self.cops_port = 0
         self.reads = Reads(store, self.registry, self.own_state, settings.card_timeout)
         self.sessions = Sessions()
         self.sessions.on_end += (self._release, self.events.session_end)
         self.confirmation = Confirmation(store, self.commits, self.locks, self.sessions, self.events)
+        store.on_news, store.on_followed = self._heard_facts, self._followed
         watch_levels(self)
         self._announced: tuple[str, ...] = ()
+
+    async def take_over(self) -> None:
+        """Before this master begins to take writes."""
+        self.registry.reload()
+        self.commits.history.reload()
+        if facts := self.models.unstored():
+            await self.store.write(facts=facts)
+        self.schema_served()
+        await self.confirmation.resume(after_failover=self.role.is_redundant)
+
+    def step_down(self, why: str) -> None:
+        """Operators stay, and may read. Sub-agents must find the new active master."""
+        self.role.troubled(why)
+        self.confirmation.suspend()
+        self.candidate.discard()
+        self.locks.holders.clear()
+        for agent in self.registry.agents:
+            agent.link.close("this master is no longer the active one") if agent.link else None
+
+    def _heard_facts(self, facts: Mapping[str, object]) -> None:
+        kinds = {name.partition("/")[0] for name in facts}
+        if kinds & {"model", "given"}:
+            self.models.reload()
+        if "card" in kinds:
+            self.registry.reload()
+        if kinds & {"model", "card", "retired"}:
+            self.schema_served()
+        numbers = (name for name in facts if name.startswith("history/"))
+        self.commits.history.stored({name: self.store.fact(name, Entry) for name in numbers})
+
+    def _followed(self, before: Node) -> None:
+        self.commits.index.clear()
+        try:
+            changes = diff(self.store.schema.root, before, self.store.tree)
+        except KeyError:  # data went with its model
+            known = {
+                m: v for m, v in before.members.items() if m.partition(":")[0] in self.models.own_modules
+            }
+            changes = diff(self.store.schema.root, Node(known), self.store.tree)
+        for listener in self.commits.on_commit if changes else ():
+            listener(Origin(), changes)
 
     def schema_served(self, replaced: bool = False) -> None:
         """After the models or the cards' records have changed. With `replaced`, not only by additions."""

@@ -30,6 +30,7 @@ from master.participants import CardPart, Participant, PlainPart
 from master.planning import Insistence, Plan, Planner, Request
 from master.registry import Registry
 from master.reservations import Reservations
+from master.role import Role
 from master.staging import Staging
 
 log = logging.getLogger(__name__)
@@ -42,12 +43,14 @@ class Commits:
         models: Models,
         registry: Registry,
         locks: Locks,
+        role: Role,
         card_timeout: float,
         on_served: Callable[[bool], None],
     ) -> None:
         self._store, self._registry, self._timeout = store, registry, card_timeout
         self.reservations = Reservations(patience=max(60.0, 6 * card_timeout))
         self.under_way = Background()
+        self._role = role
         self.index = Index()
         self.history = History(store)
         self.metrics = Metrics()
@@ -71,9 +74,14 @@ class Commits:
             await self._commit(request, Insistence.STORE_ONLY)
 
     async def _commit(self, request: Request, insistence: Insistence) -> None:
+        def work_out() -> Plan:
+            if insistence is Insistence.NONE:  # a master that is taking over rolls back before it is active
+                self._role.require_active()
+            return self._planner.work_out(request, insistence)
+
         start, outcome = time.perf_counter(), "failed"
         try:
-            plan = await self.reservations.take(lambda: self._planner.work_out(request, insistence))
+            plan = await self.reservations.take(work_out)
             self.metrics.step_seconds.labels("plan", "").observe(time.perf_counter() - start)
             plan.number = self.history.next_number() if plan.changes and not request.check_only else 0
             with about(user=request.origin.user, commit=plan.number):

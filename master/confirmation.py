@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import math
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -27,6 +29,8 @@ from master.sessions import Session, Sessions
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 1.0
+_KEPT = "confirming"
+_OF_ANOTHER_MASTER = 2**32 - 1  # a session
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,15 @@ class _Pending:
     origin: Origin
     persist: str | None
     timer: asyncio.TimerHandle
+
+
+@dataclass(frozen=True)
+class _Kept:
+    """What another master needs to carry a pending commit on."""
+
+    user: str
+    persist: str | None
+    deadline: float
 
 
 class Confirmation:
@@ -86,9 +99,13 @@ class Confirmation:
             self._check_entitled(origin, persist_id)
             self._locks.confirming = origin.session_id
             try:
-                final = replace(request, facts=self._forgetting())
-                await self._commits.commit(replace(request, record=self._inverse) if terms else final)
-                self._become(origin, terms and replace(terms, persist=terms.persist or persist_id))
+                terms = terms and replace(terms, persist=terms.persist or persist_id)
+                if terms:
+                    kept = _Kept(origin.user, terms.persist, time.time() + terms.seconds)
+                    await self._commits.commit(replace(request, record=self._inverse, facts={_KEPT: kept}))
+                else:
+                    await self._commits.commit(replace(request, facts=self._forgetting()))
+                self._become(origin, terms)
             finally:
                 self._locks.confirming = self._pending.origin.session_id if self._pending else None
             if terms or earlier:
@@ -157,7 +174,23 @@ class Confirmation:
         return {f"undo/{number:09}": pack(diff(self._store.schema.root, after, before)).decode()}
 
     def _forgetting(self) -> Mapping[str, object]:
-        return {f"undo/{number}": None for number in self._store.facts("undo", str)}
+        names = [f"undo/{number}" for number in self._store.facts("undo", str)]
+        return dict.fromkeys(names + [_KEPT] * bool(self._store.fact(_KEPT, _Kept)))
+
+    async def resume(self, after_failover: bool) -> None:
+        """Only a commit with a persist-id outlives its session, and none outlives a lone master."""
+        kept = self._store.fact(_KEPT, _Kept)
+        if not (after_failover and kept and kept.persist and kept.deadline > time.time()):
+            await self.roll_back(Origin())
+            return
+        terms = Terms(math.ceil(kept.deadline - time.time()), kept.persist)
+        self._become(Origin(_OF_ANOTHER_MASTER, kept.user), terms)
+        self._locks.confirming = _OF_ANOTHER_MASTER
+
+    def suspend(self) -> None:
+        """What is pending is now another master's to see through."""
+        self._become(Origin(), None)
+        self._locks.confirming = None
 
     async def roll_back(self, origin: Origin) -> None:
         """Undo what is stored as unconfirmed, which at a start is what the last run left."""

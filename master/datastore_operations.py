@@ -176,6 +176,7 @@ class DatastoreOperations:
         plain_edits: Sequence[PlainEdit] = (),
         test_only: bool = False,
     ) -> None:
+        self._chassis.role.require_active()
         if target is Datastore.RUNNING:
             await self._chassis.confirmation.write(Request(origin, edit, plain_edits, test_only))
             return
@@ -208,6 +209,7 @@ class DatastoreOperations:
 
     async def commit(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation, "confirmed", "confirm-timeout", "persist", "persist-id")
+        self._chassis.role.require_active()
         seconds, persist = text_of(operation, "confirm-timeout"), text_of(operation, "persist")
         if seconds is not None and not (
             seconds.isdecimal() and len(seconds) < 11 and 0 < int(seconds) < 2**32
@@ -247,6 +249,7 @@ class DatastoreOperations:
 
     async def lock(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation, "target")
+        self._chassis.role.require_active()
         target, locks = self._datastore(required(operation, "target"), nmda=True), self._chassis.locks
         if target is Datastore.CANDIDATE and target not in locks.holders and self._candidate.modified:
             raise lock_denied(0, "the candidate has uncommitted changes; commit or discard them first")

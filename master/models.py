@@ -48,8 +48,9 @@ class Models:
         self.own_modules = frozenset(name for name, model in self._own.items() if model.implemented)
         stored = self._merged(self._own, store.facts("model", Model).values())
         given = find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features)
-        models = self._merged(stored, given.values())
-        models |= {name: replace(models[name], features=given[name].features) for name in settings.features}
+        self._given_models = given
+        self._features = settings.features
+        models = self._with_given(stored)
         store.mount(compile_schema(models))
         self._given = given.keys() | store.facts("given", bool).keys()
         if any(_essence(models[name]) != _essence(stored.get(name)) for name in models):
@@ -59,6 +60,26 @@ class Models:
                 raise SetupError(
                     f"the stored configuration does not fit the given modules: {error}"
                 ) from None
+
+    def _with_given(self, stored: Mapping[str, Model]) -> dict[str, Model]:
+        given = self._given_models
+        models = self._merged(stored, given.values())
+        return models | {
+            name: replace(models[name], features=given[name].features) for name in self._features
+        }
+
+    def reload(self) -> None:
+        """Another master has stored models."""
+        store = self._store
+        models = self._with_given(self._merged(self._own, store.facts("model", Model).values()))
+        self._given |= store.facts("given", bool).keys()
+        if any(_essence(model) != _essence(store.schema.models.get(name)) for name, model in models.items()):
+            store.schema = compile_schema(models)
+
+    def unstored(self) -> dict[str, object]:
+        """What this master serves, and the store does not hold yet."""
+        self._store.schema.derived.pop("stored", None)
+        return self.facts(self._store.schema)
 
     def _cards_records(self) -> list[CardRecord]:
         return list(self._store.facts("card", CardRecord).values())

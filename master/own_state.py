@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from backplane.addresses import join_address
 from backplane.netconf.messages import timestamp
 from backplane.yang.types import NOT_XML
 from lfb import sm
@@ -70,7 +71,15 @@ def _status(chassis: Chassis) -> object:
         for agent in chassis.registry.agents
         if not isinstance(agent, Card) or agent.record or agent.standing_by
     )
-    return {"status": {"domain": chassis.settings.domain, "sub-agent": list(map(describe, agents))}}
+    role = chassis.role
+    masters = [
+        _given(name=name, address=join_address(member.host, member.port), role="standby")
+        | ({"role": "active", "term": role.term} if member is role.active else {})
+        | _given(problem=NOT_XML.sub("", role.problem) if name == role.name else "")
+        for name, member in role.members.items()
+    ]
+    status = {"domain": chassis.settings.domain, "master": masters, "sub-agent": list(map(describe, agents))}
+    return {"status": status}
 
 
 def _rules_left_out(chassis: Chassis, card: Card) -> str:

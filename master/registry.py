@@ -44,6 +44,12 @@ class Registry:
         self.plain: list[PlainAgent] = []
         self.reroute()
 
+    def reload(self) -> None:
+        """On a standby, to which no card has joined."""
+        records = self._store.facts("card", CardRecord)
+        self.cards.clear()
+        self.cards.update({name: Card(name, record) for name, record in records.items()})
+
     @property
     def agents(self) -> list[SubAgent]:
         return [*sorted(self.cards.values(), key=lambda card: (len(card.name), card.name)), *self.plain]

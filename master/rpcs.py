@@ -37,6 +37,8 @@ class Rpcs:
         node = node if node and node.output else None
         origin.access.check_rpc(node.namespace if node else namespace, name)
         if node and node.member in self._own:
+            if not name.startswith("get-"):
+                self._chassis.role.require_active()
             given = await self._valid(origin, read_message(schema, (), node, operation))
             output = await self._own[node.member](origin, to_python(node, given.content))
             return given.output(from_json(schema, node.output or node, output or {})).inner_xml() or OK

@@ -14,14 +14,14 @@ from backplane.errors import RpcError, SetupError
 from backplane.journal import InUse
 from backplane.netconf.channel import Channel, Closed, SocketStream, Stream
 from backplane.netconf.messages import Hello
-from backplane.netconf.names import SUB_AGENT
+from backplane.netconf.names import REDUNDANT, SUB_AGENT
 from backplane.store import Store
 from master.agent_session import AgentSession
-from master.agents import Origin
 from master.chassis import Chassis
 from master.library import capabilities
 from master.operator_session import OperatorService
 from master.opflex.service import serving_opflex
+from master.role import Role
 from master.sessions import Peer, Session
 from master.settings import Settings
 from master.ssh import SshListener
@@ -35,6 +35,7 @@ class Serving:
     port: int
     opflex_port: int
     http_port: int
+    role: Role
     failure: asyncio.Future[SetupError]  # set if the master cannot go on
 
 
@@ -58,7 +59,8 @@ class _Door:
     async def _run(self, session: Session) -> None:
         chassis, reason = self._chassis, "it failed"
         try:
-            own = Hello(capabilities(chassis.store.schema), str(session.id))
+            redundant = (REDUNDANT,) * chassis.role.is_redundant
+            own = Hello((*capabilities(chassis.store.schema), *redundant), str(session.id))
             hello = await session.channel.greet(own, chassis.settings.hello_timeout)
             session.greeted = True
             if session.peer.user:  # whatever its hello claims
@@ -77,21 +79,26 @@ class _Door:
 @asynccontextmanager
 async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Serving]:
     directory.create()
-    try:
-        store = Store(directory.store)
-    except InUse:
-        raise SetupError(f"a master is already running in {directory.root}") from None
     async with AsyncExitStack() as stack:
+        try:
+            cluster = None
+            if settings.etcd:
+                from master.redundancy.cluster import Cluster  # its HTTP client is slow to import
+
+                cluster = stack.enter_context(Cluster(directory, settings, settings.etcd))
+            store = Store(cluster.journal if cluster else directory.store)
+        except InUse:
+            raise SetupError(f"a master is already running in {directory.root}") from None
         stack.push_async_callback(store.close)
-        directory.endpoints.unlink(missing_ok=True)  # a master that was killed left it
+        if cluster:
+            directory = cluster.directory
+        else:
+            directory.endpoints.unlink(missing_ok=True)  # a master that was killed left it
         failure: asyncio.Future[SetupError] = asyncio.get_running_loop().create_future()
         store.on_broken = lambda error: None if failure.done() else failure.set_result(error)
         chassis = Chassis(store, directory, settings)
         try:
-            if facts := chassis.models.facts(store.schema):
-                await store.write(facts=facts)
-            chassis.schema_served()
-            await chassis.confirmation.roll_back(Origin())
+            chassis.schema_served() if cluster else await chassis.take_over()
         except RpcError as error:
             raise SetupError(error.message) from None
         chassis.commits.index.build(store.schema, store.tree)
@@ -109,8 +116,10 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
             raise SetupError(f"cannot listen on {directory.socket}: {error.strerror}") from None
         stack.callback(directory.socket.unlink, missing_ok=True)
         stack.callback(cards.close)
+        if cluster:
+            await stack.enter_async_context(cluster.taking_part(chassis, port, failure))
         stack.push_async_callback(_wind_down, chassis)
-        yield Serving(port, chassis.opflex_port, http_port, failure)
+        yield Serving(port, chassis.opflex_port, http_port, chassis.role, failure)
 
 
 async def _wind_down(chassis: Chassis) -> None:

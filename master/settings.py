@@ -7,12 +7,14 @@ from typing import Annotated
 
 import msgspec
 
+from backplane.addresses import split_address
+from backplane.directory import NAME
 from backplane.errors import SetupError
 from backplane.files import read_toml
 from backplane.netconf.channel import HELLO_SECONDS
 from backplane.netconf.names import DEFAULT_PORT
 from backplane.opflex.messages import SERVICES, Role
-from backplane.tls import Tls
+from backplane.tls import Tls, is_loopback
 
 Seconds = Annotated[float, msgspec.Meta(gt=0, le=3600)]
 
@@ -55,7 +57,28 @@ class HttpSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rena
     allow_plain: bool = False
 
 
+class EtcdSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    endpoints: Annotated[tuple[str, ...], msgspec.Meta(min_length=1, max_length=16)]
+    prefix: Annotated[str, msgspec.Meta(pattern=r"^[ -~]{0,200}/\Z")] = "/cardcage/"
+    lease_seconds: Annotated[int, msgspec.Meta(ge=2, le=300)] = 3
+    tls: Tls | None = None
+    allow_plain: bool = False
+    advertise: Host | None = None  # this master's host, as cards and clients reach it
+
+    def __post_init__(self) -> None:
+        for url in self.endpoints:
+            scheme, _, rest = url.partition("://")
+            address = split_address(rest, 2379)
+            if address is None or scheme != ("https" if self.tls else "http"):
+                raise ValueError(
+                    f"{url!r} must be https://HOST:PORT with etcd.tls, or http://HOST:PORT without"
+                )
+            if not (self.tls or self.allow_plain or is_loopback(address[0])):
+                raise ValueError(f"etcd at {url} needs etcd.tls, or etcd.allow-plain = true")
+
+
 class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    name: Annotated[str, msgspec.Meta(pattern=rf"^{NAME.pattern}\Z")] = "m1"
     host: Host = "127.0.0.1"
     port: Port = DEFAULT_PORT
     domain: Annotated[str, msgspec.Meta(pattern=r"^[ -~]{1,255}\Z")] = "cardcage"
@@ -67,6 +90,7 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
     features: dict[str, tuple[str, ...]] = {}
     opflex: OpflexSettings = OpflexSettings()
     http: HttpSettings = HttpSettings()
+    etcd: EtcdSettings | None = None
 
     @classmethod
     def read(cls, file: Path) -> Settings:
@@ -81,13 +105,19 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
             )
             raise SetupError(f"{file}: {str(error).replace('$.', '')}{known}") from None
         tls, https = settings.opflex.tls, settings.http.tls
+        etcd = settings.etcd
         return msgspec.structs.replace(
             settings,
+            etcd=etcd and msgspec.structs.replace(etcd, tls=etcd.tls and etcd.tls.relative_to(file.parent)),
             opflex=msgspec.structs.replace(settings.opflex, tls=tls and tls.relative_to(file.parent)),
             http=msgspec.structs.replace(settings.http, tls=https and https.relative_to(file.parent)),
             modules=tuple(str(file.parent / m) if m.endswith(".yang") else m for m in settings.modules),
             yang_dirs=tuple(str(file.parent / directory) for directory in settings.yang_dirs),
         )
+
+    def with_etcd(self, endpoints: list[str] | None) -> Settings:
+        table = msgspec.to_builtins(self.etcd) if self.etcd else {}
+        return self.overridden(etcd=table | {"endpoints": endpoints}) if endpoints else self
 
     def overridden(self, **given: object) -> Settings:
         """With the values that are not None, checked as the file's are."""

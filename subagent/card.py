@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections import deque
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +15,6 @@ import msgspec
 from backplane.background import Background
 from backplane.errors import RpcError, SetupError
 from backplane.netconf import managed
-from backplane.netconf.channel import Channel, Closed
 from backplane.yang import path as paths
 from backplane.yang.tree import Node
 from backplane.yang.types import NOT_XML
@@ -25,14 +22,15 @@ from lfb import CardInfo, Module, sm
 from meta_policy import rules
 from subagent.card_key import CardKey
 from subagent.controllers import Attempt, Controllers
-from subagent.dialling import Login, dial, ssh_address
+from subagent.dialling import Login
 from subagent.element.rendering import Rendering
 from subagent.element.settings import ElementSettings
 from subagent.handlers import Caller
 from subagent.hardware import Hardware
 from subagent.inputs import Inputs
 from subagent.loading import Loadout
-from subagent.master_session import MasterSession, described
+from subagent.master_links import PASSING, MasterLinks
+from subagent.master_session import described
 from subagent.rules.record import Record
 from subagent.rules.runner import RuleRunner
 from subagent.rules.sampling import Sampler
@@ -44,10 +42,7 @@ from subagent.steps import Steps
 
 log = logging.getLogger(__name__)
 
-MAX_HELD_NOTIFICATIONS = 1000
-_MIRROR_RETRY_SECONDS = 1.0
 _ANSWER_SECONDS = 0.02
-_PASSING = ("lock-denied", "resource-denied")
 
 
 @dataclass(frozen=True)
@@ -91,9 +86,10 @@ class Card:
             self.steps, self._adopt, lambda: record.state(self._rules.engine, self.steps.inputs.active)
         )
         self.steps.preparations += (self._sm.prepare, self._virtual.prepare)
-        self._primary: MasterSession | None = None  # once joined
+        self._masters = MasterLinks(
+            self, self._saved.store, lambda: self._sm.tables, self._login, self._joined
+        )
         self._announced: str | None = None
-        self._held: deque[str] = deque(maxlen=MAX_HELD_NOTIFICATIONS)
         self._failure: asyncio.Future[SetupError] = self._loop.create_future()
         self.joined = asyncio.Event()  # at least once
 
@@ -121,7 +117,7 @@ class Card:
         def notify(name: str, content: Mapping[str, Any], at: object) -> None:
             current = self.steps.loadout  # a module that is starting is not in it yet
             schema = (current if module in current.regions else self.steps.checked_loadout).schema
-            self._loop.call_soon_threadsafe(self._hold, notification_of(schema, name, content, at))
+            self._loop.call_soon_threadsafe(self._masters.notify, notification_of(schema, name, content, at))
 
         module.wiring.notify = notify
         self._rendering.adopt(module)
@@ -157,60 +153,14 @@ class Card:
         )
 
     async def _serve(self, attempt: Attempt) -> None:
-        async with dial(attempt.row, self._login(attempt.row.address)) as stream:
-            attempt.connected()
-            channel, helpers = Channel(stream, attempt.counters), Background()
-            session = MasterSession(self, channel, lambda: attempt.is_primary)
+        await self._masters.serve(attempt)
 
-            async def watch() -> None:
-                ping = managed.write(managed.Ping())
-                session.link.close(
-                    await attempt.beat(lambda: channel.heard_at, lambda: session.link.tell(ping))
-                )
-
-            reading = await session.greet(attempt.hello_seconds)
-            reading.add_done_callback(lambda _: attempt.changed.set())
-            try:
-                helpers.start(watch())
-                attempt.associated()
-                await self._take_part(attempt, session)
-            finally:
-                self._primary = None if self._primary is session else self._primary
-                helpers.cancel()
-                reading.cancel()
-
-    async def _take_part(self, attempt: Attempt, session: MasterSession) -> None:
-        mirrored: sm.Tables | None = None
-        while attempt.is_wanted and (self._primary is not session or attempt.is_primary):
-            attempt.changed.clear()
-            if session.link.closed is not None:
-                raise Closed(session.link.closed)
-            if attempt.is_primary and self._primary is not session:
-                await self._join(attempt, session)
-            elif not attempt.is_primary and mirrored is not (tables := self._sm.tables):
-                try:
-                    await session.call(managed.write(managed.Standby(tables.plain())))
-                    mirrored = tables
-                    attempt.serving()
-                except RpcError as error:
-                    if error.tag not in _PASSING:
-                        raise
-                    await asyncio.sleep(_MIRROR_RETRY_SECONDS)
-            else:
-                await attempt.changed.wait()
-
-    async def _join(self, attempt: Attempt, session: MasterSession) -> None:
-        joined, address = await session.join(), attempt.row.address
-        host = (ssh_address(address) or (joined.opflex_host,))[0]
+    def _joined(self, host: str, joined: managed.Joined) -> None:
         self._rendering.element.learn((host, joined.opflex_port), joined.domain)
-        log.info("joined the master at %s", address)
-        self._primary = session
         self.joined.set()
-        attempt.serving()
-        self._send_held()
 
     def _refused(self, attempt: Attempt, error: Exception) -> bool:
-        passing = isinstance(error, RpcError) and error.tag in _PASSING
+        passing = isinstance(error, RpcError) and error.tag in PASSING
         last_hope = len(self._sm.tables.controller) == 1 and not self.joined.is_set()
         if last_hope and not passing and not self._failure.done():
             self._failure.set_result(
@@ -251,7 +201,8 @@ class Card:
         if not self._settings.service:
             at = paths.Path(sm.entry_steps(self.name))
             self._loop.call_soon(
-                self._hold, notification_of(self.steps.loadout.schema, f"{module}:{name}", content, at)
+                self._masters.notify,
+                notification_of(self.steps.loadout.schema, f"{module}:{name}", content, at),
             )
 
     def _alarm(self, problem: str | None) -> None:
@@ -261,14 +212,6 @@ class Card:
         content = {"card": self.name, "raised": bool(problem)} | (
             {"reason": NOT_XML.sub("", problem)} if problem else {}
         )
-        self._hold(notification_of(self.steps.loadout.schema, "cardcage-element:policy-alarm", content))
-
-    def _hold(self, notification: str) -> None:
-        self._held.append(notification)
-        self._send_held()
-
-    def _send_held(self) -> None:
-        with suppress(Closed):
-            while self._primary and self._held and self._primary.is_primary():
-                self._primary.link.channel.send(self._held[0])
-                self._held.popleft()
+        self._masters.notify(
+            notification_of(self.steps.loadout.schema, "cardcage-element:policy-alarm", content)
+        )

@@ -31,7 +31,7 @@ class Attempt:
         self.counters = controllers.counters[row.address]
         self.changed = asyncio.Event()  # its role, or the card's tables
         self._controllers = controllers
-        self._sent = 0.0
+        self._is_associated = False
 
     @property
     def is_primary(self) -> bool:
@@ -47,9 +47,11 @@ class Attempt:
         return max(self._controllers.settings.dead_interval / 1000, SHORTEST_HELLO_SECONDS)
 
     def connected(self) -> None:
-        self._controllers.failover.connected(self.row.address)
+        if not self._is_associated:  # one controller may be several masters
+            self._controllers.failover.connected(self.row.address)
 
     def associated(self) -> None:
+        self._is_associated = True
         self._controllers.failover.associated(self.row.address)
         self._controllers.react()
 
@@ -58,6 +60,7 @@ class Attempt:
 
     async def beat(self, last_heard: Callable[[], float], send_heartbeat: Callable[[], None]) -> str:
         """Returns, with the reason, once the controller has been silent for the dead interval."""
+        sent = 0.0
         while True:
             settings = self._controllers.settings
             dead = settings.dead_interval / 1000
@@ -66,10 +69,10 @@ class Attempt:
             await asyncio.sleep(min(idle, 1.0))
             now = time.monotonic()
             # If it was this process that stood still, the controller has had no chance to answer.
-            if now - last_heard() >= dead and self._sent > last_heard() and now - before < dead:
+            if now - last_heard() >= dead and sent > last_heard() and now - before < dead:
                 return f"it has been silent for {dead:g} s"
-            if now - max(last_heard(), self._sent) >= idle:
-                self._sent = now
+            if now - max(last_heard(), sent) >= idle:
+                sent = now
                 send_heartbeat()
 
 

@@ -63,8 +63,12 @@ def described(loadout: Loadout) -> managed.Join:
 
 
 class MasterSession:
-    def __init__(self, card: Host, channel: Channel, is_primary: Callable[[], bool]) -> None:
-        self._card = card
+    def __init__(self, card: Host, address: str, channel: Channel, is_primary: Callable[[], bool]) -> None:
+        self._card, self.address = card, address
+        self.is_redundant = False
+        self.standing = managed.Standing("", True, 0, ())
+        self.on_standing: Callable[[MasterSession], None] = lambda _: None
+        self.ended = asyncio.Event()
         self.is_primary = is_primary
         self._known: Loadout | None = None  # as the master has it
         self.link = Link(
@@ -82,7 +86,13 @@ class MasterSession:
         hello = await self.link.channel.greet(Hello(own), min(seconds, HELLO_SECONDS))
         if not (hello.has(names.MASTER_AGENT) and hello.has(names.MANAGED_CARD)):
             raise Rejected("it is not a Cardcage master")
+        self.is_redundant = hello.has(names.REDUNDANT)
         return asyncio.create_task(self.link.run())
+
+    async def enquire(self) -> None:
+        """A redundant master tells its standing before it answers, and again at each change."""
+        if self.is_redundant:
+            await self.call(managed.write(managed.Enquiry()))
 
     async def call(self, request: str) -> Element:
         answer = await self.link.call(request, JOIN_SECONDS)
@@ -107,6 +117,9 @@ class MasterSession:
         match split_tag(operation):
             case names.CARD_LINK, "ping":
                 return OK
+            case names.CARD_LINK, "standing":
+                self.standing = managed.read(operation, managed.Standing)
+                self.on_standing(self)
             case names.NETCONF, "get":
                 return await card.services.state(operation, steps.inputs.layers)
             case names.MONITORING, "get-schema":

@@ -103,6 +103,30 @@ class Confirm(msgspec.Struct, frozen=True):
     """What the card has applied is stored."""
 
 
+class Member(msgspec.Struct, frozen=True):
+    """One of several redundant masters. A port of 0 is a listener that is off."""
+
+    name: str
+    host: str
+    port: int
+    host_key: str
+    socket: str
+    pid: int
+    opflex_port: int
+    cops_port: int = 0
+
+
+class Enquiry(msgspec.Struct, frozen=True):
+    """From the card: tell me your standing, now and whenever it changes."""
+
+
+class Standing(msgspec.Struct, frozen=True):
+    name: str
+    is_active: bool
+    term: int
+    members: tuple[Member, ...]
+
+
 class Ping(msgspec.Struct, frozen=True):
     pass
 

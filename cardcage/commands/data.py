@@ -34,8 +34,13 @@ def status(as_json: Json = False, directory: Dir = None) -> None:
     agents = sorted(found["sub-agents"], key=_natural)
     cards, services = [a for a in agents if not a["service"]], [a for a in agents if a["service"]]
     if as_json:
-        print_json({"domain": found["domain"], "cards": cards, "services": services})
+        print_json(
+            {"domain": found["domain"], "masters": found["masters"], "cards": cards, "services": services}
+        )
         return
+    if found["masters"]:
+        print_table(("MASTER", "ADDRESS", "ROLE", "PROBLEM"), (list(m.values()) for m in found["masters"]))
+        print()
     rows = []
     for card in cards:
         flags = [flag for flag in ("pending", "pre-provision") if card[flag]] + (

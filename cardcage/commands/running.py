@@ -72,7 +72,7 @@ def _server_login(text: str, key: Path | None, host_key: Path | None) -> "Server
 def lab(
     cards: Annotated[int, typer.Option(min=0, max=256, help="How many cards.")] = 4,
     ports: Annotated[int, typer.Option(min=0, max=100_000, help="Ports on each card, when it is new.")] = 48,
-    masters: Annotated[int, typer.Option(min=1, max=1, help="How many masters.")] = 1,
+    masters: Annotated[int, typer.Option(min=1, max=8, help="How many masters; several share an etcd.")] = 1,
     host: Host = None,
     port: Port = None,
     domain: Domain = None,
@@ -84,10 +84,10 @@ def lab(
     from cardcage.processes import run_until_stopped
 
     start_logging("lab", logging.WARNING)
-    given = {"host": host, "port": port, "domain": domain, "card-timeout": card_timeout}
+    given = {"host": host, "domain": domain, "card-timeout": card_timeout}
     options = [f"--{name}={value}" for name, value in given.items() if value is not None]
     try:
-        run_until_stopped(Lab(Directory.find(directory), cards, ports, options).run())
+        run_until_stopped(Lab(Directory.find(directory), cards, ports, masters, port, options).run())
     except Reported:
         raise typer.Exit(1) from None
 
@@ -106,6 +106,10 @@ def master(
     domain: Domain = None,
     card_timeout: Timeout = None,
     directory: Dir = None,
+    name: Annotated[str | None, typer.Option(help="Its name among redundant masters: m1.")] = None,
+    etcd: Annotated[
+        list[str] | None, typer.Option(metavar="URL", help="Keep the store in this etcd.")
+    ] = None,
     handover: Annotated[Path | None, typer.Option("--endpoints", hidden=True)] = None,
 ) -> None:
     """Run a master, for cards to join."""
@@ -113,10 +117,11 @@ def master(
     from master.server import serving
     from master.settings import Settings
 
-    start_logging("master", logging.WARNING if handover else logging.INFO)
+    start_logging(name or "master", logging.WARNING if handover else logging.INFO)
     chassis = Directory.find(directory)
     settings = Settings.read(config) if config else Settings()
-    settings = settings.overridden(
+    settings = settings.with_etcd(etcd).overridden(
+        name=name,
         host=host,
         port=port,
         domain=domain,
@@ -127,14 +132,24 @@ def master(
 
     async def serve() -> None:
         async with serving(chassis, settings) as server:
-            found = endpoints.describe(chassis, settings, server, os.getpid())
-            endpoints.write(handover or chassis.endpoints, found)
+            file = handover or chassis.endpoints
+
+            def publish() -> None:
+                """Masters that share a directory leave the file to the active one."""
+                if server.role.is_active or endpoints.is_of(file, settings.name):
+                    endpoints.write(file, endpoints.describe(chassis, settings, server, os.getpid()))
+
+            publish()
+            server.role.on_change.append(publish)
             try:
                 if not handover:
+                    found = endpoints.describe(chassis, settings, server, os.getpid())
                     print(endpoints.how_to_connect(chassis, found, processes.program()), flush=True)
                 raise await server.failure
             finally:
-                (handover or chassis.endpoints).unlink(missing_ok=True)
+                server.role.on_change.remove(publish)
+                if endpoints.is_of(file, settings.name):
+                    file.unlink(missing_ok=True)
 
     processes.run_until_stopped(serve())
 

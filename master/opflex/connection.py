@@ -50,6 +50,8 @@ class Connection(asyncio.Protocol):
         self._element = Element(next(_ids) % 2**32, remote, local, str(holder), self._send)
         if len(self._peers) >= self._settings.opflex.max_elements:
             self._close("there are too many connections")
+        elif not self._engine.is_serving:
+            self._transport.abort()
         self._peers.add(self)
 
     def connection_lost(self, exc: Exception | None) -> None:

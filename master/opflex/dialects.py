@@ -63,6 +63,7 @@ def _identify(engine: Engine, settings: Settings, element: Element, params: msgs
     # The agent is ready only once it finds, as text, the address that it dialled.
     listed = [
         (own, options.advertise or element.dialled),
+        *((own, address) for address in engine.standbys),
         *(([p.role.value], p.address) for p in options.peers),
     ]
     peers = [

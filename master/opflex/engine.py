@@ -29,6 +29,8 @@ class Engine:
         self._store = store
         self._tell_policy, self._tell_endpoints = tell_policy, tell_endpoints
         self.observer = observer
+        self.is_serving = True
+        self.standbys: list[str] = []
         self.elements: dict[int, Element] = {}  # those that have identified themselves
         self.policy: Directory[Element] = Directory(ObjectTree(policy_names))
         self.registry: Directory[Element] = Directory(ObjectTree(endpoint_identifiers))

@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from itertools import count
 
+from backplane.addresses import join_address
 from backplane.background import Background
 from backplane.directory import Directory
 from backplane.errors import SetupError
@@ -56,6 +57,16 @@ async def serving_opflex(chassis: Chassis, directory: Directory) -> AsyncIterato
         lambda: (([kind], sum(map(len, one.held.values()))) for kind, one in kinds.items()),
     )
     connections, work = set[Connection](), Background()
+
+    def follow_role() -> None:
+        """Only the active master serves elements, and it tells them where the others are."""
+        engine.is_serving = chassis.role.is_active
+        engine.standbys = [join_address(other.host, other.opflex_port) for other in chassis.role.others]
+        for connection in () if engine.is_serving else list(connections):
+            connection.abort()
+
+    follow_role()
+    chassis.role.on_change.append(follow_role)
     try:
         server = await _listen(settings, lambda: Connection(engine, settings, connections, work))
         try:

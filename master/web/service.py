@@ -39,6 +39,9 @@ async def serving_http(chassis: Chassis, directory: Directory) -> AsyncIterator[
     async def health() -> Response:
         cards = Counter(card.state.value for card in chassis.registry.cards.values() if card.record)
         code, status = (503, "stopping") if chassis.stopping else (200, "ok")
+        role = chassis.role
+        if not role.is_active and not chassis.stopping:
+            code, status = (200, "standby") if role.active else (503, "no-active-master")
         return Response(code, msgspec.json.encode({"status": status, "cards": cards}), _JSON)
 
     routes = {"/snapshot": snapshot, "/metrics": metrics, "/health": health}

@@ -6,7 +6,7 @@ import pytest
 
 from backplane import store as store_module
 from backplane.errors import RpcError, SetupError
-from backplane.journal import InUse, Journal
+from backplane.journal import InUse, SqliteJournal
 from backplane.store import Store
 from backplane.yang.changes import diff
 from backplane.yang.compiler import compile_schema
@@ -112,7 +112,7 @@ async def test_a_write_of_unknown_outcome_fails_and_stops_all_later_ones(opened,
         told = []
         store.on_broken = told.append
         with monkeypatch.context() as patched:
-            patched.setattr(Journal, "append", fail)
+            patched.setattr(SqliteJournal, "append", fail)
             with pytest.raises(RpcError, match="cannot write the store"):
                 await put(store, rules("a"))
         with pytest.raises(RpcError, match="cannot write the store"):

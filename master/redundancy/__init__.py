@@ -1,0 +1,1 @@
+"""Several masters over one etcd cluster, which elects the active one and holds the commit log."""

@@ -1,0 +1,163 @@
+"""The journal in etcd. Every write is fenced by the writer's term.
+
+An entry `log/N` is one append: a line of JSON, then the records, compressed. If they are too long for one
+request they go first into `chunks/N/`, and count only once the entry names them.
+"""
+
+from __future__ import annotations
+
+import time
+import zlib
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import msgspec
+
+from backplane.errors import SetupError
+from backplane.journal import FORMAT, News, NotWritten
+from master.redundancy.etcd import Declined, Etcd, Item, Json, Unreachable, created_at, delete, get, past, put
+
+CHUNK_BYTES = 1 << 19
+SETTLE_SECONDS = 15.0  # to learn whether a write has landed
+_PAGE = 64
+
+
+class Authority(NamedTuple):
+    """The right to write."""
+
+    key: str
+    term: int
+    is_held: Callable[[], bool]
+    give_up: Callable[[str], None]
+
+
+class _Head(msgspec.Struct):
+    format: int
+    term: int = 0
+    crc: int = 0
+    sizes: tuple[int, ...] = ()
+    chunks: int = 0
+    snapshot: bool = False
+
+
+class EtcdJournal:
+    def __init__(self, etcd: Etcd, prefix: str) -> None:
+        self._etcd, self._log, self._chunks = etcd, f"{prefix}log/", f"{prefix}chunks/"
+        self.name = f"the log in etcd under {prefix}"
+        self.authority: Authority | None = None
+        self._last = 0
+
+    def _entry_key(self, number: int) -> str:
+        return f"{self._log}{number:020}"
+
+    def _chunk_key(self, number: int, term: int, index: int) -> str:
+        return f"{self._chunks}{number:020}/{term}/{index}"
+
+    def _damaged(self, why: str) -> SetupError:
+        advice = "restore a backup with `cardcage restore FILE`, then `cardcage store to-etcd --replace`"
+        return SetupError(f"{self.name} is damaged: {why}; {advice}")
+
+    def read(self) -> list[bytes]:
+        self._last = 0
+        try:
+            return self.news().records
+        except Unreachable as error:
+            raise SetupError(str(error)) from None
+
+    def news(self) -> News:
+        """What has been appended since the last read or write, as of one revision."""
+        records: list[bytes] = []
+        last, revision, anew = self._last, 0, False
+        while True:
+            outcome = self._etcd.transact(
+                [], [get(self._entry_key(last or 1), past(self._log), _PAGE, revision)]
+            )
+            revision, items = revision or outcome.revision, outcome.found[0]
+            if last and not items:
+                raise self._damaged(f"entry {last} and all after it are gone")
+            for item in items:
+                number = int(item.key.removeprefix(self._log))
+                if number == last:
+                    continue
+                head, payload = self._split(item)
+                if number != last + 1 and not head.snapshot:
+                    raise self._damaged(f"entry {last + 1} is missing")
+                if head.snapshot and (number != last + 1 or not last):  # otherwise it says nothing new
+                    records, anew = self._records(number, head, payload, revision), True
+                elif not head.snapshot:
+                    records += self._records(number, head, payload, revision)
+                last = number
+            if len(items) < _PAGE:
+                self._last = last
+                return News(records, anew)
+
+    def _split(self, item: Item) -> tuple[_Head, bytes]:
+        line, _, payload = item.value.partition(b"\n")
+        try:
+            head = msgspec.json.decode(line, type=_Head)
+        except msgspec.DecodeError:
+            raise self._damaged(f"{item.key} is not one of our entries") from None
+        if head.format > FORMAT:
+            raise SetupError(
+                f"{self.name} has format {head.format}, and this release reads up to {FORMAT}; upgrade"
+            )
+        return head, payload
+
+    def _records(self, number: int, head: _Head, payload: bytes, revision: int) -> list[bytes]:
+        for index in range(head.chunks):
+            read = get(self._chunk_key(number, head.term, index), revision=revision)
+            payload += b"".join(item.value for item in self._etcd.transact([], [read]).found[0])
+        if zlib.crc32(payload) != head.crc:
+            raise self._damaged(f"entry {number} fails its check")
+        data, starts = zlib.decompress(payload), [0, *accumulate(head.sizes)]
+        return [data[start:end] for start, end in pairwise(starts)]
+
+    def append(self, records: Sequence[bytes], *, replacing_all: bool = False) -> None:
+        """A write whose fate cannot be learnt ends the term. If it did land, it comes back as news."""
+        authority, number = self.authority, self._last + 1
+        if authority is None or not authority.is_held():
+            raise NotWritten("this master is not the active one")
+        payload = zlib.compress(b"".join(records), 1)
+        starts = range(0, len(payload), CHUNK_BYTES) if len(payload) > CHUNK_BYTES else ()
+        sizes = tuple(map(len, records))
+        head = _Head(FORMAT, authority.term, zlib.crc32(payload), sizes, len(starts), replacing_all)
+        key, entry = self._entry_key(number), msgspec.json.encode(head) + b"\n" + (b"" if starts else payload)
+        writes = [put(key, entry)]
+        if replacing_all:
+            writes += (delete(self._log, key), delete(self._chunks, f"{self._chunks}{number:020}"))
+        for index, start in enumerate(starts):
+            chunk = put(self._chunk_key(number, authority.term, index), payload[start : start + CHUNK_BYTES])
+            self._fenced(authority, key, [chunk], None)
+        self._fenced(authority, key, writes, entry)
+        self._last = number
+
+    def _fenced(self, authority: Authority, key: str, writes: list[Json], entry: bytes | None) -> None:
+        conditions = [created_at(authority.key, authority.term), created_at(key, 0)]
+        deadline, in_doubt = time.monotonic() + SETTLE_SECONDS, False
+        while True:
+            try:
+                outcome = self._etcd.transact(conditions, writes, [get(key)])
+            except Unreachable as error:
+                if isinstance(error, Declined) and not in_doubt:
+                    raise NotWritten(str(error)) from None
+                in_doubt = True
+                if not authority.is_held() or time.monotonic() > deadline:
+                    authority.give_up(str(error))
+                    doubt = "; the change may have been stored all the same" if entry else ""
+                    raise NotWritten(f"{error}{doubt}") from None
+                time.sleep(0.05)
+                continue
+            if outcome.held or [item.value for item in outcome.found[0]] == [entry]:
+                return
+            authority.give_up("another master has become the active one")
+            raise NotWritten("another master has become the active one")
+
+    def supersede(self, snapshot: bytes) -> None:
+        """With other content. The gap in the numbers tells followers that it is no mere compaction."""
+        found = self._etcd.transact([], [get(self._log, past(self._log), keys_only=True)]).found[0]
+        self._last = int(found[-1].key.removeprefix(self._log)) + 1 if found else 0
+        self.append([snapshot], replacing_all=True)
+
+    def close(self) -> None:
+        self.authority = None

@@ -1,0 +1,59 @@
+"""Moving a store from SQLite into etcd, and back. No master may be running on either."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from backplane.backup import install, set_aside
+from backplane.errors import SetupError
+from backplane.journal import InUse, NotWritten, SqliteJournal, locked
+from backplane.store import merged
+from master.redundancy.election import Election
+from master.redundancy.etcd import Etcd, Unreachable
+from master.redundancy.lease import Lease
+from master.redundancy.log import Authority, EtcdJournal
+from master.settings import EtcdSettings
+
+
+@contextmanager
+def _alone(settings: EtcdSettings) -> Iterator[EtcdJournal]:
+    """As the leader, so that a master that starts meanwhile waits."""
+    try:
+        with closing(Etcd(settings)) as etcd:
+            election, journal = Election(etcd, settings.prefix), EtcdJournal(etcd, settings.prefix)
+            lease = Lease(etcd, settings.lease_seconds)
+            try:
+                running = election.view().members
+                if running or (term := election.stand("(a move)", lease)) is None:
+                    raise SetupError(f"stop the masters first: {', '.join(running) or 'one is active'}")
+                journal.authority = Authority(election.leader_key, term, lambda: lease.is_held, lease.drop)
+                yield journal
+            finally:
+                lease.revoke()
+    except (Unreachable, NotWritten) as error:
+        raise SetupError(str(error)) from None
+    except InUse:
+        raise SetupError("stop the master that is running in this directory first") from None
+
+
+def to_etcd(file: Path, settings: EtcdSettings, replace: bool) -> Path | None:
+    """Gives the directory in which the SQLite store is kept, out of any master's way."""
+    if not file.exists():
+        raise SetupError(f"there is no store {file}")
+    with _alone(settings) as journal:
+        if not replace and journal.read():
+            raise SetupError(f"{journal.name} is not empty; --replace overwrites it")
+        with closing(SqliteJournal(file)) as source:
+            journal.supersede(merged(source.read()))
+        with locked(file):
+            return set_aside(file)
+
+
+def from_etcd(file: Path, settings: EtcdSettings) -> Path | None:
+    """etcd keeps its copy. Gives the directory in which an earlier SQLite store is kept."""
+    with _alone(settings) as journal:
+        if not (records := journal.read()):
+            raise SetupError(f"{journal.name} is empty")
+        return install(merged(records), file)
