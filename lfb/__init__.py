@@ -1,5 +1,6 @@
-"""Modules: the units of function that a card loads."""
+"""Modules: the units of function that a card loads. And a ForCES CE, which can load them."""
 
+from lfb.forces.ce import ControlElement
 from lfb.module import CardInfo, Module
 
-__all__ = ["CardInfo", "Module"]
+__all__ = ["CardInfo", "ControlElement", "Module"]

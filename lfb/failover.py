@@ -56,6 +56,12 @@ class Failover:
             self._lose_primary(now, planned=True)
         self._elect()
 
+    def prefer(self, address: str) -> None:
+        """It takes over once it is associated, even if it has long been first in the table."""
+        if address in self._status:
+            self._preferred = address
+            self._elect()
+
     def connected(self, address: str) -> None:
         self._note(address, Status.CONNECTED)
 

@@ -19,12 +19,15 @@ from backplane.yang import path as paths
 from backplane.yang.tree import Node
 from backplane.yang.types import NOT_XML
 from lfb import CardInfo, Module, sm
+from lfb.forces.address import ce_address
 from meta_policy import rules
 from subagent.card_key import CardKey
 from subagent.controllers import Attempt, Controllers
 from subagent.dialling import Login
 from subagent.element.rendering import Rendering
 from subagent.element.settings import ElementSettings
+from subagent.forces.element import ForwardingElement
+from subagent.forces.settings import ForcesSettings
 from subagent.handlers import Caller
 from subagent.hardware import Hardware
 from subagent.inputs import Inputs
@@ -56,6 +59,7 @@ class CardSettings:
     logins: Mapping[str, Login] = field(
         default_factory=dict
     )  # a virtual card's, by address, through its host
+    forces: ForcesSettings = field(default_factory=ForcesSettings)
 
 
 class Card:
@@ -92,6 +96,9 @@ class Card:
         self._announced: str | None = None
         self._failure: asyncio.Future[SetupError] = self._loop.create_future()
         self.joined = asyncio.Event()  # at least once
+        self._forces = ForwardingElement(
+            self, self._sm, self._controllers, self._saved.store, settings.forces, self.joined.set
+        )
 
     async def run(self, restore: bool = True) -> None:
         """Serve until cancelled. A refusal ends it only if the card has never joined, and so has no work."""
@@ -141,6 +148,7 @@ class Card:
         for event, row in sm.events(before, after):
             self._event(event, {"row": row.plain()})
         self._virtual.follow(after)
+        await self._forces.confirmed(before, after)
         self._background.start(self._follow_controllers(after))
 
     async def _follow_controllers(self, tables: sm.Tables) -> None:
@@ -153,7 +161,8 @@ class Card:
         )
 
     async def _serve(self, attempt: Attempt) -> None:
-        await self._masters.serve(attempt)
+        ce = ce_address(attempt.row.address)
+        await (self._forces.serve(attempt, *ce) if ce else self._masters.serve(attempt))
 
     def _joined(self, host: str, joined: managed.Joined) -> None:
         self._rendering.element.learn((host, joined.opflex_port), joined.domain)
@@ -174,6 +183,7 @@ class Card:
             if self._announced is not None:
                 self._event("primary-ce-down", {"address": self._announced})
                 self._event("primary-ce-changed", {"address": failover.primary})
+                self._forces.primary_changed(self._announced, failover.primary)
             self._announced = failover.primary
         if not failover.forwarding and self.steps.inputs.forwarding:
             self._background.start(self._stop_forwarding())
@@ -193,8 +203,10 @@ class Card:
 
     async def _run_virtual(self, name: str, ports: Module, directory: Path, restore: bool) -> None:
         rows = self._sm.tables.controller
+        rows = tuple(row for row in rows if not ce_address(row.address)) or rows
         logins = {row.address: self._login(row.address) for row in rows}
         settings = CardSettings(rows, (), self._sm.module_directory, self._settings.element, logins=logins)
+        settings = replace(settings, forces=replace(self._settings.forces, fe_id=0))
         await Card(CardInfo(name, dict(self._info.attributes), directory), [ports], settings).run(restore)
 
     def _event(self, name: str, content: Mapping[str, Any], module: str = sm.MODULE) -> None:

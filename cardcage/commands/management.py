@@ -113,7 +113,10 @@ def _address(text: str) -> str:
     from backplane.addresses import join_address, split_address
     from backplane.directory import Directory
     from backplane.netconf.names import DEFAULT_PORT
+    from lfb.forces.address import address_of, ce_address
 
+    if ce := ce_address(text):
+        return address_of(*ce)
     if Path(text).is_dir():
         return str(Directory.find(Path(text)).socket)
     if "/" in text or text.endswith(".sock"):

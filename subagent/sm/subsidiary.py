@@ -19,6 +19,7 @@ from backplane.yang.path import Path
 from backplane.yang.tree import EMPTY, Node, lookup, overlay
 from backplane.yang.types import NOT_XML
 from lfb import CardInfo, Module, classes, sm
+from lfb.forces.address import ce_address
 from meta_policy import rules
 from subagent.card_key import CardKey
 from subagent.controllers import Controllers
@@ -91,6 +92,9 @@ class Subsidiary:
         self.tables = changed(
             kept.tables, lfb_load=rows, controller=kept.tables.controller if self.managed else self._given
         )
+        if kept.given != self._given and any(ce_address(row.address) for row in self._given):
+            # Only a master that stays connected can show what a CE does.
+            self.tables = changed(self.tables, failover=changed(self.tables.failover, mode="hot-standby"))
         self._set_attributes(self.tables)
 
     def first_loadout(self) -> Loadout:
@@ -236,6 +240,8 @@ def _check_controllers(rows: Sequence[sm.Controller], present: Iterable[sm.Contr
     if not rows:
         raise Refused("the last controller cannot be removed; add another first")
     for row in set(rows).difference(present):
+        if ce_address(row.address):
+            continue
         if row.address.startswith("/"):
             if len(row.address.encode()) > 107:
                 raise Refused(f"{shown(row.address)} is too long a path for a socket")

@@ -1,0 +1,1 @@
+"""The card as a ForCES FE (RFC 5810)."""

@@ -1,0 +1,19 @@
+"""How a card reaches its CEs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from backplane.tls import Tls, is_loopback
+
+
+@dataclass(frozen=True)
+class ForcesSettings:
+    tls: Tls | None = None
+    allow_plain: bool = False
+    fe_id: int = 0  # with 0, each CE assigns one
+
+    def objection(self, host: str) -> str | None:
+        if self.tls or self.allow_plain or is_loopback(host):
+            return None
+        return f"{host} is not on loopback; give --forces-tls or --forces-plain"
