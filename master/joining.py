@@ -75,10 +75,10 @@ async def stand_by(chassis: Chassis, card: Card, given: Mapping[str, Any]) -> No
     tables, store = _tables(card, given), chassis.store
     card.standing_by = True
     chassis.registry.reroute()
-    if not store.fact(f"unconfirmed/{card.name}", bool):
-        await chassis.commits.commit(
-            _own_request(chassis, card, lambda t: sm_tables.put(store.schema, t, card.name, tables))
-        )
+    # The card has another primary, so a change that it never heard confirmed can no longer take effect.
+    facts = {name: None} if store.fact(name := f"unconfirmed/{card.name}", bool) else {}
+    request = _own_request(chassis, card, lambda t: sm_tables.put(store.schema, t, card.name, tables))
+    await chassis.commits.commit(replace(request, facts=facts))
 
 
 def _tables(card: Card, given: Mapping[str, Any] | None) -> Tables | None:
