@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: lab test lint bench
+.PHONY: lab test lint bench soak
 
 lab: .venv/installed
 	@exec $(BIN)/cardcage lab
@@ -15,6 +15,9 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+soak: .venv/installed
+	$(BIN)/python -m tests.simulation.soak
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks

@@ -1,0 +1,88 @@
+"""What must hold. The store is judged by what etcd holds, at each entry and again at the end."""
+
+import json
+
+from backplane.errors import RpcError, SetupError
+from backplane.store import decode_record
+from backplane.yang.changes import patch
+from backplane.yang.full_check import validate_tree
+from backplane.yang.tree import EMPTY
+from master.redundancy.log import EtcdJournal
+from tests.simulation import rack
+from tests.simulation.etcd import PREFIX
+
+
+class Checker:
+    def __init__(self, etcd):
+        self._etcd, self._follower, self._stored = etcd, EtcdJournal(etcd, PREFIX), EMPTY
+        self._writers = {}
+        self.marks = {}  # by commit: the entries that it alone makes, one on each of its cards
+        self.acknowledged = []
+        self.violations = {}
+
+    def fail(self, promise, detail):
+        self._etcd.loop.note(f"BROKEN {promise}: {detail}")
+        self.violations.setdefault(promise, detail)
+
+    def wrote(self, writer, term):
+        if self._writers.setdefault(term, writer) is not writer:
+            self.fail("one writer in a term", f"two masters wrote in term {term}")
+        if term < (newest := max(*self._writers, self._etcd.term)) or not self._etcd.term:
+            self.fail(
+                "no write after its term", f"term {term} wrote once it was over; the newest is {newest}"
+            )
+
+    def entry_landed(self, writer, entry):
+        term = json.loads(entry.partition(b"\n")[0])["term"]
+        self._etcd.loop.note(f"stored: by {writer.name} in term {term}")
+        self.wrote(writer, term)
+        self._replay(self._follower)
+
+    def _replay(self, journal):
+        try:
+            records, anew = journal.news()
+        except SetupError as error:
+            self.fail("the log is readable", str(error))
+            return
+        self._stored = EMPTY if anew else self._stored
+        for record in records:
+            self._stored = patch(rack.schema().root, self._stored, decode_record(record)[0])
+            if (watts := sum(rack.values(self._stored, "port").values())) > rack.BUDGET:
+                self.fail("running is valid", f"the ports draw {watts} W")
+        stored = rack.values(self._stored, "mark").keys()
+        for number, marks in self.marks.items():
+            if marks & stored and marks - stored:
+                self.fail("no commit is partly stored", f"commit {number} lacks {sorted(marks - stored)}")
+
+    def acknowledge(self, number):
+        self.acknowledged.append(number)
+        self._require_stored([number])
+
+    def _require_stored(self, numbers):
+        stored = rack.values(self._stored, "mark").keys()
+        for number in numbers:
+            if self.marks[number] - stored:
+                self.fail("acknowledged commits are stored", f"commit {number} is not")
+
+    def _values(self, tree):
+        return rack.values(tree, "port") | rack.values(tree, "mark")
+
+    def compare_card(self, card):
+        wanted = {n: v for n, v in self._values(self._stored).items() if n.startswith(f"{card.name}/")}
+        if card.device.holds != wanted:
+            self.fail("cards equal their slices", f"{card.name} has {card.device.holds}, not {wanted}")
+
+    def finish(self, active, cards):
+        self._replay(EtcdJournal(self._etcd, PREFIX))
+        self._require_stored(self.acknowledged)
+        try:
+            validate_tree(rack.schema(), self._stored)
+        except RpcError as error:
+            self.fail("running is valid", str(error))
+        if active is None:
+            self.fail("the chassis recovers", "no master has all its cards in sync")
+            return
+        if self._values(active.chassis.store.tree) != self._values(self._stored):
+            self.fail("running is what is stored", f"{active.name} serves something else")
+        for card in cards:
+            self.compare_card(card)

@@ -1,0 +1,104 @@
+"""The commit protocol under seeded faults, and the checker under faults planted in the protocol."""
+
+import asyncio
+
+import pytest
+
+from backplane.store import Store
+from backplane.yang.validation import Footprint
+from master.agents import Card
+from master.commit_protocol import Step
+from master.participants import CardPart
+from master.redundancy import log
+from master.redundancy.etcd import created_at
+from tests.simulation.checker import Checker
+from tests.simulation.etcd import MemoryEtcd
+from tests.simulation.loop import SeededLoop
+from tests.simulation.world import simulate
+
+
+def test_every_promise_holds_under_every_kind_of_fault():
+    results = {seed: simulate(seed) for seed in range(24)}
+    assert {seed: result.violations for seed, result in results.items() if result.violations} == {}
+    assert sum(result.acknowledged for result in results.values()) > 50
+    assert {what.partition(":")[0] for result in results.values() for _, what in result.trace} >= {
+        *("delay", "message dropped", "link cut", "card crashed", "master crashed", "apply failed"),
+        *("answer lost", "cut off from etcd", "lease ended early", "expired"),
+    }
+
+
+def test_a_seed_gives_the_same_run_each_time():
+    first = [simulate(seed) for seed in range(2)]
+    assert [simulate(seed) for seed in range(2)] == first
+    assert first[0] != first[1]
+
+
+def acknowledge_before_the_write(patches):
+    write = Store.write
+
+    async def hasty(self, *arguments, **options):
+        writing = asyncio.create_task(write(self, *arguments, **options))
+        writing.add_done_callback(lambda task: task.cancelled() or task.exception())
+
+    patches.setattr(Store, "write", hasty)
+
+
+def tear_the_write(patches):
+    write = Store.write
+
+    async def torn(self, changes=(), *rest, **options):
+        await write(self, changes[:1])
+        await write(self, changes[1:], *rest, **options)
+
+    patches.setattr(Store, "write", torn)
+
+
+def skip_undo(patches):
+    take = CardPart.take
+
+    async def no_undo(self, step, label):
+        if step is not Step.UNDO:
+            await take(self, step, label)
+
+    patches.setattr(CardPart, "take", no_undo)
+
+
+def skip_resync(patches):
+    patches.setattr(Card, "doubt", lambda self, problem="": None)
+
+
+def drop_the_fence(patches):
+    def unfenced(key, revision, *end):
+        return created_at("absent", 0) if revision else created_at(key, 0, *end)
+
+    patches.setattr(log, "created_at", unfenced)
+
+
+def drop_reservations(patches):
+    patches.setattr(Footprint, "conflicts", lambda self, other: False)
+
+
+@pytest.mark.parametrize(
+    ("plant", "promise"),
+    [
+        (acknowledge_before_the_write, "acknowledged commits are stored"),
+        (tear_the_write, "no commit is partly stored"),
+        (skip_undo, "cards equal their slices"),
+        (skip_resync, "cards equal their slices"),
+        (drop_the_fence, "no write after its term"),
+        (drop_reservations, "running is valid"),
+    ],
+)
+def test_a_planted_fault_is_caught(monkeypatch, plant, promise):
+    plant(monkeypatch)
+    assert any(promise in simulate(seed).violations for seed in range(100))
+
+
+def test_two_writers_in_one_term_are_caught():
+    loop = SeededLoop(0)
+    checker = Checker(MemoryEtcd(loop))
+    checker.wrote("m1", 5)
+    assert "one writer in a term" not in checker.violations
+    checker.wrote("m2", 5)
+    assert "one writer in a term" in checker.violations
+    loop.close()

@@ -1,0 +1,178 @@
+"""One run: two masters, three cards and some clients under faults, then a calm in which all must recover."""
+
+import asyncio
+import itertools
+import logging
+import threading
+from dataclasses import dataclass
+from functools import cache
+from types import SimpleNamespace
+
+import pytest
+
+from backplane import store
+from backplane.errors import RpcError
+from backplane.yang.changes import patch
+from master import history
+from master.agents import CardRecord, Origin, State
+from master.planning import Request
+from master.redundancy import log, peer
+from subagent.master_session import data_regions
+from tests.simulation import rack
+from tests.simulation.checker import Checker
+from tests.simulation.etcd import PREFIX, MemoryEtcd, TimerLease
+from tests.simulation.loop import SeededLoop
+from tests.simulation.processes import Card, Master
+
+CLIENTS = 3
+COMMITS_EACH = 3
+RECOVERY_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Result:
+    violations: dict
+    acknowledged: int
+    trace: list
+
+
+@cache
+def _first_record():
+    cards = {f"card/{name}": CardRecord(data_regions(rack.loadout(name))) for name in rack.CARDS}
+    return store._encode([], cards)
+
+
+class World:
+    def __init__(self, loop):
+        self.loop, self.random, self.etcd = loop, loop.random, MemoryEtcd(loop)
+        journal = log.EtcdJournal(self.etcd, PREFIX)
+        journal.authority = log.Authority("nobody", 0, lambda: True, print)
+        journal.append([_first_record()], replacing_all=True)
+        self.checker = Checker(self.etcd)
+        self.etcd.on_entry = self.checker.entry_landed
+        self.has_keep_alives = self.random.random() < 0.25  # they would be most of the work
+        self.saved, self._processes, self._numbers = {}, {}, itertools.count(1)
+        self._over = False
+        # Commits that share no card overlap, and only the budget's reservation keeps them apart.
+        self._widths, self._port_share = self.random.choice((((1,), 1.0), ((1, 2, 3), 0.6), ((1, 1, 2), 0.3)))
+
+    def start(self, kind, name):
+        if not self._over:
+            self._processes[name] = kind(self, name)
+
+    @property
+    def masters(self):
+        return [process for process in self._processes.values() if isinstance(process, Master)]
+
+    def _at_rest(self):
+        """The true active master, if no commit is under way, and the cards that it calls in sync."""
+        for master in self.masters:
+            if master.leads and not master.commits.reservations.held:
+                cards = master.chassis.registry.cards.values()
+                synced = [c for c in cards if c.state is State.IN_SYNC and not c.link.channel.is_cut]
+                return master, [self._processes[card.name] for card in synced]
+        return None, []
+
+    async def _recovered(self):
+        deadline = self.loop.now + RECOVERY_SECONDS
+        while self.loop.now < deadline:
+            master, cards = self._at_rest()
+            if len(cards) == len(rack.CARDS):
+                return master
+            await asyncio.sleep(0.1)
+        return None
+
+    async def _client(self):
+        for _ in range(COMMITS_EACH):
+            await asyncio.sleep(self.random.random() * self.random.choice((0.01, 0.01, 0.3)))
+            for _ in range(10):
+                if masters := [master for master in self.masters if master.thinks_it_leads]:
+                    master = self.random.choice(masters)
+                    commit = master.tasks.start(self._commit(master))
+                    if self.loop.fault("client left", master.name, 2):
+                        self.loop.call_later(self.random.random() * 0.05, commit.cancel)
+                    await asyncio.wait([commit])
+                    break
+                await asyncio.sleep(0.3)
+            for card in self._at_rest()[1]:
+                self.checker.compare_card(card)
+
+    async def _commit(self, master):
+        number, cards = next(self._numbers), self.random.sample(rack.CARDS, self.random.choice(self._widths))
+        marks = self.checker.marks[number] = {f"{card}/c{number}" for card in cards}
+        changes = [rack.setting("mark", mark, number) for mark in sorted(marks)]
+        for card in cards:
+            if self.random.random() < self._port_share:
+                changes.append(rack.setting("port", f"{card}/1", self.random.choice((None, 20, 55, 60))))
+        request = Request(Origin(user="client"), lambda tree: patch(rack.schema().root, tree, changes))
+        try:
+            await master.commits.commit(request)
+        except RpcError as error:
+            self.loop.note(f"refused: commit {number} by {master.name}: {error}")
+            await asyncio.sleep(0.3)  # or one absent card would use up all of a client's commits
+        else:
+            self.loop.note(f"acknowledged: commit {number} by {master.name}")
+            self.checker.acknowledge(number)
+
+    async def _upset(self):
+        """Faults that are tied to no message."""
+        while True:
+            await asyncio.sleep(self.random.random() * 0.3)
+            process = self.random.choice(list(self._processes.values()))
+            if self.loop.fault(f"{process.kind} crashed", process.name, 3):
+                process.crash()
+            elif isinstance(process, Master) and self.loop.fault("cut off from etcd", process.name, 5):
+                process.connection.cut_until = self.loop.now + self.random.uniform(0.1, 2)
+
+    async def run(self):
+        for name in ("m1", "m2"):
+            self.start(Master, name)
+        for name in rack.CARDS:
+            self.start(Card, name)
+        await self._recovered()
+        self.loop.fault_rate = self.random.choice((0.003, 0.01, 0.02, 0.05))
+        upset = asyncio.create_task(self._upset())
+        await asyncio.gather(*(self._client() for _ in range(CLIENTS)))
+        upset.cancel()
+        self.loop.fault_rate = 0
+        self.checker.finish(await self._recovered(), [self._processes[name] for name in rack.CARDS])
+        self._over = True
+
+
+class _Errors(logging.Handler):
+    """The product logs a traceback for what it did not expect."""
+
+    def __init__(self, checker):
+        super().__init__()
+        self._checker = checker
+
+    def emit(self, record):
+        if record.exc_info:
+            self._checker.fail("no internal error", self.format(record))
+
+
+def _stand_in(patches, loop):
+    # A thread's retries take none of the loop's time, so its clock moves on each time that it is read.
+    clock = SimpleNamespace(monotonic=itertools.count(0, 2).__next__, sleep=lambda seconds: None)
+    no_thread = SimpleNamespace(start=lambda: None)
+    patches.setattr(log, "time", clock)
+    patches.setattr(peer, "threading", SimpleNamespace(Thread=lambda **_: no_thread, Event=threading.Event))
+    patches.setattr(peer, "Lease", TimerLease)
+    patches.setattr(history, "timestamp", lambda: "2000-01-01T00:00:00Z")
+    # Small enough for these short runs to split entries and compact the log.
+    patches.setattr(log, "CHUNK_BYTES", loop.random.choice((200, 1 << 19, 1 << 19)))
+    patches.setattr(store, "MIN_BYTES_TO_COMPACT", loop.random.choice((0, 1 << 20)))
+
+
+def simulate(seed):
+    loop = SeededLoop(seed)
+    with pytest.MonkeyPatch.context() as patches:
+        _stand_in(patches, loop)
+        world = World(loop)
+        checker = world.checker
+        patches.setattr(logging.root, "handlers", [_Errors(checker)])
+        try:
+            loop.run_until_complete(world.run())
+            return Result(dict(checker.violations), len(checker.acknowledged), list(loop.trace))
+        finally:
+            loop.wind_up()
