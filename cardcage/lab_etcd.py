@@ -26,9 +26,9 @@ def program() -> str:
     return found
 
 
-def _free_urls(count: int) -> list[str]:
+def free_urls(count: int, scheme: str = "http") -> list[str]:
     sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    urls = [f"http://127.0.0.1:{one.getsockname()[1]}" for one in sockets]
+    urls = [f"{scheme}://127.0.0.1:{one.getsockname()[1]}" for one in sockets]
     for one in sockets:
         one.close()
     return urls
@@ -39,7 +39,7 @@ async def start(data: Path) -> tuple[Process, str]:
     from master.redundancy.etcd import Etcd, Unreachable, get
     from master.settings import EtcdSettings
 
-    client, peer = _free_urls(2)
+    client, peer = free_urls(2)
     options = {
         "name": "lab",
         "data-dir": data,

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Mapping
 
 from backplane.directory import Directory
 from backplane.errors import RpcError
+from backplane.netconf.names import CARD_LOGIN
 from backplane.store import Store
 from backplane.yang.changes import diff
 from backplane.yang.fit import check_tree_fits
@@ -13,7 +15,7 @@ from backplane.yang.tree import Node
 from master import own_state
 from master.access import AccessControl
 from master.accounts import ADMIN, Accounts
-from master.agents import Origin
+from master.agents import Card, Origin
 from master.candidate import Candidate
 from master.commits import Commits
 from master.confirmation import Confirmation
@@ -29,6 +31,8 @@ from master.registry import Registry
 from master.role import Role
 from master.sessions import Session, Sessions
 from master.settings import Settings
+
+_LEAVING_SECONDS = 0.5  # a card that has heard that the term is over closes its link itself
 
 
 class Chassis:
@@ -80,8 +84,14 @@ class Chassis:
         self.confirmation.suspend()
         self.candidate.discard()
         self.locks.holders.clear()
+        loop = asyncio.get_running_loop()
         for agent in self.registry.agents:
-            agent.link.close("this master is no longer the active one") if agent.link else None
+            grace = 0.0
+            if isinstance(agent, Card):
+                agent.joined = False  # it is sent away, which is not to be reported as an absence
+                grace = _LEAVING_SECONDS
+            if agent.link:
+                loop.call_later(grace, agent.link.close, "this master is no longer the active one")
 
     def _heard_facts(self, facts: Mapping[str, object]) -> None:
         kinds = {name.partition("/")[0] for name in facts}
@@ -91,8 +101,19 @@ class Chassis:
             self.registry.reload()
         if kinds & {"model", "card", "retired"}:
             self.schema_served()
+        if "account" in kinds:
+            self._end_revoked_sessions(facts)
         numbers = (name for name in facts if name.startswith("history/"))
         self.commits.history.stored({name: self.store.fact(name, Entry) for name in numbers})
+
+    def _end_revoked_sessions(self, facts: Mapping[str, object]) -> None:
+        """As the active master did with its own, when it removed a user or replaced a card's key."""
+        for session in list(self.sessions.open.values()):
+            card, user = session.peer.card, session.peer.user
+            if card and f"account/{CARD_LOGIN}{card}" in facts:
+                self.sessions.end(session, "its key was replaced or removed")
+            elif user and user != ADMIN and facts.get(f"account/{user}", True) is None:
+                self.sessions.end(session, "its user was removed")
 
     def _followed(self, before: Node) -> None:
         self.commits.index.clear()

@@ -22,6 +22,7 @@ class Role:
         self.term = 0
         self.members: Mapping[str, managed.Member] = {}
         self.problem = ""
+        self.successor: str | None = None  # while the commits under way finish, before a switchover
         self.holds: Callable[[], bool] = lambda: not is_redundant
         self.switch_over: Callable[[str | None], Awaitable[str]] = _alone
         self.on_change: list[Callable[[], None]] = []
@@ -45,9 +46,11 @@ class Role:
         return managed.Standing(self.name, self.is_active, self.term, tuple(self.members.values()))
 
     def require_active(self) -> None:
-        if self.is_active:
+        if self.is_active and not self.successor:
             return
-        if active := self.active:
+        if self.successor:
+            why = f"it is handing over to {self.successor}"
+        elif active := self.active:
             address = join_address(active.host, active.port)
             why = f"it is a standby; the active master is {active.name} at {address}"
         else:
@@ -59,7 +62,8 @@ class Role:
 
     def troubled(self, problem: str) -> None:
         if problem != self.problem:
-            log.warning("%s takes no writes: %s", self.name, problem)
+            level = logging.INFO if self.successor else logging.WARNING
+            log.log(level, "%s takes no writes: %s", self.name, problem)
         self._become(None, self.term, self.members, problem)
 
     def _become(

@@ -22,6 +22,7 @@ from subagent.master_session import MasterSession
 log = logging.getLogger(__name__)
 
 MAX_MEMBERS = 16
+TERM_OVER = "its term is over"
 SHORTEST_PATIENCE = 10.0  # an election takes a lease's time
 _LONGEST_RETRY_SECONDS = 1.0
 
@@ -90,6 +91,9 @@ class MasterGroup:
         standing = session.standing
         if not session.is_redundant:  # the chassis has gone back to one master
             standing = session.standing = Standing("", True, self._term, ())
+            if session.address == self._first.address and self._rows:
+                self._rows = {}
+                self._remember({})
         if standing.term >= self._term:
             self._term = standing.term
             rows = rows_of(standing.members, self._first)
@@ -101,7 +105,7 @@ class MasterGroup:
                 self._remember(rows)
                 self._dial_all()
         if self._chosen and not self._leads(self._chosen):
-            self._chosen.link.close("its term is over")
+            self._chosen.link.close(TERM_OVER)
             self._chosen = None
         self._changed.set()
 

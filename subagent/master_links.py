@@ -17,7 +17,7 @@ from backplane.store import Store
 from lfb import sm
 from subagent.controllers import Attempt
 from subagent.dialling import Login, dial, ssh_address
-from subagent.master_group import MasterGroup, rows_of
+from subagent.master_group import TERM_OVER, MasterGroup, rows_of
 from subagent.master_session import Host, MasterSession
 
 log = logging.getLogger(__name__)
@@ -52,6 +52,13 @@ class MasterLinks:
         self._saving = Background()
 
     async def serve(self, attempt: Attempt) -> None:
+        self._forget_removed()
+        try:
+            await self._serve(attempt)
+        finally:
+            self._forget_removed()
+
+    async def _serve(self, attempt: Attempt) -> None:
         address = attempt.row.address
         if address not in self._groups:
             async with self._open(attempt, attempt.row, lambda _: True) as session:
@@ -62,7 +69,7 @@ class MasterLinks:
                 self._remember(address, rows_of(session.standing.members, attempt.row))
         opener, remember = partial(self._open, attempt), partial(self._remember, address)
         with closing(
-            MasterGroup(attempt.row, self._groups[address], opener, remember, attempt.changed)
+            MasterGroup(attempt.row, self._groups.get(address, {}), opener, remember, attempt.changed)
         ) as group:
             while active := await group.active(attempt.hello_seconds, lambda: attempt.is_wanted):
                 attempt.associated()
@@ -70,21 +77,29 @@ class MasterLinks:
                     await self._take_part(attempt, active)
                     return
                 except Closed as error:
-                    log.warning("lost the active master %s: %s", active.standing.name, error)
+                    level = logging.INFO if active.link.closed == TERM_OVER else logging.WARNING
+                    log.log(level, "lost the active master %s: %s", active.standing.name, error)
                     active.link.close(str(error))
                 except RpcError as error:
                     if error.tag not in PASSING:
                         raise
                     active.link.close(error.message)
 
+    def _forget_removed(self) -> None:
+        for address in self._groups.keys() - {row.address for row in self._tables().controller}:
+            self._remember(address, {})
+
     def _remember(self, address: str, group: _Group) -> None:
         """So that a card that restarts finds the others, though the one in its table is down."""
 
         async def save() -> None:
             with suppress(RpcError):
-                await self._store.write(facts={f"group/{address}": group})
+                await self._store.write(facts={f"group/{address}": group or None})
 
-        self._groups[address] = group
+        if group:
+            self._groups[address] = group
+        else:
+            self._groups.pop(address, None)
         self._saving.start(save())
 
     @asynccontextmanager
@@ -121,6 +136,7 @@ class MasterLinks:
         joined = False
         while attempt.is_wanted and (not joined or attempt.is_primary):
             attempt.changed.clear()
+            self._forget_removed()
             if session.link.closed is not None:
                 raise Closed(session.link.closed)
             if attempt.is_primary and not joined:

@@ -12,7 +12,7 @@ from typing import Self
 from backplane.addresses import reachable
 from backplane.directory import Directory
 from backplane.errors import SetupError
-from backplane.journal import locked
+from backplane.journal import InUse, locked
 from backplane.netconf.managed import Member
 from master.chassis import Chassis
 from master.redundancy.etcd import Etcd
@@ -35,7 +35,13 @@ class Cluster:
         self.directory = replace(directory, member=settings.name)
         with ExitStack() as stack:
             stack.enter_context(locked(directory.store, shared=True))
-            stack.enter_context(locked(directory.root / f"master-{settings.name}.lock"))
+            try:
+                stack.enter_context(locked(directory.root / f"master-{settings.name}.lock"))
+            except InUse:
+                raise SetupError(
+                    f"a master named {settings.name} is already running in {directory.root}; "
+                    "give this one another --name"
+                ) from None
             self._etcd = stack.enter_context(closing(Etcd(etcd)))
             self._held = stack.pop_all()
         self.journal = EtcdJournal(self._etcd, etcd.prefix)

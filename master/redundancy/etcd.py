@@ -44,9 +44,9 @@ def past(prefix: str) -> str:
     return prefix[:-1] + chr(ord(prefix[-1]) + 1)
 
 
-def created_at(key: str, revision: int) -> Json:
-    """A condition. Revision 0 means that the key is absent."""
-    return {"key": _text(key), "target": "CREATE", "result": "EQUAL", "create_revision": revision}
+def created_at(key: str, revision: int, end: str = "") -> Json:
+    """A condition. Revision 0 means that the key is absent, or all from it to `end`."""
+    return _span(key, end) | {"target": "CREATE", "result": "EQUAL", "create_revision": revision}
 
 
 def put(key: str, value: bytes, lease: int = 0) -> Json:

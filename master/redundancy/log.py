@@ -77,7 +77,7 @@ class EtcdJournal:
             if last and not items:
                 raise self._damaged(f"entry {last} and all after it are gone")
             for item in items:
-                number = int(item.key.removeprefix(self._log))
+                number = self._number(item)
                 if number == last:
                     continue
                 head, payload = self._split(item)
@@ -91,6 +91,12 @@ class EtcdJournal:
             if len(items) < _PAGE:
                 self._last = last
                 return News(records, anew)
+
+    def _number(self, item: Item) -> int:
+        digits = item.key.removeprefix(self._log)
+        if not digits.isdecimal():
+            raise self._damaged(f"{item.key} is not one of our entries")
+        return int(digits)
 
     def _split(self, item: Item) -> tuple[_Head, bytes]:
         line, _, payload = item.value.partition(b"\n")
@@ -111,6 +117,8 @@ class EtcdJournal:
         if zlib.crc32(payload) != head.crc:
             raise self._damaged(f"entry {number} fails its check")
         data, starts = zlib.decompress(payload), [0, *accumulate(head.sizes)]
+        if starts[-1] != len(data):
+            raise self._damaged(f"entry {number} fails its check")
         return [data[start:end] for start, end in pairwise(starts)]
 
     def append(self, records: Sequence[bytes], *, replacing_all: bool = False) -> None:
@@ -133,7 +141,8 @@ class EtcdJournal:
         self._last = number
 
     def _fenced(self, authority: Authority, key: str, writes: list[Json], entry: bytes | None) -> None:
-        conditions = [created_at(authority.key, authority.term), created_at(key, 0)]
+        # No later entry either: a delayed copy of this request may arrive after compaction has removed `key`.
+        conditions = [created_at(authority.key, authority.term), created_at(key, 0, past(self._log))]
         deadline, in_doubt = time.monotonic() + SETTLE_SECONDS, False
         while True:
             try:
@@ -156,7 +165,7 @@ class EtcdJournal:
     def supersede(self, snapshot: bytes) -> None:
         """With other content. The gap in the numbers tells followers that it is no mere compaction."""
         found = self._etcd.transact([], [get(self._log, past(self._log), keys_only=True)]).found[0]
-        self._last = int(found[-1].key.removeprefix(self._log)) + 1 if found else 0
+        self._last = self._number(found[-1]) + 1 if found else 0
         self.append([snapshot], replacing_all=True)
 
     def close(self) -> None:

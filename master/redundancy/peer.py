@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 LOOK_SECONDS = 0.25  # a watch only makes it look sooner
 _WATCH_SECONDS = 5.0
+_STEPS = 3  # of one commit on a card: check, apply, and confirm or undo
 
 
 class Peer:
@@ -85,7 +86,6 @@ class Peer:
             self._lease.drop(why)
         if self._journal.authority:
             self._journal.authority = None
-            log.warning("no longer the active master: %s", why)
             self._chassis.step_down(why)
 
     async def _look(self) -> None:
@@ -97,6 +97,9 @@ class Peer:
             if view.term != authority.term:
                 self._end_term("another master has become the active one")
         else:
+            # What was begun in a term of its own must not reach into a later one.
+            await self._chassis.commits.under_way.wait()
+            self._chassis.confirmation.suspend()
             await self._chassis.store.catch_up()
             if view.leader == self._me.name:  # it won, but never heard so
                 lease.drop("an election went unanswered")
@@ -141,6 +144,7 @@ class Peer:
             self.has_place.set()
 
     async def switch_over(self, wanted: str | None) -> str:
+        """New commits are refused first and cards are told last, so that those under way can finish."""
         role = self._role
         async with self._turn:
             role.require_active()
@@ -149,17 +153,18 @@ class Peer:
             if name not in standbys:
                 known = f"the standbys are {', '.join(standbys)}" if standbys else "there is none"
                 raise RpcError(
-                    "invalid-value", f"{name or 'no master'} is {'not ' * bool(name)}a standby; {known}"
+                    "invalid-value", f"{name} is not a standby; {known}" if name else "there is no standby"
                 )
-            role.troubled(f"it is handing over to {name}")
-            await self._chassis.commits.under_way.wait(self._chassis.settings.card_timeout)
+            role.successor = name
             try:
+                await self._chassis.commits.under_way.wait(_STEPS * self._chassis.settings.card_timeout)
                 await self._call(lambda: self._election.name_successor(name, self._seconds))
+                self._end_term(f"it handed over to {name}")
             except Unreachable as error:
                 raise RpcError("operation-failed", str(error)) from None
             finally:
+                role.successor = None
                 self._woken.set()
-            self._end_term(f"it handed over to {name}")
         deadline = time.monotonic() + 3 * self._seconds
         while role.active is None or role.is_active:
             if time.monotonic() > deadline:
