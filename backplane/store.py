@@ -44,6 +44,7 @@ class _Write:
     facts: Mapping[str, Any]
     on_stored: Callable[[], None] | None
     done: asyncio.Future[None]
+    trees: tuple[Node, Node] | None
 
 
 class Store:
@@ -102,11 +103,15 @@ class Store:
         changes: Sequence[Change] = (),
         facts: Mapping[str, object] | None = None,
         on_stored: Callable[[], None] | None = None,
+        trees: tuple[Node, Node] | None = None,
     ) -> None:
-        """Sync to disk, then change `tree` and call `on_stored` in one step. Writes share syncs."""
+        """Sync to disk, then change `tree` and call `on_stored` in one step. Writes share syncs.
+
+        `trees` are a tree and what the changes make of it, which saves working that out again.
+        """
         plain = msgspec.to_builtins(dict(facts or {}))
         done = asyncio.get_running_loop().create_future()
-        self._queue.append(_Write(_encode(changes, plain), changes, plain, on_stored, done))
+        self._queue.append(_Write(_encode(changes, plain), changes, plain, on_stored, done, trees))
         if self._writer is None or self._writer.done():
             self._writer = asyncio.create_task(self._drain(), context=Context())  # it is no one commit's
         await asyncio.shield(done)
@@ -159,7 +164,8 @@ class Store:
         self._tail_bytes += len(write.record)
         self.is_new = False
         try:
-            self.tree = patch(self.schema.root, self.tree, write.changes)
+            known = write.trees[1] if write.trees and write.changes and write.trees[0] is self.tree else None
+            self.tree = known or patch(self.schema.root, self.tree, write.changes)
             self._note(write.facts)
             if write.on_stored:
                 write.on_stored()

@@ -250,7 +250,7 @@ class Commits:
                 listener(request.origin, plan.changes)
 
         if plan.changes or facts:
-            await store.write(plan.changes, facts, stored)
+            await store.write(plan.changes, facts, stored, (plan.before, plan.tree))
             if plan.number:
                 log.info("committed %d change%s", len(plan.changes), "s" * (len(plan.changes) > 1))
         else:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from backplane.errors import RpcError
 from backplane.netconf.messages import timestamp
 from backplane.store import Store
-from backplane.yang.changes import Change, diff, patch
+from backplane.yang.changes import Change, diff, inverse, patch
 from backplane.yang.listing import shown_path
 from backplane.yang.packing import pack, unpack
 from backplane.yang.tree import Node
@@ -50,7 +50,7 @@ class History:
     def entry(
         self, origin: Origin, cards: list[str], changes: Sequence[Change], before: Node, after: Node
     ) -> Entry:
-        inverse = pack(diff(self._store.schema.root, after, before))
+        packed = pack(inverse(self._store.schema.root, before, after, changes))
         common = changes[0].path.steps
         for change in changes:
             while change.path.steps[: len(common)] != common:
@@ -63,7 +63,7 @@ class History:
             tuple(cards),
             len(changes),
             shown_path(self._store.schema.root, common)[:200],
-            inverse.decode() if len(inverse) <= MAX_BYTES else "",
+            packed.decode() if len(packed) <= MAX_BYTES else "",
         )
 
     def facts(self, number: int, entry: Entry) -> Mapping[str, Entry | None]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
+from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from lxml import etree
@@ -41,12 +42,14 @@ FILTER_SECONDS = 5.0
 MAX_LONG_FILTERS = 4
 UNAVAILABLE = "cardcage-chassis:unavailable"
 _INLINE_SECONDS = 0.01
+_INLINE_ELEMENTS = 2000  # more state than this is read in a thread, where it delays no one
 _MAX_REACH = 256
 
 
 class _CardState(NamedTuple):
     state: Node
     layers: list[Source]  # the configuration that it has beneath the direct one
+    is_large: bool
 
 
 class Reads:
@@ -75,7 +78,7 @@ class Reads:
         # A configuration with a hole in it could pass for a backup, so only state may be partly missing.
         if failed and (not query.state or all(_within(region, failed) for region in reach)):
             raise next(iter(failed.values()))
-        tree = self._overlaid(config, answers.values(), reach) if query.state else config
+        tree = await self._overlaid(config, answers.values(), reach) if query.state else config
         layers = [
             source
             for answer in answers.values()
@@ -111,7 +114,7 @@ class Reads:
         for agent, answer in answers.items():
             if isinstance(answer, RpcError) and all(_within(region, [agent]) for region in regions):
                 raise answer
-        return self._overlaid(self._store.tree, answers.values(), regions)
+        return await self._overlaid(self._store.tree, answers.values(), regions)
 
     async def _gather(
         self, origin: Origin, query: Query, reach: Sequence[Region], among: Sequence[SubAgent]
@@ -121,12 +124,13 @@ class Reads:
         asking = [self._ask(agent, label, origin, query, reach) for agent, label in labelled]
         return dict(zip(agents, await asyncio.gather(*asking) if asking else (), strict=True))
 
-    def _overlaid(self, tree: Node, answers: Iterable[object], reach: Sequence[Region]) -> Node:
+    async def _overlaid(self, tree: Node, answers: Iterable[object], reach: Sequence[Region]) -> Node:
         for answer in answers:
             if isinstance(answer, _CardState):
-                tree = reduce(
-                    overlay, [*(as_node(layer.value) for layer in answer.layers), answer.state], tree
+                work = partial(
+                    reduce, overlay, [*(as_node(one.value) for one in answer.layers), answer.state], tree
                 )
+                tree = await asyncio.to_thread(work) if answer.is_large else work()
         return reduce(overlay, self._own(self._store.schema, reach), tree)
 
     async def _bounded(self, work: Callable[[Budget], T]) -> T:
@@ -146,7 +150,7 @@ class Reads:
                     schema, schema.root, reduce(lambda v, name: {name: v}, [*below[::-1], member], provide())
                 )
 
-    def _card_state(self, card: Card, answer: Element) -> _CardState:
+    def _card_state(self, card: Card, answer: Element, is_large: bool) -> _CardState:
         schema = self._store.schema
 
         def tree_in(element: Element | None) -> Node:
@@ -161,7 +165,7 @@ class Reads:
             for layer in answer.iterfind(f"{{{CARD_LINK}}}layer")
             if (origin := layer.get("origin", "")) in schema.identities
         ]
-        return _CardState(tree_in(child(answer, "data")), layers)
+        return _CardState(tree_in(child(answer, "data")), layers, is_large)
 
     async def _ask(
         self, agent: SubAgent, label: Label | None, origin: Origin, query: Query, reach: Sequence[Region]
@@ -185,7 +189,9 @@ class Reads:
             return error
         if isinstance(agent, Card):
             try:
-                return self._card_state(agent, answer)
+                if next(islice(answer.iter(), _INLINE_ELEMENTS, None), None) is None:
+                    return self._card_state(agent, answer, False)
+                return await asyncio.to_thread(self._card_state, agent, answer, True)
             except RpcError as error:
                 return agent.blame(
                     RpcError("operation-failed", str(error)), step, "sent bad state for", regions[0]

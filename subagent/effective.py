@@ -73,10 +73,9 @@ def _compare(old: Cursor, new: Cursor) -> Iterator[Change]:
                 yield from _pair(child, old.child(child), new.child(child))
         elif (every := _defaults_look_outside(child, old.view.schema)) or was is not now:
             was, now = as_entries(was), as_entries(now)
-            removed, added = (dict(was.items()), dict(now.items())) if every else was.unshared(now)
-            for key in removed | added:
-                if removed.get(key) != added.get(key) or (every and not child.type):
-                    yield from _pair(child, old.child(child, key), new.child(child, key))
+            keys = (key for key, one, other in was.differing(now) if one != other)
+            for key in dict.fromkeys([*was, *now]) if every and not child.type else keys:
+                yield from _pair(child, old.child(child, key), new.child(child, key))
             if order := order_change(child, was, now, old.steps):
                 yield order
 

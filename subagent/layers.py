@@ -83,7 +83,6 @@ def _entries(schema: SchemaNode, upper: Entries[Entry], lower: Entries[Entry], l
     if last.result is None or schema.user_ordered:
         keys, result = list(lower), upper
     else:
-        pairs = (was_upper.unshared(upper), was_lower.unshared(lower))
-        keys = [key for old, new in pairs for key in old | new if old.get(key) is not new.get(key)]
+        keys = [key for key, _, _ in (*was_upper.differing(upper), *was_lower.differing(lower))]
     updates = {key: _value(schema, upper.get(key), lower.get(key), _FIRST) for key in keys}
     return result.updated({key: None if isinstance(e, Entries) else e for key, e in updates.items()})

@@ -51,9 +51,7 @@ def _diff_members(schema: SchemaNode, before: Node, after: Node, steps: Steps, o
 def _diff_entries(
     schema: SchemaNode, before: Entries[Entry], after: Entries[Entry], steps: Steps, out: list[Change]
 ) -> None:
-    old, new = before.unshared(after)
-    for key in old | new:
-        was, now = old.get(key), new.get(key)
+    for key, was, now in before.differing(after):
         if was == now:
             continue
         here = (*steps, schema.entry_step(key))
@@ -76,6 +74,16 @@ def order_change(
     return (
         None if unmoved == list(after) else Change(Path((*parent, schema.step)), tuple(before), tuple(after))
     )
+
+
+def inverse(schema: SchemaNode, before: Node, after: Node, changes: Sequence[Change]) -> list[Change]:
+    """`changes` is the diff from `before` to `after`. Only the order of a list needs the trees."""
+    removed = (change.path.steps for change in changes if change.after is None)
+    if any(isinstance(c.after, tuple) for c in changes) or any(
+        s[-1].key and schema.at(s).user_ordered for s in removed
+    ):
+        return diff(schema, after, before)
+    return [Change(change.path, change.after, change.before) for change in changes]
 
 
 def patch(schema: SchemaNode, root: Node, changes: Iterable[Change]) -> Node:

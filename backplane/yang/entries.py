@@ -7,7 +7,7 @@ touches, so two versions share all the others, and comparing versions skips the 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain, compress, count, islice
+from itertools import chain, compress, count, islice, repeat
 from operator import is_not
 from typing import Generic, TypeVar
 
@@ -31,7 +31,8 @@ class Entries(Generic[T]):
         else:
             source = iter(items.items())
             self._pages = [dict(islice(source, PAGE)) for _ in range(0, self._size, PAGE)]
-            self._page_of = HashTrieMap({key: n // PAGE for n, key in enumerate(items)})
+            numbers = chain.from_iterable(repeat(number, PAGE) for number in count())
+            self._page_of = HashTrieMap(dict(zip(items, numbers, strict=False)))
 
     def __len__(self) -> int:
         return self._size
@@ -59,7 +60,7 @@ class Entries(Generic[T]):
     def updated(self, updates: Mapping[Key, T | None]) -> Entries[T]:
         """A version with each key set, or removed for None. New keys go last."""
         if self._page_of is None or len(updates) > self._size:
-            merged = {**dict(self.items()), **updates}
+            merged = {**dict(self.items()), **updates} if self._size else updates
             return Entries({key: value for key, value in merged.items() if value is not None})
         pages, page_of, size = self._pages.copy(), self._page_of, self._size
         copied = set()
@@ -107,3 +108,19 @@ class Entries(Generic[T]):
             return gathered
 
         return gather(self._pages), gather(other._pages)
+
+    def differing(self, other: Entries[T]) -> list[tuple[Key, T | None, T | None]]:
+        """Each key whose entries are not the same object, with both. New keys come last."""
+        if self._size == other._size and len(self._pages) == len(other._pages):
+            found: list[tuple[Key, T | None, T | None]] = []
+            for old, new in compress(
+                zip(self._pages, other._pages, strict=True), map(is_not, self._pages, other._pages)
+            ):
+                if list(old) != list(new):
+                    break
+                found += [(k, old[k], new[k]) for k in compress(old, map(is_not, old.values(), new.values()))]
+            else:
+                return found
+        old, new = self.unshared(other)
+        found = [(key, was, now) for key, was in old.items() if (now := new.get(key)) is not was]
+        return found + [(key, None, now) for key, now in new.items() if key not in old]

@@ -53,9 +53,12 @@ class Impact:
         self.filed: list[tuple[Indexer, IndexKey, Cursor]] = []  # instances under a key that is new for them
         self._anchors: dict[tuple[Watcher, Steps], None] = {}
         joined = []
+        above: Steps = ()
+        member, node = "", schema.root
         for change in changes:
             steps = change.path.steps
-            node = schema.root.at(steps)
+            if steps[-1].member != member or steps[:-1] != above:  # a large change is mostly of siblings
+                above, member, node = steps[:-1], steps[-1].member, schema.root.at(steps)
             # A new order touches every entry, and so does an entry that displaces a leaf-list's defaults.
             all_entries = isinstance(change.after, tuple) or (node.has_entries and node.defaults)
             for trigger in self.constraints.triggers(node):

@@ -88,6 +88,8 @@ class Slices(Generic[Owner]):
         """Each owner's share of `changes`."""
         shares: dict[Owner, list[Change]] = {}
         for change in changes:
+            if self._root.owner is None and change.path.steps[0].member not in self._root.children:
+                continue
             owner, branches = self._find(change.path.steps)
             if owner is not None:
                 shares.setdefault(owner, []).append(change)

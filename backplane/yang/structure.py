@@ -9,7 +9,7 @@ from backplane.errors import RpcError
 from backplane.yang.cursor import WHEN_SECONDS, Cursor
 from backplane.yang.path import Path
 from backplane.yang.schema import Choice, SchemaNode, per_node
-from backplane.yang.tree import as_entries
+from backplane.yang.tree import Node, as_entries
 from backplane.yang.xml_reader import YANG
 from backplane.yang.xpath.evaluate import holds
 from backplane.yang.xpath.place import Budget
@@ -24,6 +24,22 @@ def _constrained(schema: SchemaNode) -> tuple[SchemaNode, ...]:
     """The children with a constraint on them or anywhere below. State in a datastore has none."""
     children = (child for child in schema.children.values() if child.config == schema.config)
     return tuple(child for child in children if counted(child) or child.choices or _constrained(child))
+
+
+@per_node
+def _plain_demands(schema: SchemaNode) -> tuple[frozenset[str], frozenset[str]] | None:
+    """The members that must be there, and those that need a closer look if they are."""
+    children = _constrained(schema)
+    if schema.choices or any(child.implicit or child.min_elements for child in children):
+        return None
+    inner = (child.member for child in children if child.type is None or child.has_entries)
+    return frozenset(child.member for child in children if child.mandatory), frozenset(inner)
+
+
+def is_plainly_whole(schema: SchemaNode, node: Node) -> bool:
+    """A quick proof that `check_subtree` would pass. False proves nothing."""
+    demands, members = _plain_demands(schema), node.members.keys()
+    return demands is not None and members >= demands[0] and demands[1].isdisjoint(members)
 
 
 def check_subtree(cursor: Cursor, implicit_only: bool = False) -> None:

@@ -10,6 +10,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from sys import intern
 from typing import Any
 
 from backplane.errors import RpcError, shown
@@ -249,7 +250,7 @@ class IdentityRef(Type):
         identity = f"{self.schema.module_of.get(namespace or '')}:{name}"
         if not self.bases <= self.schema.identities.get(identity, frozenset()):
             raise _bad(text, f"is not a known identity derived from {' and '.join(sorted(self.bases))}")
-        return identity
+        return intern(identity)
 
     def to_xml(self, text: str) -> tuple[str, Mapping[str, str]]:
         module = text.partition(":")[0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 
 from backplane.yang.changes import Change, diff, patch
 from backplane.yang.checks import check_must, check_reference, has_target, not_allowed, not_unique
@@ -13,7 +14,7 @@ from backplane.yang.impact import Impact
 from backplane.yang.index import Index, IndexUpdate
 from backplane.yang.path import Path, Step, Steps
 from backplane.yang.schema import Schema, SchemaNode, When
-from backplane.yang.structure import check_member, check_subtree, in_force
+from backplane.yang.structure import check_member, check_subtree, in_force, is_plainly_whole
 from backplane.yang.tree import Node
 from backplane.yang.types import InstanceIdentifier, LeafRef
 
@@ -122,16 +123,21 @@ class _Written:
 
 def _check_structure(schema: Schema, impact: Impact, changes: Sequence[Change], footprint: Footprint) -> None:
     members: dict[tuple[Steps, SchemaNode], None] = {}
-    for change in changes:
-        steps = change.path.steps
-        footprint.claim(steps)
-        impact.new.at(steps[:-1])  # reads the way down, so that no one removes it meanwhile
-        if change.before is not None and change.after is not None:
+    claimed = {change.path.steps for change in changes}
+    footprint.reads |= claimed
+    footprint.writes |= claimed
+    for (above, member), siblings in groupby(changes, lambda c: (c.path.steps[:-1], c.path.steps[-1].member)):
+        impact.new.at(above)  # reads the way down, so that no one removes it meanwhile
+        coming_or_going = [change for change in siblings if change.before is None or change.after is None]
+        if not coming_or_going:
             continue
-        if isinstance(change.after, Node) and (created := impact.new.at(steps)):
-            check_subtree(created)
+        steps, node = coming_or_going[0].path.steps, schema.root.at(above).children[member]
+        for change in coming_or_going:
+            unproven = isinstance(change.after, Node) and not is_plainly_whole(node, change.after)
+            if unproven and (created := impact.new.at(change.path.steps)):
+                check_subtree(created)
         # A member that comes or goes can take implicit containers with it, so their levels change too.
-        nodes = schema.root.at(steps).lineage
+        nodes = node.lineage
         for depth in reversed(range(len(steps))):
             footprint.writes.add((*steps[:depth], Step(steps[depth].member)))
             members[steps[:depth], nodes[depth]] = None

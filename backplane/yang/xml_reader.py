@@ -6,6 +6,7 @@ RFC 6241 section 7.2; RFC 7950 sections 7.6.7, 7.7.9, 7.8.6, 7.9 and 8.3.
 from __future__ import annotations
 
 from enum import Enum
+from typing import Any
 
 from lxml import etree
 from lxml.etree import _Element as Element
@@ -13,9 +14,9 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError, shown
 from backplane.yang.entries import Entries
 from backplane.yang.path import Key
-from backplane.yang.schema import Choice, Kind, Schema, SchemaNode
+from backplane.yang.schema import Choice, Kind, Schema, SchemaNode, per_node
 from backplane.yang.tree import EMPTY, Entry, Node, Value, as_entries, as_node
-from backplane.yang.types import NO_PREFIXES, SPACE
+from backplane.yang.types import NO_PREFIXES, SPACE, Type
 from backplane.yang.xml_text import escape
 from backplane.yang.xml_writer import DEFAULT_NAMESPACE
 from backplane.yang.xpath.syntax import Location, key_tests, parse_xpath
@@ -98,6 +99,31 @@ def _refuse_text(parent: Element, text: str) -> None:
         raise _element_error("bad-element", name, f"{name} holds elements, not the text {shown(text)}")
 
 
+@per_node
+def _plain_leaves(schema: SchemaNode) -> dict[object, tuple[str, Type]]:
+    leaves = (child for child in schema.children.values() if child.kind is Kind.LEAF) if schema.keys else ()
+    return {
+        leaf.tag: (leaf.member, leaf.type) for leaf in leaves if leaf.type and leaf.config and not leaf.within
+    }
+
+
+def _plain_entry(schema: SchemaNode, element: Element) -> tuple[Key, dict[str, Value]] | None:
+    """The usual entry of a large edit: good leaves, and no attributes. Any other takes the general way."""
+    leaves = _plain_leaves(schema)
+    if not leaves or element.keys() or ((text := element.text) and text.strip(SPACE)):
+        return None
+    members: dict[str, Any] = {}
+    try:
+        for item in element:
+            member, type_ = leaves[item.tag]
+            if member in members or len(item) or item.keys() or ((text := item.tail) and text.strip(SPACE)):
+                return None
+            members[member] = type_.parse(item.text or "", item.nsmap if type_.prefixed else NO_PREFIXES)
+        return tuple([members[leaf.member] for leaf in schema.keys]), members
+    except (KeyError, RpcError):
+        return None
+
+
 class _List:
     """One list under edit."""
 
@@ -139,6 +165,7 @@ class _Reader:
             _refuse_text(element, text)
         members = {} if inherited is _REPLACE else dict(old.members)
         lists: dict[SchemaNode, _List] = {}
+        earlier: dict[SchemaNode, Entries[Entry]] = {}
         cases: dict[Choice, str] = {}
         for item in element:
             if text := item.tail:
@@ -149,9 +176,8 @@ class _Reader:
             if child.has_entries:
                 if child not in lists:
                     lists[child] = _List(as_entries(members.get(child.member)))
-                kept = self.entry(
-                    child, as_entries(old.members.get(child.member)), lists[child], item, inherited
-                )
+                    earlier[child] = as_entries(old.members.get(child.member))
+                kept = self.entry(child, earlier[child], lists[child], item, inherited)
             else:
                 kept = self.single(child, old, members, item, inherited)
             if kept and child.within:
@@ -196,6 +222,12 @@ class _Reader:
     def entry(
         self, schema: SchemaNode, old: Entries[Entry], entries: _List, element: Element, inherited: Operation
     ) -> bool:
+        if inherited is not _NONE and entries.order is None and (plain := _plain_entry(schema, element)):
+            key, members = plain
+            if key not in entries.updates:
+                was = old.get(key) if inherited is _MERGE else None
+                entries.updates[key] = Node(members if was is None else as_node(was).members | members)
+                return True
         key = read_key(schema, element) if schema.keys else ()
         try:
             if schema.kind is Kind.LEAF_LIST:
