@@ -1,48 +1,83 @@
-"""A one-leaf commit through a real card, with 100,000 interfaces stored and with 1,000."""
+"""A one-leaf commit through a real card, against the size of the store and against a bare synced write."""
 
+import argparse
 import random
-from functools import partial
+import statistics
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
 
-from benchmarks.measuring import Targets, medians, scratch_chassis
+import uvloop
 
-INTERFACES = "urn:ietf:params:xml:ns:yang:ietf-interfaces"
-CARDS = 4
+from backplane.journal import SqliteJournal
+from benchmarks.lean_client import Client, Server, interfaces
+from benchmarks.measuring import Targets, scratch_chassis
+from benchmarks.plot import plot
+
+SIZES = (1_000, 10_000, 100_000)
+CARDS, ROUNDS, WARM_UP = 4, 300, 20
 
 
 class Subject:
-    def __init__(self, chassis, size):
-        self.ports = size // CARDS
-        chassis.lab("--cards", CARDS, "--ports", self.ports, "--card-timeout", 60)
-        self.wire = chassis.connect()
-        self.random = random.Random(1)
-        self.written = {}
-        assert len(self.wire.get_config("/interfaces")[0]) == size
+    def __init__(self, client, size):
+        self.client, self.size, self.random, self.written = client, size, random.Random(1), {}
 
-    def commit(self, target, number):
-        name = f"eth{self.random.randint(1, CARDS)}/{self.random.randint(1, self.ports)}"
-        self.written[name] = f"{target} {number}"
-        entry = f"<interface><name>{name}</name><description>{self.written[name]}</description></interface>"
-        self.wire.edit(f'<interfaces xmlns="{INTERFACES}">{entry}</interfaces>', target)
-        if target == "candidate":
-            self.wire.rpc("<commit/>")
+    def _next(self):
+        name = f"eth{self.random.randint(1, CARDS)}/{self.random.randint(1, self.size // CARDS)}"
+        self.written[name] = f"text {self.random.random()}"
+        return name, self.written[name]
 
-    def verify(self):
-        stored = {
-            e.findtext("{*}name"): e.findtext("{*}description")
-            for e in self.wire.get_config("/interfaces")[0]
+    async def on_running(self):
+        return await self.client.describe(*self._next())
+
+    async def by_candidate(self):
+        entry = interfaces(
+            "<interface><name>{}</name><description>{}</description></interface>".format(*self._next())
+        )
+        edit = f"<edit-config><target><candidate/></target><config>{entry}</config></edit-config>"
+        return (await self.client.rpc(edit))[0] + (await self.client.rpc("<commit/>"))[0]
+
+    async def verify(self):
+        stored = (await self.client.read())[1]
+        assert len(stored) == self.size and self.written.items() <= stored.items()
+
+
+async def in_turn(*actions):
+    rounds = [[await action() for action in actions] for _ in range(WARM_UP + ROUNDS)]
+    return [statistics.median(times) for times in zip(*rounds[WARM_UP:], strict=True)]
+
+
+async def main(targets, stack, picture):
+    subjects = []
+    for size in SIZES:
+        chassis = stack.enter_context(scratch_chassis())
+        chassis.lab("--cards", CARDS, "--ports", size // CARDS, "--card-timeout", 60)
+        subjects.append(Subject(await Client.connect(Server.of(chassis)), size))
+    journal = stack.enter_context(closing(SqliteJournal(chassis.root / "bare.db")))
+
+    async def bare_write():
+        start = time.perf_counter()
+        journal.append([bytes(600)])
+        return 1000 * (time.perf_counter() - start)
+
+    *running, synced = await in_turn(*(subject.on_running for subject in subjects), bare_write)
+    candidate = await in_turn(*(subject.by_candidate for subject in subjects))
+    for subject in subjects:
+        await subject.verify()
+    targets.at_most("one leaf on running, 100,000 / 1,000 stored", running[-1], running[0], 1.5)
+    targets.at_most("one leaf by candidate, 100,000 / 1,000 stored", candidate[-1], candidate[0], 1.5)
+    targets.at_most("one leaf with 10,000 stored / a synced write and 3 ms", running[1], synced + 3, 1)
+    if picture:
+        lines = {
+            "on running": running,
+            "by candidate": candidate,
+            "a bare synced write": [synced] * len(SIZES),
         }
-        assert self.written.items() <= stored.items()
-
-
-def main():
-    with Targets() as targets, scratch_chassis() as first, scratch_chassis() as second:
-        subjects = [Subject(first, 100_000), Subject(second, 1_000)]
-        for target in ("running", "candidate"):
-            large, small = medians(*(partial(subject.commit, target) for subject in subjects))
-            targets.at_most(f"one leaf through {target}, 100,000 / 1,000 stored", large, small, 1.5)
-        for subject in subjects:
-            subject.verify()
+        picture.write_text(plot(SIZES, lines))
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", type=Path, metavar="FILE.svg")
+    with Targets() as targets, ExitStack() as stack:
+        uvloop.run(main(targets, stack, parser.parse_args().plot))

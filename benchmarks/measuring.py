@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 from tests.harness import Chassis
 
@@ -26,6 +27,11 @@ def medians(*actions, rounds=300, warm_up=20):
     return [1000 * statistics.median(taken[warm_up:]) for taken in times]
 
 
+def resident_mb(pid):
+    status = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in status if line.startswith("VmRSS")) / 1024
+
+
 class Targets:
     """Prints each ratio beside its target, and exits with 1 if any was missed."""
 
@@ -34,11 +40,11 @@ class Targets:
 
     def at_most(self, what, measured, against, limit, unit="ms"):
         ratio = measured / against
-        self._report(what, measured, against, unit, f"{ratio:.2f} (at most {limit})", ratio <= limit)
+        self._report(what, measured, against, unit, f"{ratio:.3g} (at most {limit})", ratio <= limit)
 
     def at_least(self, what, measured, against, limit, unit):
         ratio = measured / against
-        self._report(what, measured, against, unit, f"{ratio:.2f} (at least {limit})", ratio >= limit)
+        self._report(what, measured, against, unit, f"{ratio:.3g} (at least {limit})", ratio >= limit)
 
     def _report(self, what, measured, against, unit, ratio, met):
         self.missed |= not met

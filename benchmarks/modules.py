@@ -2,9 +2,8 @@
 
 import statistics
 import time
-from pathlib import Path
 
-from benchmarks.measuring import Targets, scratch_chassis
+from benchmarks.measuring import Targets, resident_mb, scratch_chassis
 
 ROUNDS = 15
 CYCLES = 200
@@ -25,13 +24,6 @@ def timed_load(wire):
     )
     set_row(wire, "delete")
     return 1000 * taken
-
-
-def resident_mb(pid):
-    line = next(
-        line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith("VmRSS")
-    )
-    return int(line.split()[1]) / 1024
 
 
 def main():

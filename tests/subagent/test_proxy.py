@@ -1,18 +1,9 @@
 """`cardcage card --proxy`, in front of netconfd and of a second master."""
 
-import getpass
-import os
-import shutil
-import socket
-import subprocess
-import tempfile
-from contextlib import ExitStack
-from pathlib import Path
-
 import pytest
 
-from backplane.netconf.ssh_stream import asyncssh
 from tests.harness import REPOSITORY, Chassis, Refusal, Wire, wait_for
+from tests.harness.netconfd import TOOLS, running_netconfd
 
 FANS = 'xmlns="urn:example:fans"'
 PORTS = 'xmlns="urn:example:ports"'
@@ -37,60 +28,17 @@ def await_mount(chassis, name, times=1):
     assert chassis.processes[name].poll() is None, chassis.log(name)
 
 
-def listening(number):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", number)) == 0
-
-
 @pytest.fixture(scope="module")
 def netconfd():
     """It has a candidate and no writable running. Gives a direct session, and the options of a proxy."""
-    search = os.environ["PATH"] + ":/usr/sbin"
-    tools = [shutil.which(name, path=search) for name in ("netconfd", "sshd", "netconf-subsystem")]
-    if not all(tools):
+    if not all(TOOLS):
         pytest.skip("netconfd or sshd is not installed")
-    if os.geteuid() == 0:
-        os.makedirs("/run/sshd", exist_ok=True)  # its privilege separation directory
-    with ExitStack() as stack, socket.socket() as spare:
-        home = Path(stack.enter_context(tempfile.TemporaryDirectory()))  # short, for the socket
-        spare.bind(("127.0.0.1", 0))
-        number, user = spare.getsockname()[1], getpass.getuser()
-        spare.close()
-        for name in ("host", "user"):
-            key = asyncssh.generate_private_key("ssh-ed25519")
-            key.write_private_key(home / name)
-            key.write_public_key(home / f"{name}.pub")
-            (home / name).chmod(0o600)
-        (home / "startup-cfg-txid.txt").write_text("0\n")
-
-        def start(*command):
-            process = subprocess.Popen(command, cwd=home, env={"HOME": str(home)}, stdin=subprocess.DEVNULL)
-            stack.callback(process.wait)
-            stack.callback(process.kill)
-
-        model = REPOSITORY / "tests/harness/example-ports.yang"
-        options = f"--no-startup --port={number} --superuser={user} --ncxserver-sockname={home}/s"
-        start(tools[0], f"--module={model}", *options.split())
-        settings = {
-            "ListenAddress": f"127.0.0.1:{number}",
-            "HostKey": home / "host",
-            "AuthorizedKeysFile": home / "user.pub",
-            "AuthenticationMethods": "publickey",
-            "PidFile": "none",
-            "StrictModes": "no",
-            "Subsystem": f"netconf {tools[2]} --ncxserver-sockname={number}@{home}/s",
-        }
-        (home / "sshd.conf").write_text("".join(f"{name} {value}\n" for name, value in settings.items()))
-        start(tools[1], "-D", "-e", "-f", home / "sshd.conf")
-        wait_for(lambda: (home / "s").exists() and listening(number), "netconfd")
-        direct = Wire.ssh("127.0.0.1", number, user, home / "user")
-        stack.callback(direct.close)
+    with running_netconfd(f"--module={REPOSITORY}/tests/harness/example-ports.yang") as peer:
+        direct = Wire.ssh("127.0.0.1", peer.port, peer.user, peer.key)
         direct.greet("urn:ietf:params:netconf:base:1.0")
-        address = f"{user}@127.0.0.1:{number}"
-        yield (
-            direct,
-            ["--proxy", address, "--proxy-key", home / "user", "--proxy-host-key", home / "host.pub"],
-        )
+        address = f"{peer.user}@127.0.0.1:{peer.port}"
+        yield direct, ["--proxy", address, "--proxy-key", peer.key, "--proxy-host-key", peer.host_key]
+        direct.close()
 
 
 @pytest.fixture(scope="module")
