@@ -1,0 +1,98 @@
+"""From what is installed, and the parameters' values, to the PIB. The caller tells the time."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from meta_policy.conditions import Unknown
+from meta_policy.contest import Contest
+from meta_policy.cops.ber import Oid, decode_value
+from meta_policy.cops.installed import Effect, Installed, Policy
+from meta_policy.truths import Truths
+
+Readings = Mapping[Oid, str | Unknown]
+
+
+@dataclass(frozen=True)
+class Pib:
+    """What a device is to enforce: the direct instances, over those of the active policies."""
+
+    direct: Mapping[Oid, bytes] = field(default_factory=dict)
+    active: Mapping[int, Effect] = field(default_factory=dict)  # by PolID, the strongest first
+
+    @property
+    def bindings(self) -> dict[Oid, bytes]:
+        """Each PRID with its EPD."""
+        ruled = {prid: epd for effect in self.active.values() for prid, epd in effect.bindings.items()}
+        return ruled | dict(self.direct)
+
+    def without(self, policies: Collection[int]) -> Pib:
+        return Pib(self.direct, {n: effect for n, effect in self.active.items() if n not in policies})
+
+
+class Enforcement:
+    def __init__(self) -> None:
+        self.installed = Installed()
+        self.truths = Truths()
+        self.barred: set[int] = set()  # true policies that the device cannot take
+        self._contest = Contest()
+        self._stale: set[int] = set()
+
+    def adopt(self, installed: Installed, now: float, readings: Readings, held: Collection[str] = ()) -> None:
+        """Policies named in `held` had served their hold time before a decision that is being undone."""
+        before, self.installed, truths = self.installed, installed, self.truths
+        for number in before.policies.keys() - installed.policies.keys():
+            truths.remove(str(number))
+        for number in before.parameters.keys() - installed.parameters.keys():
+            truths.forget(str(number), now)
+        fresh = (one for n, one in installed.parameters.items() if before.parameters.get(n) != one)
+        unread = Unknown("it has not been read yet")
+        truths.set(
+            {str(p.id): readings.get(p.oid, unread) if p.oid else decode_value(p.value) for p in fresh}, now
+        )
+        for number, policy in installed.policies.items():
+            if str(number) in held:
+                truths.install(str(number), policy.condition, 0, policy.holds[1] / 1000, now)
+            if before.policies.get(number) is not policy or str(number) in held:
+                self._install(number, policy, now)
+        if installed.direct is not before.direct:
+            self.lift_bars()
+            self._stale.update(installed.policies)
+
+    def _install(self, number: int, policy: Policy, now: float) -> None:
+        self.truths.install(
+            str(number), policy.condition, policy.holds[0] / 1000, policy.holds[1] / 1000, now
+        )
+        self.barred.discard(number)
+        self._stale.add(number)
+
+    def take_up(self, readings: Readings, now: float) -> None:
+        parameters = self.installed.parameters.values()
+        self.truths.set({str(one.id): readings[one.oid] for one in parameters if one.oid in readings}, now)
+
+    def bar(self, number: int) -> None:
+        self.barred.add(number)
+        self._stale.add(number)
+
+    def lift_bars(self) -> None:
+        self._stale |= self.barred
+        self.barred.clear()
+
+    def pib(self) -> Pib:
+        policies, direct, contest = self.installed.policies, self.installed.direct, self._contest
+        stale, self._stale, self.truths.flipped = (
+            self._stale | set(map(int, self.truths.flipped)),
+            set(),
+            set(),
+        )
+        for number in stale:
+            contest.leave(str(number))
+            if number not in policies or not self.truths.rules[str(number)].held:
+                self.barred.discard(number)
+            elif number not in self.barred and not policies[number].effect.overruled_by(direct):
+                contest.enter(str(number), policies[number].priority, policies[number].effect.claims)
+        contest.decide()
+        return Pib(
+            direct, {int(n): policies[int(n)].effect for n in sorted(contest.winners, key=contest.rank)}
+        )
