@@ -28,6 +28,11 @@ def describe(directory: Directory, settings: Settings, server: Serving, pid: int
         "user": ADMIN,
         "key": str(directory.admin_key),
     }
+    cops = settings.cops and {
+        "host": reachable(settings.cops.host),
+        "port": server.cops_port,
+        "client-type": settings.cops.client_type,
+    }
     return {
         "netconf": netconf,
         "cards": {"socket": str(directory.socket)},
@@ -36,6 +41,7 @@ def describe(directory: Directory, settings: Settings, server: Serving, pid: int
             "port": server.opflex_port,
             "domain": settings.domain,
         },
+        **({"cops": cops} if cops else {}),
         "http": {"host": reachable(settings.http.host), "port": server.http_port}
         | ({"tls": True} if settings.http.tls else {}),
         "masters": [{"name": settings.name, "port": server.port, "pid": pid}]

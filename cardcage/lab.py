@@ -6,6 +6,7 @@ import asyncio
 import logging
 import os
 import signal
+import tempfile
 from asyncio.subprocess import Process
 from collections.abc import Sequence
 from contextlib import suppress
@@ -111,6 +112,7 @@ class Lab:
     async def _start_masters(self, handover: Path) -> endpoints.Endpoints:
         """A directory that has had several masters keeps its store in etcd."""
         options, data = ["--endpoints", str(handover), *self._master_options], self._directory.root / "etcd"
+        options.append("--cops")
         if self._masters > 1 or (data.exists() and not self._directory.store.exists()):
             options += ("--etcd", await self._start_etcd(data))
         for number in range(self._masters):  # the first makes the keys
@@ -133,6 +135,10 @@ class Lab:
                 self._directory.endpoints.unlink(missing_ok=True)
         except InUse:
             raise SetupError(f"a master is already running in {self._directory.root}") from None
+        lab_etcd.program()  # before anything is moved
+        if self._directory.store.exists() and data.exists():  # the lab has been back on SQLite since
+            earlier = data.replace(tempfile.mkdtemp(prefix="etcd-earlier-", dir=data.parent))
+            print(f"What the lab's etcd held before is kept in {earlier}.")
         process, url = await lab_etcd.start(data)
         self._etcd.append(process)
         if self._directory.store.exists():

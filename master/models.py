@@ -24,7 +24,7 @@ from master.settings import Settings
 
 _OWN = (
     *("cardcage-chassis", "cardcage-history", "cardcage-opflex", "cardcage-rules", "cardcage-sm"),
-    *("notifications", "nc-notifications"),
+    *("cardcage-cops", "notifications", "nc-notifications"),
     *("ietf-datastores", "ietf-origin", "ietf-yang-library", "ietf-netconf-acm", "ietf-netconf-monitoring"),
     *("ietf-netconf-nmda", "ietf-netconf-notifications", "ietf-netconf-with-defaults"),
 )

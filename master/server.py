@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from backplane.directory import Directory
 from backplane.errors import RpcError, SetupError
+from backplane.files import write_atomically
 from backplane.journal import InUse
 from backplane.netconf.channel import Channel, Closed, SocketStream, Stream
 from backplane.netconf.messages import Hello
@@ -34,6 +35,7 @@ log = logging.getLogger(__name__)
 class Serving:
     port: int
     opflex_port: int
+    cops_port: int  # 0 if COPS is off
     http_port: int
     role: Role
     failure: asyncio.Future[SetupError]  # set if the master cannot go on
@@ -86,14 +88,19 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
                 from master.redundancy.cluster import Cluster  # its HTTP client is slow to import
 
                 cluster = stack.enter_context(Cluster(directory, settings, settings.etcd))
+            elif not directory.store.exists():
+                _refuse_empty(directory, f"{directory.store} is missing")
             store = Store(cluster.journal if cluster else directory.store)
         except InUse:
             raise SetupError(f"a master is already running in {directory.root}") from None
         stack.push_async_callback(store.close)
+        if store.is_new:
+            _refuse_empty(directory, f"{cluster.journal.name if cluster else directory.store} is empty")
         if cluster:
             directory = cluster.directory
         else:
             directory.endpoints.unlink(missing_ok=True)  # a master that was killed left it
+            directory.socket.unlink(missing_ok=True)  # redundant masters leave a link there
         failure: asyncio.Future[SetupError] = asyncio.get_running_loop().create_future()
         store.on_broken = lambda error: None if failure.done() else failure.set_result(error)
         chassis = Chassis(store, directory, settings)
@@ -108,6 +115,10 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         port = await ssh.listen()
         stack.callback(ssh.close)
         chassis.opflex_port = await stack.enter_async_context(serving_opflex(chassis, directory))
+        if settings.cops:
+            from master.cops.service import serving_cops  # pyasn1 is loaded only where it is needed
+
+            chassis.cops_port = await stack.enter_async_context(serving_cops(chassis, settings.cops))
         http_port = await stack.enter_async_context(serving_http(chassis, directory))
         try:
             cards = await asyncio.start_unix_server(door.from_socket, str(directory.socket), backlog=256)
@@ -119,7 +130,18 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         if cluster:
             await stack.enter_async_context(cluster.taking_part(chassis, port, failure))
         stack.push_async_callback(_wind_down, chassis)
-        yield Serving(port, chassis.opflex_port, http_port, chassis.role, failure)
+        if not store.is_new and not directory.store_mark.exists():
+            write_atomically(directory.store_mark, b"")
+        yield Serving(port, chassis.opflex_port, chassis.cops_port, http_port, chassis.role, failure)
+
+
+def _refuse_empty(directory: Directory, problem: str) -> None:
+    """A store that has been lost must not pass for a new one."""
+    if directory.store_mark.exists():
+        raise SetupError(
+            f"{problem}, but this chassis has had a store; restore a backup with `cardcage restore FILE`, "
+            f"give the [etcd] settings if it has moved, or remove {directory.store_mark} to start empty"
+        )
 
 
 async def _wind_down(chassis: Chassis) -> None:

@@ -57,6 +57,29 @@ class HttpSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rena
     allow_plain: bool = False
 
 
+class CopsKey(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The secret is in a file of its own, so that no message about the settings can show it."""
+
+    id: Annotated[int, msgspec.Meta(ge=0, lt=2**32)]
+    file: str
+    pep: str | None = None
+
+
+class CopsSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    host: Host = "127.0.0.1"
+    port: Port | None = None
+    client_type: Annotated[int, msgspec.Meta(ge=1, le=65535)] = 32768
+    keys: tuple[CopsKey, ...] = ()
+    tls: Tls | None = None
+    allow_plain: bool = False
+    keep_alive: Annotated[int, msgspec.Meta(ge=1, le=65535)] = 30
+    max_peps: Annotated[int, msgspec.Meta(ge=1)] = 512
+
+    def relative_to(self, directory: Path) -> CopsSettings:
+        keys = tuple(CopsKey(key.id, str(directory / key.file), key.pep) for key in self.keys)
+        return msgspec.structs.replace(self, keys=keys, tls=self.tls and self.tls.relative_to(directory))
+
+
 class EtcdSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
     endpoints: Annotated[tuple[str, ...], msgspec.Meta(min_length=1, max_length=16)]
     prefix: Annotated[str, msgspec.Meta(pattern=r"^[ -~]{0,200}/\Z")] = "/cardcage/"
@@ -90,6 +113,7 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
     features: dict[str, tuple[str, ...]] = {}
     opflex: OpflexSettings = OpflexSettings()
     http: HttpSettings = HttpSettings()
+    cops: CopsSettings | None = None
     etcd: EtcdSettings | None = None
 
     @classmethod
@@ -109,6 +133,7 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
         return msgspec.structs.replace(
             settings,
             etcd=etcd and msgspec.structs.replace(etcd, tls=etcd.tls and etcd.tls.relative_to(file.parent)),
+            cops=settings.cops and settings.cops.relative_to(file.parent),
             opflex=msgspec.structs.replace(settings.opflex, tls=tls and tls.relative_to(file.parent)),
             http=msgspec.structs.replace(settings.http, tls=https and https.relative_to(file.parent)),
             modules=tuple(str(file.parent / m) if m.endswith(".yang") else m for m in settings.modules),

@@ -16,6 +16,9 @@ from cardcage.commands.options import Dir, valid_name
 
 if TYPE_CHECKING:
     from backplane.opflex.messages import Role
+    from lfb.sm import Controller
+    from meta_policy import PepSettings
+    from subagent.forces.settings import ForcesSettings
     from subagent.proxied_server import ServerLogin
 
 app = typer.Typer()
@@ -55,6 +58,39 @@ def _component(text: str) -> "tuple[Role, tuple[str, int]]":
             f"{text!r} is not ROLE=HOST:PORT, with one of {', '.join(roles)}", param_hint="--opflex"
         )
     return roles[name], address
+
+
+def _forces_ce(text: str, settings: "ForcesSettings") -> "Controller":
+    from lfb.forces.address import DEFAULT_PORT, address_of
+    from lfb.sm import Controller
+
+    if (address := split_address(text, DEFAULT_PORT)) is None:
+        raise typer.BadParameter(f"{text!r} is not HOST:PORT", param_hint="--forces-ce")
+    if objection := settings.objection(address[0]):
+        raise typer.BadParameter(objection, param_hint="--forces-ce")
+    return Controller(address_of(*address))
+
+
+def _pep_settings(
+    name: str,
+    pdps: list[str],
+    client_type: int,
+    key: str | None,
+    tls: tuple[str, str, str] | None,
+    plain: bool,
+) -> "PepSettings":
+    from backplane.tls import Tls
+    from meta_policy import Key, PepSettings
+    from meta_policy.cops.wire import DEFAULT_PORT
+
+    addresses = [address for text in pdps if (address := split_address(text, DEFAULT_PORT))]
+    if len(addresses) < len(pdps):
+        raise typer.BadParameter("it is not HOST:PORT", param_hint="--pdp")
+    key_id, _, file = (key or "").partition(":")
+    if key is not None and not (file and key_id.isdecimal() and len(key_id) <= 10 and int(key_id) < 2**32):
+        raise typer.BadParameter("it is not ID:FILE", param_hint="--pdp-key")
+    secret = Key.read(int(key_id), Path(file)) if key else None
+    return PepSettings(name, addresses, client_type, secret, Tls(*tls) if tls else None, plain)
 
 
 def _server_login(text: str, key: Path | None, host_key: Path | None) -> "ServerLogin":
@@ -110,6 +146,7 @@ def master(
     etcd: Annotated[
         list[str] | None, typer.Option(metavar="URL", help="Keep the store in this etcd.")
     ] = None,
+    cops: Annotated[bool, typer.Option("--cops", help="Serve COPS-PR too.")] = False,
     handover: Annotated[Path | None, typer.Option("--endpoints", hidden=True)] = None,
 ) -> None:
     """Run a master, for cards to join."""
@@ -126,6 +163,7 @@ def master(
         port=port,
         domain=domain,
         card_timeout=card_timeout,
+        cops={} if cops and not settings.cops else None,
         modules=[*settings.modules, *(module or [])],
         yang_dirs=[*settings.yang_dirs, *(yang_dir or [])],
     )
@@ -195,6 +233,34 @@ def card(
     domain: Annotated[
         str | None, typer.Option(metavar="NAME", help="The OpFlex domain; else the master's.")
     ] = None,
+    pdp: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="HOST:PORT", help="Obey a COPS-PR PDP, and no master. Several are tried in turn."
+        ),
+    ] = None,
+    pdp_client_type: Annotated[int, typer.Option(min=1, max=65535, help="The COPS client-type.")] = 32768,
+    pdp_key: Annotated[
+        str | None, typer.Option(metavar="ID:FILE", help="A key for COPS's Integrity.")
+    ] = None,
+    pdp_tls: Annotated[
+        tuple[str, str, str] | None, typer.Option(metavar="CERT KEY CA", help="PEM files for COPS.")
+    ] = None,
+    pdp_plain: Annotated[
+        bool, typer.Option("--pdp-plain", help="Allow COPS on plain TCP away from loopback.")
+    ] = False,
+    forces_ce: Annotated[
+        list[str] | None, typer.Option(metavar="HOST:PORT", help="A ForCES CE, preferred to any master.")
+    ] = None,
+    forces_tls: Annotated[
+        tuple[str, str, str] | None, typer.Option(metavar="CERT KEY CA", help="PEM files for ForCES.")
+    ] = None,
+    forces_plain: Annotated[
+        bool, typer.Option("--forces-plain", help="Allow ForCES on plain TCP away from loopback.")
+    ] = False,
+    forces_fe_id: Annotated[
+        int, typer.Option(metavar="ID", min=0, max=0x3FFFFFFF, help="Its FE id; with 0 the CE assigns one.")
+    ] = 0,
     proxy: Annotated[
         str | None, typer.Option(metavar="[USER@]HOST:PORT", help="A NETCONF server to mount.")
     ] = None,
@@ -219,6 +285,7 @@ def card(
     from subagent.dialling import Login, controller_at
     from subagent.element.settings import ElementSettings
     from subagent.enrolment import Enrolment
+    from subagent.forces.settings import ForcesSettings
     from subagent.loading import load_modules
 
     if bad := next((item for item in attribute or [] if "=" not in item[1:]), None):
@@ -229,6 +296,17 @@ def card(
         load or module_dir or attribute or opflex or opflex_tls or opflex_plain or domain
     ):
         raise typer.BadParameter("a proxy has no modules, attributes or OpFlex", param_hint="--proxy")
+    if not pdp and (pdp_key or pdp_tls or pdp_plain):
+        raise typer.BadParameter("--pdp-key, --pdp-tls and --pdp-plain need --pdp")
+    if pdp and (masters or enrolment or module_dir or proxy or forces_ce or opflex or opflex_tls):
+        raise typer.BadParameter("a PEP has no master, CE, proxy, OpFlex or --module-dir", param_hint="--pdp")
+    pep = _pep_settings(name, pdp, pdp_client_type, pdp_key, pdp_tls, pdp_plain) if pdp else None
+    if proxy is not None and forces_ce:
+        raise typer.BadParameter("a proxy has no SM LFB for a CE to manage", param_hint="--forces-ce")
+    forces = ForcesSettings(Tls(*forces_tls) if forces_tls else None, forces_plain, forces_fe_id)
+    if forces.tls:
+        forces.tls.context(server=False)
+    ces = dict.fromkeys(_forces_ce(text, forces) for text in forces_ce or [])
     server = None if proxy is None else _server_login(proxy, proxy_key, proxy_host_key)
     tls = Tls(*opflex_tls) if opflex_tls else None
     element = ElementSettings(dict(map(_component, opflex or [])), domain, tls, opflex_plain, opflex_prr)
@@ -248,11 +326,12 @@ def card(
         run_until_stopped(Proxy(login, controllers, server, owns or []).run())
         return
     settings = CardSettings(
-        controllers,
+        [*ces, *controllers],
         [one.private_key for one in enrolled.values()],
         module_dir,
         element,
         RuleLimits(max_rules),
+        forces=forces,
     )
     info = CardInfo(
         name,
@@ -262,6 +341,10 @@ def card(
 
     async def serve() -> None:
         modules = [m for source in load or [] for m in await asyncio.to_thread(load_modules, source, info)]
+        if pep:
+            from subagent.cops import CopsCard
+
+            return await CopsCard(info, modules).run(pep)
         await Card(info, modules, settings).run()
 
     run_until_stopped(serve())

@@ -1,0 +1,174 @@
+"""The PDP's side of one connection (RFC 2748 sections 3 and 4)."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from master.chassis import Chassis
+from master.cops.handle import Handle
+from master.settings import CopsSettings
+from meta_policy.cops.link import LOST, Link
+from meta_policy.cops.objects import FAILURE, SUCCESS, read_abilities, read_failure
+from meta_policy.cops.wire import CNum, Code, CopsError, Message, Object, Op, address_object, pep_id
+
+log = logging.getLogger(__name__)
+
+MAX_HANDLES = 8
+_HANDLE_BYTES = 256
+_OPEN_BYTES, _MESSAGE_BYTES = 4096, 1 << 18
+_RESOLVE_SECONDS = 2.0
+
+
+class Connection:
+    def __init__(self, chassis: Chassis, options: CopsSettings, link: Link, address: str) -> None:
+        self.pep = ""  # once it has opened
+        self.handles: dict[Object, Handle] = {}
+        self._chassis, self._link, self._address = chassis, link, address
+        self._options = options
+        self._tasks: dict[Object, asyncio.Task[None]] = {}
+        self._client_type = 0
+        self._has_state = False  # from an earlier connection
+        self._ending: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
+
+    def end(self, error: BaseException) -> None:
+        if not self._ending.done():
+            self._ending.set_result(error)
+
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled():
+            self.end(task.exception() or EOFError())
+
+    async def serve(self) -> None:
+        reading = asyncio.create_task(self._read())
+        reading.add_done_callback(self._ended)
+        try:
+            error = await self._ending
+            for task in (reading, *self._tasks.values()):
+                task.cancel()
+            if isinstance(error, CopsError):
+                log.info("closing the PEP %s at %s: %s", self.pep or "that is", self._address, error)
+                await self._dismiss(error)
+            elif not isinstance(error, LOST):
+                raise error
+        finally:
+            for task in (reading, *self._tasks.values()):
+                task.cancel()
+            self._link.close()
+
+    async def _dismiss(self, error: CopsError) -> None:
+        if error.code is not Code.REDIRECT:
+            return self._link.refuse(error, self._client_type)
+        active, told = self._chassis.role.active, (Object.of_pair(CNum.ERROR, Code.UNABLE_TO_PROCESS, 0),)
+        if active and active.cops_port:
+            with suppress(OSError):  # the object holds an IP address, and never a name
+                async with asyncio.timeout(_RESOLVE_SECONDS):
+                    loop = asyncio.get_running_loop()
+                    found = await loop.getaddrinfo(active.host, None, type=socket.SOCK_STREAM)
+                where = address_object(CNum.REDIRECT, (str(found[0][4][0]), active.cops_port))
+                return self._send(Op.CLOSE, error.object, where)
+        self._send(Op.CLOSE, *told)
+
+    def _send(self, op: Op, *objects: Object, solicited: bool = False) -> None:
+        self._link.send(Message(op, self._client_type, objects, solicited))
+
+    async def _read(self) -> None:
+        try:
+            async with asyncio.timeout(self._chassis.settings.hello_timeout):
+                await self._open()
+        except TimeoutError:
+            raise CopsError(Code.COMMUNICATION_FAILURE, "it has not opened in time") from None
+        while True:
+            message = await self._link.receive(self._options.keep_alive, _MESSAGE_BYTES)
+            if message.op is Op.CLOSE and message.client_type in (0, self._client_type):
+                return
+            self._take(message)
+
+    async def _opening(self) -> tuple[Message, str]:
+        message = await self._link.receive(None, _OPEN_BYTES)
+        self._client_type = message.client_type
+        message.require_known()
+        if message.op is not Op.OPEN:
+            raise CopsError(Code.MALFORMED, "it did not begin with Client-Open")
+        key, name = self._link.integrity.key, pep_id(message)
+        if key and key.pep not in (None, name):
+            raise CopsError(Code.AUTHENTICATION_FAILURE, f"key {key.id} is not for {name}")
+        return message, name
+
+    async def _open(self) -> None:
+        timer = Object.of_pair(CNum.KA_TIMER, 0, self._options.keep_alive)
+        message, name = await self._opening()
+        if self._link.integrity.keys:
+            if message.client_type:
+                raise CopsError(Code.AUTHENTICATION_REQUIRED, "it did not begin with client-type 0")
+            self._send(Op.ACCEPT, timer)
+            message, name = await self._opening()
+        if message.client_type != self._options.client_type:
+            raise CopsError(Code.UNSUPPORTED_CLIENT_TYPE, f"client-type {message.client_type} is not served")
+        if not self._chassis.role.is_active:
+            raise CopsError(Code.REDIRECT, "this master is not the active one")
+        self.pep, self._has_state = name, message.find(CNum.LAST_PDP) is not None
+        log.info("the PEP %s has opened from %s", name, self._address)
+        self._send(Op.ACCEPT, timer)
+        if self._has_state:
+            self._send(Op.SYNCHRONISE)
+
+    def _take(self, message: Message) -> None:
+        if message.op is Op.KEEP_ALIVE:
+            return self._link.send(Message(Op.KEEP_ALIVE, 0))
+        if message.client_type != self._client_type:
+            error = CopsError(Code.UNSUPPORTED_CLIENT_TYPE, f"client-type {message.client_type} is not open")
+            if message.op is not Op.OPEN or not message.client_type:
+                raise error
+            return self._link.refuse(error, message.client_type)
+        if message.op is Op.REQUEST:
+            return self._request(message)
+        message.require_known()
+        if message.op is Op.REPORT:
+            kind, handle = (
+                message.need(CNum.REPORT_TYPE).pair()[0],
+                self.handles.get(message.need(CNum.HANDLE)),
+            )
+            if handle and kind in (SUCCESS, FAILURE):
+                handle.reported(read_failure(message.objects) if kind == FAILURE else None, message.solicited)
+        elif message.op is Op.DELETE:
+            if self.handles.pop(message.need(CNum.HANDLE), None):
+                self._tasks.pop(message.need(CNum.HANDLE)).cancel()
+        elif message.op is not Op.SYNCHRONISED:
+            raise CopsError(Code.MALFORMED, f"{message.op.name} is not expected now")
+
+    def _request(self, message: Message) -> None:
+        name = message.need(CNum.HANDLE)
+        if len(name.body) > _HANDLE_BYTES:
+            raise CopsError(Code.BAD_HANDLE, f"a handle is over {_HANDLE_BYTES} bytes long")
+        try:
+            message.require_known()
+            if not message.need(CNum.CONTEXT).pair()[0] & 8:
+                raise CopsError(Code.UNABLE_TO_PROCESS, "only configuration requests are served")
+            if name not in self.handles and len(self.handles) >= MAX_HANDLES:
+                raise CopsError(Code.UNABLE_TO_PROCESS, f"it has {MAX_HANDLES} handles")
+            abilities = read_abilities(message.objects)
+        except CopsError as error:
+            return self._send(Op.DECISION, name, error.object, solicited=True)
+
+        def decide(objects: Sequence[Object], solicited: bool) -> None:
+            self._send(Op.DECISION, name, *objects, solicited=solicited)
+
+        if name not in self.handles:
+            self.handles[name] = Handle(self._chassis, self.pep, self._has_state)
+            self._tasks[name] = asyncio.create_task(self.handles[name].serve(decide))
+            self._tasks[name].add_done_callback(self._ended)
+        self.handles[name].requested(abilities)
+
+    def described(self) -> dict[str, Any]:
+        key = self._link.integrity.key
+        requests = {name.body.hex(): handle.described() for name, handle in self.handles.items()}
+        return {
+            "pep": self.pep,
+            "address": self._address,
+            "request": [{"handle": name, **request} for name, request in requests.items()],
+        } | ({"key-id": key.id} if key else {})

@@ -1,0 +1,110 @@
+"""Serving one request of a PEP: a decision whenever what it should hold changes."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from backplane.netconf.messages import timestamp
+from backplane.yang.changes import Change
+from backplane.yang.types import NOT_XML
+from master.chassis import Chassis
+from master.cops.entitlement import Entitlement, entitlement
+from master.cops.provision import Provision, Provisioner
+from master.cops.request_state import RequestState
+from meta_policy.cops.objects import Abilities, Decision, Failure, decision_objects
+from meta_policy.cops.wire import MAX_MESSAGE, Code, CopsError, Object
+
+log = logging.getLogger(__name__)
+
+REPORT_SECONDS = 120.0
+_MAX_LEFT_OUT = 20
+_ENVELOPE_BYTES = 1024  # the header, the handle and Integrity
+
+
+class Handle:
+    def __init__(self, chassis: Chassis, pep: str, in_doubt: bool) -> None:
+        self._chassis, self._pep = chassis, pep
+        self._state, self._provisioner = RequestState(in_doubt), Provisioner(Abilities())
+        self._given: Entitlement | None = None
+        self._woken, self._answered = asyncio.Event(), asyncio.Event()
+        self._asked = 0  # requests that have had no decision
+        self._retry_at: float | None = None
+        self._in_sync = False
+        self._left_out: list[str] = []
+        self._report: dict[str, str] = {}
+
+    def requested(self, abilities: Abilities) -> None:
+        if abilities != self._provisioner.abilities:
+            self._provisioner = Provisioner(abilities)
+        self._asked += 1
+        self._renew()
+
+    def committed(self, changes: Sequence[Change]) -> None:
+        if self._given and self._given.is_touched(self._chassis.store.schema, changes):
+            self._renew()
+
+    def _renew(self) -> None:
+        self._given, self._in_sync, self._retry_at = None, False, None
+        self._woken.set()
+
+    def reported(self, failure: Failure | None, solicited: bool) -> None:
+        told = str(failure or "success")
+        if failure and told != self._report.get("last-report"):
+            log.warning("the PEP %s reports a failure: %s", self._pep, told)
+        self._report = {"last-report": told, "last-report-time": timestamp()}
+        if failure:
+            self._state.failed(failure, solicited, time.monotonic())
+            self._in_sync, self._retry_at = False, time.monotonic() + self._state.pause
+            self._woken.set()
+        else:
+            self._state.succeeded()
+        if self._state.pending is None:
+            self._answered.set()
+
+    async def serve(self, send: Callable[[Sequence[Object], bool], None]) -> None:
+        while True:
+            self._woken.clear()
+            due = self._retry_at
+            if self._asked or due is None or due <= time.monotonic():
+                self._retry_at = None
+                due = await self._decide(send)
+            if not self._asked:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(due and max(due - time.monotonic(), 0.001)):
+                        await self._woken.wait()
+
+    async def _decide(self, send: Callable[[Sequence[Object], bool], None]) -> float | None:
+        solicited, self._asked = self._asked > 0, max(self._asked - 1, 0)
+        given = self._given = self._given or entitlement(self._chassis, self._pep)
+        wanted = await asyncio.to_thread(self._provisioner.provision, given)
+        self._note(wanted)
+        decision = self._state.decision(wanted)
+        if solicited or decision != Decision():
+            objects = await asyncio.to_thread(decision_objects, decision)
+            if sum(len(one.body) + 4 for one in objects) > MAX_MESSAGE - _ENVELOPE_BYTES:
+                raise CopsError(Code.UNABLE_TO_PROCESS, f"its decision is over {MAX_MESSAGE >> 20} MiB")
+            self._state.pending, self._in_sync = decision, False
+            self._answered.clear()
+            send(objects, solicited)
+            try:
+                async with asyncio.timeout(REPORT_SECONDS):
+                    await self._answered.wait()
+            except TimeoutError:
+                raise CopsError(Code.COMMUNICATION_FAILURE, "it has not reported on a decision") from None
+        self._in_sync = not self._woken.is_set()
+        return wanted.due
+
+    def _note(self, wanted: Provision) -> None:
+        left_out = list(dict.fromkeys(NOT_XML.sub("", line) for line in wanted.left_out[:_MAX_LEFT_OUT]))
+        for line in (line for line in left_out if line not in self._left_out):
+            log.warning("the PEP %s is not given %s", self._pep, line)
+        self._left_out = left_out
+
+    def described(self) -> dict[str, Any]:
+        meta = self._provisioner.abilities.meta_policies
+        return {"meta-policies": meta, "in-sync": self._in_sync, "left-out": self._left_out, **self._report}

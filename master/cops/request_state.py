@@ -1,0 +1,65 @@
+"""What the PDP knows one handle to hold, and the decision that brings it up to date."""
+
+from __future__ import annotations
+
+from master.cops.provision import Provision
+from meta_policy.cops.mapping import TREE
+from meta_policy.cops.objects import Binding, Decision, Failure, Par, Pol, Removal
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 30.0
+
+
+class RequestState:
+    """One decision is open at a time, so commits that come meanwhile make one decision, and no queue."""
+
+    def __init__(self, in_doubt: bool) -> None:
+        self.pending: Decision | None = None
+        self.pause = 0.0  # before the next attempt, after a failure
+        self._held = Provision()
+        self._in_doubt = in_doubt  # it may hold direct instances that are not known here
+        self._reloaded_at = float("-inf")
+
+    def decision(self, wanted: Provision) -> Decision:
+        held, direct = self._held, {} if self._in_doubt else self._held.direct
+        return Decision(
+            (
+                *([Removal(TREE, prefix=True)] if self._in_doubt else []),
+                *(Removal(prid) for prid in reversed(direct) if prid not in wanted.direct),
+                *(Pol(n, one.priority) for n, one in held.policies.items() if wanted.policies.get(n) != one),
+                *(Par(n) for n in held.parameters if n not in wanted.parameters),
+            ),
+            (
+                *(Binding(prid, epd) for prid, epd in wanted.direct.items() if direct.get(prid) != epd),
+                *(one for n, one in wanted.parameters.items() if held.parameters.get(n) != one),
+                *(one for n, one in wanted.policies.items() if held.policies.get(n) != one),
+            ),
+        )
+
+    def succeeded(self) -> None:
+        """The decision is replayed, since a reset may have crossed it on the wire."""
+        decision, self.pending, held = self.pending or Decision(), None, self._held
+        for item in decision.removes:
+            if isinstance(item, Par | Pol):
+                (held.parameters if isinstance(item, Par) else held.policies).pop(item.id, None)
+            elif isinstance(item, Removal) and item.prefix:
+                held.direct, self._in_doubt = {}, False
+            else:
+                held.direct.pop(item.prid, None)
+        for item in decision.installs:
+            if isinstance(item, Binding):
+                held.direct[item.prid] = item.epd
+            elif isinstance(item, Par):
+                held.parameters[item.id] = item
+            elif isinstance(item, Pol):
+                held.policies[item.id] = item
+
+    def failed(self, failure: Failure, solicited: bool, now: float) -> None:
+        if solicited:  # the PEP is as it was
+            self.pending = None
+        elif failure.is_meta:  # it has dropped them all (the draft's section 4.3)
+            self._held.parameters, self._held.policies = {}, {}
+        else:
+            self._in_doubt = True
+        repeated = now - self._reloaded_at < 2 * _LONGEST_PAUSE
+        self.pause = min(2 * self.pause, _LONGEST_PAUSE) if repeated else _FIRST_PAUSE
+        self._reloaded_at = now

@@ -1,0 +1,78 @@
+"""Running the COPS side of a master: its listener, and its ties to commits and to the master's role."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from itertools import count
+from pathlib import Path
+
+from backplane.addresses import join_address
+from backplane.background import Background
+from backplane.errors import SetupError
+from backplane.tls import is_loopback
+from backplane.yang.changes import Change
+from master.agents import Origin
+from master.chassis import Chassis
+from master.cops.connection import Connection
+from master.cops.entitlement import TOP
+from master.listening import listen
+from master.settings import CopsSettings
+from meta_policy.cops.integrity import Key
+from meta_policy.cops.link import Link
+from meta_policy.cops.wire import DEFAULT_PORT, Code, CopsError
+
+_GOODBYE_SECONDS = 1.0
+
+
+@asynccontextmanager
+async def serving_cops(chassis: Chassis, options: CopsSettings) -> AsyncIterator[int]:
+    """Gives the port."""
+    if not (options.tls or options.allow_plain or is_loopback(options.host)):
+        raise SetupError(f"COPS on {options.host} needs cops.tls, or cops.allow-plain = true")
+    keys = [Key.read(one.id, Path(one.file), one.pep) for one in options.keys]
+    connections, numbers, work = dict[int, Connection](), count(1), Background()
+
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        peer = writer.get_extra_info("peername")
+        if len(connections) >= options.max_peps or not peer:
+            return writer.transport.abort()
+        number = next(numbers)
+        connections[number] = Connection(
+            chassis, options, Link(reader, writer, keys), join_address(*peer[:2])
+        )
+        work.start(connections[number].serve()).add_done_callback(lambda _: connections.pop(number))
+
+    def committed(_: Origin, changes: Sequence[Change]) -> None:
+        for connection in connections.values():
+            for handle in connection.handles.values():
+                handle.committed(changes)
+
+    def follow_role() -> None:
+        for connection in () if chassis.role.is_active else connections.values():
+            if connection.pep:  # the others are redirected once they have shown who they are
+                connection.end(CopsError(Code.REDIRECT, "this master is no longer the active one"))
+
+    chassis.commits.on_commit.append(committed)
+    chassis.role.on_change.append(follow_role)
+    chassis.own_state[TOP, "connection"] = lambda: [
+        {"number": number, **one.described()} for number, one in connections.items() if one.pep
+    ]
+    server = await listen(
+        chassis.settings,
+        lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(), accept),
+        table="cops",
+        host=options.host,
+        port=options.port,
+        usual_port=DEFAULT_PORT,
+        tls=options.tls.context(server=True) if options.tls else None,
+    )
+    try:
+        yield server.sockets[0].getsockname()[1]
+    finally:
+        server.close()
+        for connection in connections.values():
+            connection.end(CopsError(Code.SHUTTING_DOWN, "the master is stopping"))
+        await work.wait(_GOODBYE_SECONDS)
+        work.cancel()

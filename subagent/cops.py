@@ -1,0 +1,96 @@
+"""A card whose modules are driven by a COPS-PR PEP, in place of the card link."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+from backplane.errors import RpcError
+from backplane.yang.tree import EMPTY, Node
+from lfb import CardInfo, Module
+from meta_policy.actions import Actions
+from meta_policy.conditions import Unknown
+from meta_policy.cops import mapping
+from meta_policy.cops.ber import Oid
+from meta_policy.cops.enforcement import Pib, Readings
+from meta_policy.cops.installed import Effect
+from meta_policy.cops.runner import Device, Pep, PepSettings
+from meta_policy.cops.wire import TooLong
+from meta_policy.rules import Parameter
+from subagent.handlers import Caller
+from subagent.hardware import Hardware
+from subagent.inputs import Inputs
+from subagent.loading import bind
+from subagent.rules.sampling import Sampler
+from subagent.services import Services
+from subagent.steps import Steps
+
+
+class CopsCard(Device):
+    def __init__(self, info: CardInfo, modules: Sequence[Module]) -> None:
+        self._info, self._loadout, caller = info, bind(modules), Caller()
+        self._hardware = Hardware(self._loadout, caller)
+        self._steps = Steps(self._loadout, self._hardware, lambda _: None)
+        self._sampler = Sampler(Services(lambda: self._loadout, caller).state_of)
+        self._applied = Pib()
+        self._direct: tuple[Mapping[Oid, bytes], Node] = {}, EMPTY
+        for module in modules:
+            module.wiring.notify = lambda *_: None  # COPS-PR has nowhere to send one
+
+    async def run(self, settings: PepSettings) -> None:
+        pep = Pep(settings, self)
+        self._info.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        try:
+            await self._hardware.start(self._loadout)
+            await pep.run()
+        finally:
+            await self._hardware.close()
+
+    def check(self, bindings: Mapping[Oid, bytes]) -> None:
+        mapping.changes_of(self._loadout.schema, bindings, self._loadout.owns)
+
+    def _tree(self, direct: Mapping[Oid, bytes]) -> Node:
+        if direct is not self._direct[0]:
+            schema = self._loadout.schema
+            self._direct = (
+                direct,
+                mapping.tree_of(schema.root, mapping.changes_of(schema, direct, self._loadout.owns)),
+            )
+        return self._direct[1]
+
+    def _actions(self, effect: Effect) -> Actions:
+        schema = self._loadout.schema
+        changes = mapping.changes_of(schema, effect.bindings, self._loadout.owns)
+        return Actions(
+            mapping.tree_of(schema.root, changes), {c.path.steps: c.after for c in changes}, (), {}
+        )
+
+    def _inputs(self, pib: Pib) -> Inputs:
+        now, before = self._steps.inputs, self._applied.active
+        switched: dict[str, Actions | None] = {str(n): None for n in before if n not in pib.active}
+        switched |= {str(n): self._actions(one) for n, one in pib.active.items() if before.get(n) != one}
+        active = now.active.changed(self._loadout.schema.root, switched)
+        return replace(now, direct=self._tree(pib.direct), active=active)
+
+    async def vet(self, pib: Pib) -> None:
+        await self._steps.vet(self._inputs(pib))
+
+    async def apply(self, pib: Pib) -> None:
+        wanted = self._inputs(pib)
+        await self._steps.take(wanted, await self._steps.vet(wanted))
+        self._applied = pib
+
+    async def read(self, oids: Collection[Oid], direct: Mapping[Oid, bytes]) -> Readings:
+        readings: dict[Oid, str | Unknown] = {}
+        parameters: dict[Oid, Parameter] = {}
+        for oid in oids:
+            try:
+                parameters[oid] = mapping.parameter_at(self._loadout.schema, oid)
+            except (RpcError, TooLong) as error:
+                readings[oid] = Unknown(str(error))
+        self._sampler.forget()  # or it would remember every path that a PDP has ever named
+        inputs = replace(self._steps.inputs, direct=self._tree(direct))
+        found = await self._sampler.read(parameters.values(), inputs, {})
+        return readings | {
+            oid: found.get(one.name, Unknown("no module has it")) for oid, one in parameters.items()
+        }
