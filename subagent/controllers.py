@@ -138,15 +138,16 @@ class Controllers:
 
     async def _try(self, attempt: Attempt) -> None:
         address = attempt.row.address
+        who = "CE" if address.startswith("forces://") else "master"
         try:
             await self._serve(attempt)
             self.failover.left(address)
             return
         except (OSError, Closed) as error:
             why = getattr(error, "strerror", "") or str(error) or "no answer"
-            problem = f"{'lost' if attempt.is_primary else 'cannot reach'} the master at {address}: {why}"
+            problem = f"{'lost' if attempt.is_primary else 'cannot reach'} the {who} at {address}: {why}"
         except (Rejected, RpcError) as error:
-            problem = f"cannot join the master at {address}: {error}"
+            problem = f"cannot join the {who} at {address}: {error}"
             if self._is_fatal(attempt, error):
                 await asyncio.Future()  # the card is ending, and says why itself
         if address in self.rows:
