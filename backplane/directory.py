@@ -39,6 +39,11 @@ class Directory:
         return self.root / "store.db"
 
     @property
+    def store_mark(self) -> Path:
+        """An empty file, there once a master has served from this directory."""
+        return self.root / "has_store"
+
+    @property
     def observations(self) -> Path:
         return self.root / f"observer{self._suffix}.db"
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from backplane.directory import Directory
 from backplane.errors import RpcError
+from backplane.netconf.messages import timestamp
 from backplane.netconf.names import CARD_LOGIN
 from backplane.store import Store
 from backplane.yang.changes import diff
@@ -73,7 +74,7 @@ class Chassis:
         """Before this master begins to take writes."""
         self.registry.reload()
         self.commits.history.reload()
-        if facts := self.models.unstored():
+        if facts := self.models.unstored() | ({"created": timestamp()} if self.store.is_new else {}):
             await self.store.write(facts=facts)
         self.schema_served()
         await self.confirmation.resume(after_failover=self.role.is_redundant)
