@@ -13,7 +13,7 @@ from backplane.errors import RpcError, SetupError
 from backplane.logs import FORMAT_VARIABLE
 from backplane.terminal import one_line
 from cardcage.commands import (
-    cards,
+    card,
     check,
     data,
     examples,
@@ -24,12 +24,13 @@ from cardcage.commands import (
     rules,
     running,
     scaffold,
+    slots,
     users,
 )
 from cardcage.commands.options import HOST_KEY_VARIABLE, KEY_VARIABLE, MASTER_VARIABLE, USER_VARIABLE, Dir
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for group in (running, data, history, cards, check, scaffold, redundancy):
+for group in (running, card, data, history, slots, check, scaffold, redundancy):
     app.add_typer(group.app)
 app.add_typer(management.modules, name="module")
 app.add_typer(management.controllers, name="controller")

@@ -1,6 +1,5 @@
-"""The commands that stay in the foreground: lab, master and card."""
+"""The commands that run a chassis: lab and master."""
 
-import getpass
 import logging
 import os
 from pathlib import Path
@@ -8,18 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from backplane.addresses import split_address
 from backplane.directory import Directory
-from backplane.errors import SetupError
 from backplane.logs import start_logging
-from cardcage.commands.options import Dir, valid_name
+from cardcage.commands.options import Dir
 
 if TYPE_CHECKING:
-    from backplane.opflex.messages import Role
-    from lfb.sm import Controller
-    from meta_policy import PepSettings
-    from subagent.forces.settings import ForcesSettings
-    from subagent.proxied_server import ServerLogin
+    pass
 
 app = typer.Typer()
 
@@ -41,67 +34,6 @@ Timeout = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", callback=_positive, help="How long a card may take over a step: 5."),
 ]
-
-
-def _log_level(context: typer.Context) -> int:
-    """The lab's children speak only of trouble."""
-    return logging.WARNING if context.find_root().params.get("child_of") else logging.INFO
-
-
-def _component(text: str) -> "tuple[Role, tuple[str, int]]":
-    from backplane.opflex.messages import DEFAULT_PORT, SERVICES
-
-    roles = {role.name.lower(): role for role in SERVICES}
-    name, _, given = text.partition("=")
-    if name not in roles or (address := split_address(given, DEFAULT_PORT)) is None:
-        raise typer.BadParameter(
-            f"{text!r} is not ROLE=HOST:PORT, with one of {', '.join(roles)}", param_hint="--opflex"
-        )
-    return roles[name], address
-
-
-def _forces_ce(text: str, settings: "ForcesSettings") -> "Controller":
-    from lfb.forces.address import DEFAULT_PORT, address_of
-    from lfb.sm import Controller
-
-    if (address := split_address(text, DEFAULT_PORT)) is None:
-        raise typer.BadParameter(f"{text!r} is not HOST:PORT", param_hint="--forces-ce")
-    if objection := settings.objection(address[0]):
-        raise typer.BadParameter(objection, param_hint="--forces-ce")
-    return Controller(address_of(*address))
-
-
-def _pep_settings(
-    name: str,
-    pdps: list[str],
-    client_type: int,
-    key: str | None,
-    tls: tuple[str, str, str] | None,
-    plain: bool,
-) -> "PepSettings":
-    from backplane.tls import Tls
-    from meta_policy import Key, PepSettings
-    from meta_policy.cops.wire import DEFAULT_PORT
-
-    addresses = [address for text in pdps if (address := split_address(text, DEFAULT_PORT))]
-    if len(addresses) < len(pdps):
-        raise typer.BadParameter("it is not HOST:PORT", param_hint="--pdp")
-    key_id, _, file = (key or "").partition(":")
-    if key is not None and not (file and key_id.isdecimal() and len(key_id) <= 10 and int(key_id) < 2**32):
-        raise typer.BadParameter("it is not ID:FILE", param_hint="--pdp-key")
-    secret = Key.read(int(key_id), Path(file)) if key else None
-    return PepSettings(name, addresses, client_type, secret, Tls(*tls) if tls else None, plain)
-
-
-def _server_login(text: str, key: Path | None, host_key: Path | None) -> "ServerLogin":
-    from subagent.proxied_server import ServerLogin
-
-    user, _, given = text.rpartition("@")
-    if (address := split_address(given, 830)) is None:
-        raise typer.BadParameter(f"{text!r} is not [USER@]HOST:PORT", param_hint="--proxy")
-    if key is None or host_key is None:
-        raise typer.BadParameter("it needs --proxy-key and --proxy-host-key", param_hint="--proxy")
-    return ServerLogin.read(user or getpass.getuser(), *address, key, host_key)
 
 
 @app.command()
@@ -190,161 +122,3 @@ def master(
                     file.unlink(missing_ok=True)
 
     processes.run_until_stopped(serve())
-
-
-@app.command()
-def card(
-    context: typer.Context,
-    name: Annotated[str, typer.Option(callback=valid_name, help="The card's name in the chassis.")],
-    load: Annotated[list[str] | None, typer.Option(metavar="NAME|FILE.py", help="A module to run.")] = None,
-    masters: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--master", metavar="ADDRESS", help="A socket's path or HOST:PORT. Several are tried in turn."
-        ),
-    ] = None,
-    module_dir: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Modules that a controller may load.")
-    ] = None,
-    enrolment: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="The file from `cardcage enrol`.")
-    ] = None,
-    attribute: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A fact about the card.")
-    ] = None,
-    max_rules: Annotated[
-        int, typer.Option(min=0, max=1_000_000, help="How many rules it has room for.")
-    ] = 16384,
-    opflex: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="ROLE=HOST:PORT", help="A repository, registry or observer other than the master."
-        ),
-    ] = None,
-    opflex_tls: Annotated[
-        tuple[str, str, str] | None, typer.Option(metavar="CERT KEY CA", help="PEM files for OpFlex.")
-    ] = None,
-    opflex_plain: Annotated[
-        bool, typer.Option("--opflex-plain", help="Allow plain TCP away from loopback.")
-    ] = False,
-    opflex_prr: Annotated[
-        int, typer.Option(metavar="SECONDS", min=1, max=86400, help="The length of a lease.")
-    ] = 60,
-    domain: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The OpFlex domain; else the master's.")
-    ] = None,
-    pdp: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="HOST:PORT", help="Obey a COPS-PR PDP, and no master. Several are tried in turn."
-        ),
-    ] = None,
-    pdp_client_type: Annotated[int, typer.Option(min=1, max=65535, help="The COPS client-type.")] = 32768,
-    pdp_key: Annotated[
-        str | None, typer.Option(metavar="ID:FILE", help="A key for COPS's Integrity.")
-    ] = None,
-    pdp_tls: Annotated[
-        tuple[str, str, str] | None, typer.Option(metavar="CERT KEY CA", help="PEM files for COPS.")
-    ] = None,
-    pdp_plain: Annotated[
-        bool, typer.Option("--pdp-plain", help="Allow COPS on plain TCP away from loopback.")
-    ] = False,
-    forces_ce: Annotated[
-        list[str] | None, typer.Option(metavar="HOST:PORT", help="A ForCES CE, preferred to any master.")
-    ] = None,
-    forces_tls: Annotated[
-        tuple[str, str, str] | None, typer.Option(metavar="CERT KEY CA", help="PEM files for ForCES.")
-    ] = None,
-    forces_plain: Annotated[
-        bool, typer.Option("--forces-plain", help="Allow ForCES on plain TCP away from loopback.")
-    ] = False,
-    forces_fe_id: Annotated[
-        int, typer.Option(metavar="ID", min=0, max=0x3FFFFFFF, help="Its FE id; with 0 the CE assigns one.")
-    ] = 0,
-    proxy: Annotated[
-        str | None, typer.Option(metavar="[USER@]HOST:PORT", help="A NETCONF server to mount.")
-    ] = None,
-    proxy_key: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The key to log in to it with.")
-    ] = None,
-    proxy_host_key: Annotated[Path | None, typer.Option(metavar="FILE.pub", help="Its host key.")] = None,
-    owns: Annotated[
-        list[str] | None,
-        typer.Option(metavar="XPATH", help="What to mount; else all that it has configured."),
-    ] = None,
-    directory: Dir = None,
-) -> None:
-    """Run a card. It keeps its hardware as it is while the master is away."""
-    import asyncio
-
-    from backplane.netconf.managed import RuleLimits
-    from backplane.tls import Tls
-    from cardcage.processes import run_until_stopped
-    from subagent import CardInfo
-    from subagent.card import Card, CardSettings
-    from subagent.dialling import Login, controller_at
-    from subagent.element.settings import ElementSettings
-    from subagent.enrolment import Enrolment
-    from subagent.forces.settings import ForcesSettings
-    from subagent.loading import load_modules
-
-    if bad := next((item for item in attribute or [] if "=" not in item[1:]), None):
-        raise typer.BadParameter(f"{bad!r} is not NAME=VALUE", param_hint="--attribute")
-    if proxy is None and (proxy_key or proxy_host_key or owns):
-        raise typer.BadParameter("--proxy-key, --proxy-host-key and --owns need --proxy")
-    if proxy is not None and (
-        load or module_dir or attribute or opflex or opflex_tls or opflex_plain or domain
-    ):
-        raise typer.BadParameter("a proxy has no modules, attributes or OpFlex", param_hint="--proxy")
-    if not pdp and (pdp_key or pdp_tls or pdp_plain):
-        raise typer.BadParameter("--pdp-key, --pdp-tls and --pdp-plain need --pdp")
-    if pdp and (masters or enrolment or module_dir or proxy or forces_ce or opflex or opflex_tls):
-        raise typer.BadParameter("a PEP has no master, CE, proxy, OpFlex or --module-dir", param_hint="--pdp")
-    pep = _pep_settings(name, pdp, pdp_client_type, pdp_key, pdp_tls, pdp_plain) if pdp else None
-    if proxy is not None and forces_ce:
-        raise typer.BadParameter("a proxy has no SM LFB for a CE to manage", param_hint="--forces-ce")
-    forces = ForcesSettings(Tls(*forces_tls) if forces_tls else None, forces_plain, forces_fe_id)
-    if forces.tls:
-        forces.tls.context(server=False)
-    ces = dict.fromkeys(_forces_ce(text, forces) for text in forces_ce or [])
-    server = None if proxy is None else _server_login(proxy, proxy_key, proxy_host_key)
-    tls = Tls(*opflex_tls) if opflex_tls else None
-    element = ElementSettings(dict(map(_component, opflex or [])), domain, tls, opflex_plain, opflex_prr)
-    if tls:
-        tls.context(server=False)
-    start_logging(name, _log_level(context), is_card=True)
-    chassis = Directory.find(directory)
-    enrolled = {file: Enrolment.read(file) for file in enrolment or []}
-    if wrong := next((file for file, one in enrolled.items() if one.name != name), None):
-        raise SetupError(f"{wrong} is for the card {enrolled[wrong].name}, not {name}")
-    given = masters or [one.master for one in enrolled.values()] or [str(chassis.socket)]
-    controllers = list(dict.fromkeys(controller_at(text, list(enrolled.values())) for text in given))
-    if server:
-        from subagent.proxy import Proxy
-
-        login = Login(name, lambda: [one.private_key for one in enrolled.values()])
-        run_until_stopped(Proxy(login, controllers, server, owns or []).run())
-        return
-    settings = CardSettings(
-        [*ces, *controllers],
-        [one.private_key for one in enrolled.values()],
-        module_dir,
-        element,
-        RuleLimits(max_rules),
-        forces=forces,
-    )
-    info = CardInfo(
-        name,
-        {key: value for key, _, value in (a.partition("=") for a in attribute or [])},
-        chassis.card(name),
-    )
-
-    async def serve() -> None:
-        modules = [m for source in load or [] for m in await asyncio.to_thread(load_modules, source, info)]
-        if pep:
-            from subagent.cops import CopsCard
-
-            return await CopsCard(info, modules).run(pep)
-        await Card(info, modules, settings).run()
-
-    run_until_stopped(serve())
