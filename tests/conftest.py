@@ -1,15 +1,40 @@
 import os
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.harness import Chassis
+from tests.harness.chassis import product_environment
+from tests.harness.fork_server import ForkServer
+
+# These are about starting as a user does, so their processes are never forks.
+REAL_STARTS = (
+    "tests/test_examples.py",
+    "tests/test_manual.py",
+    "tests/cardcage/test_installation.py",
+    "tests/cardcage/test_lab.py::test_no_process_outlives_the_lab",
+)
+# A long file that began last would leave the other workers idle.
+SLOWEST = (
+    "tests/simulation/",
+    "tests/master/redundancy/",
+    "tests/subagent/sm/",
+    "tests/test_",
+    "tests/cardcage/",
+    "tests/master/",
+    "tests/subagent/",
+)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [not item.nodeid.startswith(start) for start in SLOWEST])
 
 
 @pytest.hookimpl(wrapper=True)
@@ -21,16 +46,32 @@ def pytest_runtest_makereport():
     return report
 
 
+@pytest.fixture(scope="session", autouse=True)
+def fork_server():
+    """Importing the product costs more than most tests do. CARDCAGE_NO_FORKS pays it for every process."""
+    with closing(ForkServer(product_environment())) as server:
+        Chassis.fork_server = None if os.environ.get("CARDCAGE_NO_FORKS") else server
+        yield
+        Chassis.fork_server = None
+
+
+def chassis_for(request, root):
+    chassis = Chassis(root)
+    if request.node.nodeid.startswith(REAL_STARTS):
+        chassis.fork_server = None
+    return chassis
+
+
 @pytest.fixture
-def chassis(tmp_path):
-    with Chassis(tmp_path) as chassis:
+def chassis(request, tmp_path):
+    with chassis_for(request, tmp_path) as chassis:
         yield chassis
 
 
 @pytest.fixture(scope="module")
-def shared_chassis(tmp_path_factory):
+def shared_chassis(request, tmp_path_factory):
     """One for a whole file, for tests that leave it as they found it."""
-    with Chassis(tmp_path_factory.mktemp("shared")) as chassis:
+    with chassis_for(request, tmp_path_factory.mktemp("shared")) as chassis:
         yield chassis
 
 

@@ -24,30 +24,44 @@ def wait_for(condition, what="a condition", seconds=PATIENCE):
     return result
 
 
+def product_environment():
+    environment = os.environ | {"PYTHONPATH": str(REPOSITORY)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or every process compiles the product anew
+    return environment
+
+
 class Chassis:
+    fork_server = None  # only the tests set one: the benchmarks measure processes started as a user's are
+
     def __init__(self, root):
         self.root = Path(root)
         self.directory = self.root / "chassis"
-        self.environment = os.environ | {"CARDCAGE_DIR": str(self.directory), "PYTHONPATH": str(REPOSITORY)}
-        self.environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or every process compiles the product anew
+        self.environment = product_environment() | {"CARDCAGE_DIR": str(self.directory)}
         self.processes = {}
         self._started = []
         self._wires = []
         self._observer = None
 
+    def _can_fork(self, options):
+        return self.fork_server and not options and self.fork_server.suits(self.environment)
+
     def start(self, name, *arguments, prefix=(), **options):
         """`cardcage ARGUMENTS` in the background, with its output in `log(name)`."""
-        with (self.root / f"{name}.log").open("ab") as log:
-            command = [*prefix, sys.executable, "-m", "cardcage", *map(str, arguments)]
-            process = subprocess.Popen(
-                command,
-                env=self.environment,
-                cwd=self.root,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                **options,
-            )
+        arguments = list(map(str, arguments))
+        with open(os.devnull) as nothing, (self.root / f"{name}.log").open("ab") as log:
+            if not prefix and self._can_fork(options):
+                process = self.fork_server.start(arguments, self.environment, self.root, (nothing, log, log))
+            else:
+                command = [*prefix, sys.executable, "-m", "cardcage", *arguments]
+                process = subprocess.Popen(
+                    command,
+                    env=self.environment,
+                    cwd=self.root,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    **options,
+                )
         self.processes[name] = process
         self._started.append(process)
         return process
@@ -57,7 +71,10 @@ class Chassis:
 
     def run(self, *arguments, **options):
         """`cardcage ARGUMENTS` to its end."""
-        command = [sys.executable, "-m", "cardcage", *map(str, arguments)]
+        arguments = list(map(str, arguments))
+        if self._can_fork(options.keys() - {"input"}):
+            return self.fork_server.run(arguments, self.environment, self.root, PATIENCE, **options)
+        command = [sys.executable, "-m", "cardcage", *arguments]
         return subprocess.run(
             command,
             env=self.environment,
