@@ -5,7 +5,7 @@ import pytest
 from backplane.yang.path import Step
 from backplane.yang.tree import Node
 from master.candidate import Candidate
-from tests.harness import Refusal
+from tests.harness.small_model import refusal, top
 
 MODEL = """module m { yang-version 1.1; namespace "urn:m"; prefix m;
   container top {
@@ -23,30 +23,8 @@ DELETE = '<port nc:operation="delete"><name>p</name></port>'
 FIRST = '<tag y:insert="first">y</tag>'
 
 
-@pytest.fixture(scope="module")
-def master(shared_chassis):
-    (shared_chassis.root / "m.yang").write_text(MODEL)
-    shared_chassis.master("--module", "m.yang")
-    return shared_chassis
-
-
-def refusal(call, *arguments, **options):
-    with pytest.raises(Refusal) as caught:
-        call(*arguments, **options)
-    return caught.value
-
-
-def top(content):
-    return f'<top xmlns="urn:m" xmlns:y="urn:ietf:params:xml:ns:yang:1">{content}</top>'
-
-
 def values(client, source, path="/top"):
     return list(client.get_config(path, source).itertext())
-
-
-@pytest.fixture(scope="module")
-def session(master):
-    return master.connect()
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.harness import Refusal
+from tests.harness.small_model import refusal
 
 MODEL = """module m { yang-version 1.1; namespace "urn:m"; prefix m;
   identity kind; identity fast { base kind; } identity slow { base kind; }
@@ -19,19 +19,6 @@ DATA = f"""<top xmlns="urn:m">
     <unit><id>1</id><note>x</note></unit><unit><id>2</id><note>y</note></unit></port>
   <port><name>{QUOTED}</name><kind>slow</kind><mtu>20</mtu></port></top>"""
 A, B = "a fast 10 1 x 2 y", f"{QUOTED} slow 20"
-
-
-@pytest.fixture(scope="module")
-def master(shared_chassis):
-    (shared_chassis.root / "m.yang").write_text(MODEL)
-    shared_chassis.master("--module", "m.yang")
-    return shared_chassis
-
-
-def refusal(call, *arguments, **options):
-    with pytest.raises(Refusal) as caught:
-        call(*arguments, **options)
-    return caught.value
 
 
 @pytest.fixture(scope="module")

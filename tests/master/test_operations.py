@@ -1,6 +1,6 @@
 import pytest
 
-from tests.harness import Refusal
+from tests.harness.small_model import refusal, top
 
 MODEL = """module m { yang-version 1.1; namespace "urn:m"; prefix m;
   description "<é> & ]]>]]>"; revision 2020-01-01;
@@ -16,30 +16,8 @@ SCHEMA = '<get-schema xmlns="urn:ietf:params:xml:ns:yang:ietf-netconf-monitoring
 START = [("text", "a"), ("number", "1")]
 
 
-@pytest.fixture(scope="module")
-def master(shared_chassis):
-    (shared_chassis.root / "m.yang").write_text(MODEL)
-    shared_chassis.master("--module", "m.yang")
-    return shared_chassis
-
-
-def refusal(call, *arguments, **options):
-    with pytest.raises(Refusal) as caught:
-        call(*arguments, **options)
-    return caught.value
-
-
-def top(content):
-    return f'<top xmlns="urn:m" xmlns:y="urn:ietf:params:xml:ns:yang:1">{content}</top>'
-
-
 def stored(client):
     return [(e.tag.removeprefix("{urn:m}"), e.text) for e in client.get_config("/top").iterfind("*/*")]
-
-
-@pytest.fixture(scope="module")
-def session(master):
-    return master.connect()
 
 
 @pytest.fixture
