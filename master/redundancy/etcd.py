@@ -101,7 +101,12 @@ class Etcd:
     def transact(
         self, conditions: Sequence[Json], then: Sequence[Json], otherwise: Sequence[Json] = ()
     ) -> Outcome:
-        answer = self.call("kv/txn", {"compare": conditions, "success": then, "failure": otherwise})
+        try:
+            answer = self.call("kv/txn", {"compare": conditions, "success": then, "failure": otherwise})
+        except Declined:
+            if conditions or not then or not all("request_range" in one for one in then):
+                raise
+            answer = self._read_singly([one["request_range"] for one in then])
         found = [
             [
                 Item(
@@ -112,6 +117,14 @@ class Etcd:
             for response in answer.get("responses", [])
         ]
         return Outcome(answer.get("succeeded", False), int(answer["header"]["revision"]), found)
+
+    def _read_singly(self, reads: Sequence[Json]) -> Json:
+        """As of one revision. Over its quota, etcd declines even a transaction that only reads."""
+        first = self.call("kv/range", reads[0])
+        revision = first["header"]["revision"]
+        rest = [self.call("kv/range", one | {"revision": one["revision"] or revision}) for one in reads[1:]]
+        responses = [{"response_range": answer} for answer in (first, *rest)]
+        return {"succeeded": True, "header": first["header"], "responses": responses}
 
     def changes(self, key: str, end: str, seconds: float) -> Iterator[list[str]]:
         """The keys that change, until none has for `seconds` or the connection fails."""

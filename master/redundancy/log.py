@@ -146,7 +146,7 @@ class EtcdJournal:
         deadline, in_doubt = time.monotonic() + SETTLE_SECONDS, False
         while True:
             try:
-                outcome = self._etcd.transact(conditions, writes, [get(key)])
+                landed = self._attempt(conditions, writes, key, entry)
             except Unreachable as error:
                 if isinstance(error, Declined) and not in_doubt:
                     raise NotWritten(str(error)) from None
@@ -157,10 +157,26 @@ class EtcdJournal:
                     raise NotWritten(f"{error}{doubt}") from None
                 time.sleep(0.05)
                 continue
-            if outcome.held or [item.value for item in outcome.found[0]] == [entry]:
+            if landed:
                 return
             authority.give_up("another master has become the active one")
             raise NotWritten("another master has become the active one")
+
+    def _attempt(self, conditions: list[Json], writes: list[Json], key: str, entry: bytes | None) -> bool:
+        try:
+            outcome = self._etcd.transact(conditions, writes, [get(key)])
+        except Declined:
+            # etcd can store the write that takes it over its quota, and report no space all the same.
+            if entry is None or self._stored(key) != [entry]:
+                raise
+            return True
+        return outcome.held or [item.value for item in outcome.found[0]] == [entry]
+
+    def _stored(self, key: str) -> list[bytes]:
+        try:
+            return [item.value for item in self._etcd.transact([], [get(key)]).found[0]]
+        except Declined as error:  # which says nothing of the write
+            raise Unreachable(str(error)) from None
 
     def supersede(self, snapshot: bytes) -> None:
         """With other content. The gap in the numbers tells followers that it is no mere compaction."""
