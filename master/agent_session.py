@@ -209,6 +209,10 @@ class AgentSession:
             self._chassis.models.own_modules - {sm.MODULE, rules.MODULE}
         )
         in_slice = not event.at or self._chassis.registry.slices.owner(event.at) is card
+        if event.node.module in (sm.MODULE, rules.MODULE):
+            in_slice = (
+                card is not None and event.content.members.get(f"{event.node.module}:card") == card.name
+            )
         if event.node.kind is not Kind.NOTIFICATION or event.node.module not in models or not in_slice:
             raise RpcError("access-denied", f"{event.path} is not one of its notifications")
         event.checked()

@@ -15,7 +15,6 @@ import msgspec
 from backplane.background import Background
 from backplane.errors import RpcError, SetupError
 from backplane.netconf import managed
-from backplane.yang import path as paths
 from backplane.yang.tree import Node
 from backplane.yang.types import NOT_XML
 from lfb import CardInfo, Module, sm
@@ -211,11 +210,10 @@ class Card:
 
     def _event(self, name: str, content: Mapping[str, Any], module: str = sm.MODULE) -> None:
         if not self._settings.service:
-            at = paths.Path(sm.entry_steps(self.name))
-            self._loop.call_soon(
-                self._masters.notify,
-                notification_of(self.steps.loadout.schema, f"{module}:{name}", content, at),
+            event = notification_of(
+                self.steps.loadout.schema, f"{module}:{name}", {"card": self.name, **content}
             )
+            self._loop.call_soon(self._masters.notify, event)
 
     def _alarm(self, problem: str | None) -> None:
         log.warning(

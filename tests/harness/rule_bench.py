@@ -64,10 +64,9 @@ class RuleBench:
         wire.rpc(f'<create-subscription xmlns="{namespace}">{options}</create-subscription>')
 
         def hear():
-            while (card := wire.next_unasked().find(f"{{*}}sm/{{*}}card/{{{RULES}}}*/..")) is None:
+            while (event := wire.next_unasked().find(f"{{{RULES}}}*")) is None:
                 pass
-            event = card.find(f"{{{RULES}}}*")
             kind = event.tag.rpartition("}rule-")[2]
-            return kind, card.findtext("{*}name"), event.findtext("{*}rule"), event.findtext("{*}reason")
+            return kind, *(event.findtext(f"{{*}}{leaf}") for leaf in ("card", "rule", "reason"))
 
         return hear
