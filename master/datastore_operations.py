@@ -20,6 +20,7 @@ from backplane.yang.operations import Message
 from backplane.yang.tree import Node
 from backplane.yang.validation import settle_conditions
 from backplane.yang.xml_reader import Operation, edit_tree, split_tag
+from master import sm_tables
 from master.agents import Origin
 from master.chassis import Chassis
 from master.confirmation import Terms
@@ -182,7 +183,8 @@ class DatastoreOperations:
             return
 
         def edited(before: Node) -> Node:
-            schema, after = self._store.schema, edit(before)
+            schema = self._store.schema
+            after = sm_tables.settled(schema, before, edit(before), self._chassis.registry.cards)
             changes = diff(schema.root, before, after)
             origin.access.check_changes(changes, after)
             return settle_conditions(schema, before, after, changes)

@@ -17,9 +17,6 @@ class Leases(Generic[K]):
         self._by_end: SortedDict[tuple[float, int], K] = SortedDict()
         self._ties = count()
 
-    def end_of(self, key: K) -> float:
-        return self._ends[key][0]
-
     def renew(self, key: K, end: float) -> None:
         self.cancel(key)
         slot = self._ends[key] = (end, next(self._ties))

@@ -54,7 +54,7 @@ def epilog(lines: list[str]) -> str:
 
 def attach(app: typer.Typer, prefix: str = "") -> None:
     for command in app.registered_commands:
-        name = prefix + (command.name or getattr(command.callback, "__name__", ""))
+        name = prefix + (command.name or getattr(command.callback, "__name__", "").replace("_", "-"))
         if name in EXAMPLES:
             command.epilog = epilog([f"{name} {arguments}" for arguments in EXAMPLES[name]])
     for group in app.registered_groups:

@@ -184,7 +184,7 @@ def test_json_logs_carry_card_user_and_commit(shared_chassis, operator, cards):
 
     assert wait_for(lambda: about("master", number)) == [("admin", None)]
     assert about("master", number + 1) == [("admin", "a")]
-    assert about("a", number + 1) == [(None, "a")]
+    assert about("a", number + 1) == [("admin", "a")]
 
 
 def test_rolling_a_load_back_unloads_the_module(shared_chassis, operator):
