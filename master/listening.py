@@ -4,12 +4,66 @@ from __future__ import annotations
 
 import asyncio
 import errno
+import socket
 from collections.abc import Callable
+from contextlib import suppress
 from ssl import SSLContext
 
 from backplane.addresses import cannot_listen
+from backplane.background import Background
 from backplane.netconf.names import DEFAULT_PORT as NETCONF_PORT
 from master.settings import Settings
+
+MAX_HANDSHAKES = 256
+_BACKLOG = 1024
+_RETRY_SECONDS = 0.1
+
+
+class TlsListener:
+    """The loop's own server shows a connection only after its handshake, so nothing could count those."""
+
+    def __init__(
+        self,
+        bound: asyncio.Server,
+        accept: Callable[[], asyncio.BaseProtocol],
+        tls: SSLContext,
+        seconds: float,
+    ) -> None:
+        self._accept, self._tls, self._seconds = accept, tls, seconds
+        self._accepting, self._handshakes = Background(), Background()
+        self.sockets = [socket.fromfd(one.fileno(), one.family, one.type) for one in bound.sockets]
+        bound.close()
+        for one in self.sockets:
+            one.setblocking(False)
+            one.listen(_BACKLOG)
+            self._accepting.start(self._serve(one))
+
+    async def _serve(self, listening: socket.socket) -> None:
+        with listening:
+            while True:
+                try:
+                    connection, _ = await asyncio.get_running_loop().sock_accept(listening)
+                except OSError:  # such as having no descriptor left
+                    await asyncio.sleep(_RETRY_SECONDS)
+                    continue
+                if len(self._handshakes) >= MAX_HANDSHAKES:
+                    connection.close()
+                else:
+                    self._handshakes.start(self._shake_hands(connection))
+                await asyncio.sleep(0)  # a flood must leave others their turn
+
+    async def _shake_hands(self, connection: socket.socket) -> None:
+        with suppress(OSError):
+            await asyncio.get_running_loop().connect_accepted_socket(
+                self._accept, connection, ssl=self._tls, ssl_handshake_timeout=self._seconds
+            )
+
+    def close(self) -> None:
+        self._accepting.cancel()
+        self._handshakes.cancel()
+
+
+Listener = asyncio.Server | TlsListener
 
 
 async def listen(
@@ -21,21 +75,17 @@ async def listen(
     port: int | None,
     usual_port: int,
     tls: SSLContext | None,
-) -> asyncio.Server:
+) -> Listener:
     """`port` is the one that the settings' `table` names, if it names one."""
     ports = [usual_port if port is None else port]
     if port is None and settings.port != NETCONF_PORT:  # a second chassis on this host needs no more said
         ports = [0] if settings.port == 0 else [usual_port, 0]
     while True:
         try:
-            return await asyncio.get_running_loop().create_server(
-                accept,
-                host,
-                ports[0],
-                ssl=tls,
-                backlog=1024,
-                ssl_handshake_timeout=settings.hello_timeout if tls else None,
+            server = await asyncio.get_running_loop().create_server(
+                accept, host, ports[0], backlog=_BACKLOG, start_serving=tls is None
             )
+            return TlsListener(server, accept, tls, settings.hello_timeout) if tls else server
         except OSError as error:
             if error.errno != errno.EADDRINUSE or len(ports) == 1:
                 raise cannot_listen(host, ports[0], error, f"--port 0, or {table}.port") from None

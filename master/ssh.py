@@ -8,6 +8,7 @@ import time
 from collections.abc import Awaitable, Callable
 
 from backplane.addresses import cannot_listen
+from backplane.background import Background
 from backplane.errors import shown
 from backplane.netconf.channel import Stream
 from backplane.netconf.names import CARD_LOGIN
@@ -20,6 +21,7 @@ from master.settings import Settings
 log = logging.getLogger(__name__)
 
 MAX_ATTEMPTS = 16  # on one connection
+MAX_CHANNELS = 64  # likewise; one that asks for no subsystem is not counted as a session
 _PENALTY_SECONDS = 1.0
 
 
@@ -28,6 +30,7 @@ class _Connection(asyncssh.SSHServer):
         self._listener = listener
         self._accounts = listener.accounts
         self._attempts = 0
+        self._channels = Background()
         self._key_refused_for: str | None = None
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
@@ -39,6 +42,7 @@ class _Connection(asyncssh.SSHServer):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._listener.connections.discard(self._connection)
+        self._channels.cancel()
         # Clients try key after key, so only the end of it all is a failure.
         if self._key_refused_for is not None:
             self._listener.limits.failed(self._host, self._key_refused_for, time.monotonic())
@@ -65,6 +69,17 @@ class _Connection(asyncssh.SSHServer):
         # An idle operator's client may not be reading at all, so only TCP itself probes that one.
         if self._connection.get_extra_info("username").startswith(CARD_LOGIN):
             self._connection.set_keepalive(KEEPALIVE_SECONDS, KEEPALIVE_MISSES)
+
+    def session_requested(
+        self,
+    ) -> tuple[asyncssh.SSHServerChannel[bytes], asyncssh.SSHServerSessionFactory]:
+        if len(self._channels) >= MAX_CHANNELS:
+            raise asyncssh.ChannelOpenError(
+                asyncssh.OPEN_RESOURCE_SHORTAGE, f"this connection has {MAX_CHANNELS} channels"
+            )
+        channel = self._connection.create_server_channel(encoding=None)
+        self._channels.start(channel.wait_closed())
+        return channel, self._listener.session
 
     def public_key_auth_supported(self) -> bool:
         return True
@@ -115,7 +130,6 @@ class SshListener:
                 host,
                 port,
                 server_factory=lambda: _Connection(self),
-                session_factory=self._session,
                 server_host_keys=[self.accounts.host_key],
                 login_timeout=self.settings.hello_timeout,
                 encoding=None,
@@ -131,7 +145,7 @@ class SshListener:
             raise cannot_listen(host, port, error, "--port") from None
         return self._acceptor.get_port()
 
-    async def _session(
+    async def session(
         self,
         reader: asyncssh.SSHReader[bytes],
         writer: asyncssh.SSHWriter[bytes],

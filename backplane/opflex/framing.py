@@ -26,7 +26,7 @@ class BadStream(Exception):
 class Splitter:
     def __init__(self, limit: int) -> None:
         self.terminator: bytes | None = None  # what follows the peer's messages, once that has been seen
-        self._limit = limit
+        self.limit = limit
         self._buffer = bytearray()
         self._start = self._at = self._depth = 0
         self._in_string = False
@@ -60,8 +60,9 @@ class Splitter:
             run = (_REST_OF_STRING if self._in_string else _RUN).match(buffer, self._at)
             assert run
             at = self._at = run.end()
-            if at - self._start > self._limit:
-                raise BadStream(f"a message is larger than {self._limit >> 20} MiB")
+            if at - self._start > self.limit:
+                size = f"{self.limit >> 20} MiB" if self.limit >> 20 else f"{self.limit >> 10} KiB"
+                raise BadStream(f"a message is larger than {size}")
             if at == len(buffer) or (buffer[at] == _BACKSLASH and at + 1 == len(buffer)):
                 break
             self._at, byte = at + 1, buffer[at]

@@ -122,7 +122,10 @@ class Connection:
             return self._link.send(Message(Op.KEEP_ALIVE, 0))
         if message.client_type != self._client_type:
             error = CopsError(Code.UNSUPPORTED_CLIENT_TYPE, f"client-type {message.client_type} is not open")
-            if message.op is not Op.OPEN or not message.client_type:
+            if message.op is not Op.OPEN:
+                raise error
+            if not message.client_type:  # too late for security, which ends the whole connection
+                self._client_type = 0
                 raise error
             return self._link.refuse(error, message.client_type)
         if message.op is Op.REQUEST:
@@ -138,6 +141,8 @@ class Connection:
         elif message.op is Op.DELETE:
             if self.handles.pop(message.need(CNum.HANDLE), None):
                 self._tasks.pop(message.need(CNum.HANDLE)).cancel()
+        elif message.op is Op.OPEN and pep_id(message) == self.pep:  # section 3.6 lets it be repeated
+            self._send(Op.ACCEPT, Object.of_pair(CNum.KA_TIMER, 0, self._options.keep_alive))
         elif message.op is not Op.SYNCHRONISED:
             raise CopsError(Code.MALFORMED, f"{message.op.name} is not expected now")
 

@@ -36,8 +36,12 @@ async def serving_cops(chassis: Chassis, options: CopsSettings) -> AsyncIterator
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = writer.get_extra_info("peername")
-        if len(connections) >= options.max_peps or not peer:
+        if not peer:
             return writer.transport.abort()
+        if len(connections) >= options.max_peps:
+            link = Link(reader, writer, ())
+            link.refuse(CopsError(Code.UNABLE_TO_PROCESS, "there are too many connections"), 0)
+            return link.close()
         number = next(numbers)
         connections[number] = Connection(
             chassis, options, Link(reader, writer, keys), join_address(*peer[:2])

@@ -20,6 +20,7 @@ from master.settings import Settings
 log = logging.getLogger(__name__)
 
 MAX_MESSAGE_BYTES = 4 << 20
+MAX_UNIDENTIFIED_BYTES = 64 << 10
 MAX_UNSENT_BYTES = 16 << 20
 IDLE_SECONDS = 60.0  # then it is sent an echo, and has as long again to answer
 _TERMINATOR_SECONDS = 0.05
@@ -30,7 +31,7 @@ _ids = count(1)
 class Connection(asyncio.Protocol):
     def __init__(self, engine: Engine, settings: Settings, peers: set[Connection], work: Background) -> None:
         self._engine, self._settings, self._peers, self._work = engine, settings, peers, work
-        self._splitter = Splitter(MAX_MESSAGE_BYTES)
+        self._splitter = Splitter(MAX_UNIDENTIFIED_BYTES)
         self._waits: set[str] = set()  # why requests are not being taken
         self._first: Envelope | None = None
         self._outbox: list[bytes] | None = None  # while requests are being answered
@@ -114,6 +115,8 @@ class Connection(asyncio.Protocol):
                 return None
             first, self._first = self._first, None
             return first
+        if self._element.name is not None:
+            self._splitter.limit = MAX_MESSAGE_BYTES
         message = self._splitter.next()
         request = read_envelope(message) if message else None
         if request and self._splitter.terminator is None:  # it may still be on its way

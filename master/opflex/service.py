@@ -19,7 +19,7 @@ from backplane.tls import is_loopback
 from backplane.yang.json_codec import from_json
 from backplane.yang.operations import Message
 from master.chassis import Chassis
-from master.listening import listen
+from master.listening import Listener, listen
 from master.opflex import dialects
 from master.opflex.connection import Connection
 from master.opflex.engine import Engine
@@ -81,7 +81,7 @@ async def serving_opflex(chassis: Chassis, directory: Directory) -> AsyncIterato
         await observations.close()
 
 
-async def _listen(settings: Settings, accept: Callable[[], Connection]) -> asyncio.Server:
+async def _listen(settings: Settings, accept: Callable[[], Connection]) -> Listener:
     options = settings.opflex
     if not (options.tls or options.allow_plain or is_loopback(options.host)):
         raise SetupError(f"OpFlex on {options.host} needs opflex.tls, or opflex.allow-plain = true")
