@@ -3,6 +3,7 @@
 from backplane.errors import RpcError
 from backplane.yang.changes import Change
 from backplane.yang.entries import Entries
+from backplane.yang.listing import is_secret
 from backplane.yang.path import Step
 from backplane.yang.schema import Kind, Schema, SchemaNode
 from backplane.yang.tree import Node, Value
@@ -35,13 +36,22 @@ def _child(parent: SchemaNode, step: Step) -> SchemaNode:
     return child
 
 
+def _has_another_form(leaf: SchemaNode, value: str, prefixes: Prefixes) -> bool:
+    try:
+        return leaf.type is not None and leaf.type.parse(value, prefixes) != value
+    except RpcError:
+        if is_secret(leaf):  # a type's complaint quotes the value, and this one goes into logs
+            raise RpcError("invalid-value", "the models do not allow this secret value") from None
+        raise
+
+
 def _check_keys(node: SchemaNode, step: Step, whole_list: bool, prefixes: Prefixes) -> None:
     if node.has_entries != (whole_list or bool(step.key)):
         raise RpcError("invalid-value", f"in the models {node.name} is a {node.kind.value}")
     if step.key and step.key_names != node.key_names:
         raise RpcError("invalid-value", "the models give this list other keys")
     for leaf, value in zip(node.keys or (node,), step.key, strict=False):
-        if leaf.type and leaf.type.parse(value, prefixes) != value:
+        if _has_another_form(leaf, value, prefixes):
             raise RpcError("invalid-value", "the models give this key another form")
 
 
@@ -52,7 +62,7 @@ def _check(node: SchemaNode, value: Value, prefixes: Prefixes) -> None:
     elif isinstance(value, str) != (node.type is not None or node.kind is Kind.ANYDATA):
         raise RpcError("invalid-value", f"in the models this is a {node.kind.value}")
     elif isinstance(value, str):
-        if node.type and node.type.parse(value, prefixes) != value:
+        if _has_another_form(node, value, prefixes):
             raise RpcError("invalid-value", "the models give this value another form")
     else:
         for member, inner in value.members.items():
