@@ -5,6 +5,8 @@ from __future__ import annotations
 import zlib
 from dataclasses import dataclass
 
+from lfb.forces import library
+
 
 @dataclass(frozen=True)
 class LfbClass:
@@ -20,23 +22,22 @@ class LfbClass:
 
 INSTANCE = 1
 
-FE_OBJECT = LfbClass(1, "FEObject", "1.0", ("LFBSelectors", "FEName", "FEID", "FEState"), ("SupportedLFBs",))
-FEPO = LfbClass(
-    2,
-    "FEPO",
-    "1.1",
-    ("CEHDI", "FEHI", "CEID", "BackupCEs", "CEFailoverPolicy", "CEFTI", "LastCEID", "HAMode", "AllCEs"),
-    ("SupportableVersions", "HACapabilities"),
-    ("PrimaryCEDown", "PrimaryCEChanged"),
-)
-SM = LfbClass(
-    19,
-    "SM",
-    "1.0",
-    ("Debug", "LFBLoad", "AttributeValues", "CEs"),
-    ("DynamicLFBLoading", "SupportedParameters", "SupportedAttributes"),
-    ("CEAdded", "CEDeleted", "LFBLoaded", "LFBUnloaded"),
-)
+
+def _served(number: int, name: str, version: str) -> LfbClass:
+    fields, first = library.LFBS[number].fields.items(), library.FIRST_CAPABILITY[number]
+    return LfbClass(
+        number,
+        name,
+        version,
+        tuple(field for one, (field, _) in fields if one < first),
+        tuple(field for one, (field, _) in fields if one >= first),
+        tuple(event.name for event in library.EVENTS.values() if event.class_id == number),
+    )
+
+
+FE_OBJECT = _served(library.FE_OBJECT_ID, "FEObject", "1.0")
+FEPO = _served(library.FEPO_ID, "FEPO", "1.1")
+SM = _served(library.SM_ID, "SM", "1.0")
 
 
 def class_id(name: str) -> int:

@@ -129,7 +129,8 @@ def _read_full(kind: Type, data: bytes) -> Any:
 
 
 def _is_padding(data: bytes, at: int) -> bool:
-    return data[at:] == bytes(-at % 4)
+    """Whatever its bits are (section 7.1.8)."""
+    return len(data) - at == -at % 4
 
 
 def _read_member(kind: Type, data: bytes, at: int) -> tuple[Any, int]:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from lfb import classes
 from lfb.forces.data import CHAR, OCTETS, STRING, UCHAR, UINT32, UINT64, Array, Struct, Type, struct_of
+
+FE_OBJECT_ID, FEPO_ID, SM_ID = 1, 2, 19
+FIRST_CAPABILITY = {FE_OBJECT_ID: 30, FEPO_ID: 30, SM_ID: 10}
 
 COUNTERS = {
     f"{way}{what}": f"{way.lower()}-{name}"
@@ -69,12 +71,13 @@ SM = Struct(
         12: ("SupportedAttributes", Array(STRING)),
     }
 )
-LFBS = {classes.FE_OBJECT.id: FE_OBJECT, classes.FEPO.id: FEPO, classes.SM.id: SM}
+LFBS = {FE_OBJECT_ID: FE_OBJECT, FEPO_ID: FEPO, SM_ID: SM}
 REGISTRATION = 2  # the property of an event that subscribes to it (RFC 5812 section 4.8.5)
 
 
 @dataclass(frozen=True)
 class Event:
+    name: str
     class_id: int
     path: tuple[int, int]
     report: Type
@@ -82,12 +85,12 @@ class Event:
 
 # By the names that they have as NETCONF notifications.
 EVENTS = {
-    "ce-added": Event(classes.SM.id, (20, 1), _CE_ROW),
-    "ce-deleted": Event(classes.SM.id, (20, 2), _CE_ROW),
-    "lfb-loaded": Event(classes.SM.id, (20, 3), _LOAD_ROW),
-    "lfb-unloaded": Event(classes.SM.id, (20, 4), _LOAD_ROW),
-    "primary-ce-down": Event(classes.FEPO.id, (61, 1), UINT32),
-    "primary-ce-changed": Event(classes.FEPO.id, (61, 2), UINT32),
+    "ce-added": Event("CEAdded", SM_ID, (20, 1), _CE_ROW),
+    "ce-deleted": Event("CEDeleted", SM_ID, (20, 2), _CE_ROW),
+    "lfb-loaded": Event("LFBLoaded", SM_ID, (20, 3), _LOAD_ROW),
+    "lfb-unloaded": Event("LFBUnloaded", SM_ID, (20, 4), _LOAD_ROW),
+    "primary-ce-down": Event("PrimaryCEDown", FEPO_ID, (61, 1), UINT32),
+    "primary-ce-changed": Event("PrimaryCEChanged", FEPO_ID, (61, 2), UINT32),
 }
 
 

@@ -117,7 +117,7 @@ class View:
         if not keys:
             raise ForcesError(Result.NOT_SUPPORTED, "set one component at a time")
         name = str(keys[0])
-        if name in _READ_ONLY or path[0] >= (10 if class_id == classes.SM.id else 30):
+        if name in _READ_ONLY or path[0] >= library.FIRST_CAPABILITY[class_id]:
             raise ForcesError(Result.READ_ONLY)
         before = self._components(class_id)
         if data is not None:

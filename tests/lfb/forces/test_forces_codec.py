@@ -155,3 +155,8 @@ def test_tcpdump_decodes_our_messages_without_complaint(tmp_path):
     assert sum("forces version 1" in line for line in lines) == len(ours)
     complaints = ("invalid", "illegal", "error:", "truncated", "[|", "bad ", "mess", "too short", "missing")
     assert [line for line in lines if any(word in line.replace("message", "") for word in complaints)] == []
+
+
+def test_padding_is_ignored_whatever_its_bits():
+    rows = Tlv(Tag.FULL, bytes.fromhex("00000000 07ffffff"))
+    assert data.unpack(data.Array(data.UCHAR), rows) == {0: 7}
