@@ -1,13 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FAULTS ?= 35
+SEED ?= 1
 
-.PHONY: lab test lint bench soak
+.PHONY: lab test lint bench soak campaign fuzz
 
 lab: .venv/installed
 	@exec $(BIN)/cardcage lab
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[lint]'
@@ -18,6 +20,12 @@ lint: .venv/installed
 
 soak: .venv/installed
 	$(BIN)/python -m tests.simulation.soak
+
+fuzz: .venv/installed
+	$(BIN)/python -m tests.fuzz.campaign
+
+campaign: .venv/installed
+	@exec $(BIN)/python -m tests.campaign --faults $(FAULTS) --seed $(SEED)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks
