@@ -13,7 +13,7 @@ from typing import Any
 
 import msgspec
 
-from backplane.errors import RpcError, SetupError
+from backplane.errors import RpcError, SetupError, require_format
 from backplane.journal import NotWritten, SqliteJournal, locked
 from backplane.store import decode_record
 from backplane.yang.changes import Change
@@ -37,10 +37,7 @@ def _snapshot(data: bytes) -> bytes:
     named = re.fullmatch(rb"cardcage backup ([0-9]{1,9})", head)
     if not named or not inflater.eof:
         raise SetupError("this is not a whole Cardcage backup")
-    if int(named[1]) > FORMAT:
-        raise SetupError(
-            f"the backup has format {int(named[1])}, and this release reads up to {FORMAT}; upgrade"
-        )
+    require_format("the backup", int(named[1]), FORMAT)
     return snapshot
 
 

@@ -78,3 +78,8 @@ def no_such(what: str, name: str, known: Iterable[str]) -> RpcError:
     listed = f"there are {', '.join(names[:20])}{', ...' * (len(names) > 20)}" if names else "there are none"
     hint = f"did you mean {close[0]}?" if close else listed
     return RpcError("invalid-value", f"there is no {what} {shown(name)}; {hint}")
+
+
+def require_format(what: object, found: int, known: int) -> None:
+    if found > known:
+        raise SetupError(f"{what} has format {found}, and this release reads up to {known}; upgrade")

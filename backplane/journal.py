@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from backplane.errors import SetupError
+from backplane.errors import SetupError, require_format
 
 FORMAT = 1
 _APPLICATION = 0x43616765  # "Cage"
@@ -75,10 +75,7 @@ class SqliteJournal:
                     "SELECT count(*) FROM sqlite_master",
                 )
             )
-        if version > FORMAT:
-            raise SetupError(
-                f"{self.file} has format {version}, and this release reads up to {FORMAT}; upgrade"
-            )
+        require_format(self.file, version, FORMAT)
         if tables and (application != _APPLICATION or version < 1):
             raise SetupError(f"{self.file} is not a Cardcage store")
 

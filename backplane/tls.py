@@ -42,3 +42,8 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def is_permitted(host: str, tls: object, allow_plain: bool) -> bool:
+    """Plain TCP is for loopback, unless it is asked for."""
+    return bool(tls) or allow_plain or is_loopback(host)

@@ -5,6 +5,7 @@ import statistics
 import time
 from itertools import count
 
+import httpx
 import uvloop
 
 from benchmarks.lean_client import Client, Server
@@ -59,6 +60,11 @@ async def main(targets, chassis):
     in_sync = sum(chassis.state(f"c{n}") == "in-sync" for n in range(CARDS))
     targets.at_least("cards in sync after 500 clients committed at once", in_sync, CARDS, 1, "cards")
     print(f"       the last of the 500 was answered after {slowest:.0f} ms")
+    http, token = chassis.endpoints["http"], (chassis.directory / "page_token").read_text().strip()
+    start = time.perf_counter()
+    url, headers = f"http://{http['host']}:{http['port']}/snapshot", {"Authorization": f"Bearer {token}"}
+    assert len(httpx.get(url, headers=headers, trust_env=False).json()["cards"]) == CARDS
+    print(f"       the live page had all {CARDS} cards after {1000 * (time.perf_counter() - start):.0f} ms")
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from benchmarks.measuring import Targets, resident_mb, scratch_chassis
 from tests.harness.netconfd import TOOLS, running_netconfd
 
 SIZE = 10_000
+PATIENCE_MS = 6000  # a measure is not repeated once it has taken this long
 MODULES = ("ietf-interfaces", "iana-if-type")
 _random = random.Random(1)
 
@@ -64,11 +65,18 @@ MEASURES = (
 )
 
 
+async def median_of(measure, pair, rounds):
+    times = []
+    while len(times) < rounds and sum(times) < PATIENCE_MS:
+        times.append(await measure(*pair))
+    return statistics.median(times)
+
+
 async def compare(targets, ours, theirs, pid):
     pairs = [(server, await Client.connect(server)) for server in (ours, theirs)]
     await asyncio.sleep(0.2)  # netconfd misses a request that comes with the hello
     for what, measure, rounds, limit in MEASURES:
-        times = [statistics.median([await measure(*pair) for _ in range(rounds)]) for pair in pairs]
+        times = [await median_of(measure, pair, rounds) for pair in pairs]
         targets.at_most(f"{what}, ours / theirs", *times, limit)
     targets.at_most("the master's memory / netopeer2's", resident_mb(pid), 116, 1, "MB")
 
@@ -90,6 +98,7 @@ def main():
                 f"--modpath={path}",
                 "--target=running",
                 "--with-startup=true",
+                "--log-level=error",
                 *(f"--module={m}" for m in MODULES),
             )
             peer = stack.enter_context(running_netconfd(*options))

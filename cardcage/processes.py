@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import ctypes
-import gc
 import os
 import resource
 import signal
@@ -16,9 +15,10 @@ from typing import Any
 
 import uvloop
 
+from backplane import memory
+
 _PR_SET_PDEATHSIG = 1
 _OPEN_FILES = 16384
-_COLLECT_AFTER = (20_000, 5, 5)  # trees have no cycles, and by default they are walked as they grow
 
 
 def run_until_stopped(main: Coroutine[Any, Any, None]) -> None:
@@ -40,7 +40,7 @@ def run_until_stopped(main: Coroutine[Any, Any, None]) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _OPEN_FILES)), hard))
-    gc.set_threshold(*_COLLECT_AFTER)
+    memory.tune()
     uvloop.run(supervised())
 
 

@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Mapping
 
 from backplane.directory import Directory
 from backplane.errors import RpcError
 from backplane.netconf.messages import timestamp
-from backplane.netconf.names import CARD_LOGIN
 from backplane.store import Store
-from backplane.yang.changes import diff
 from backplane.yang.fit import check_tree_fits
-from backplane.yang.tree import Node
 from master import own_state
 from master.access import AccessControl
 from master.accounts import ADMIN, Accounts
-from master.agents import Card, Origin
+from master.agents import Card
 from master.candidate import Candidate
 from master.commits import Commits
 from master.confirmation import Confirmation
 from master.events import Events
-from master.history import Entry
 from master.levels import watch_levels
 from master.library import capabilities, content_id
 from master.locks import Datastore, Locks
@@ -66,7 +61,6 @@ class Chassis:
         self.sessions = Sessions()
         self.sessions.on_end += (self._release, self.events.session_end)
         self.confirmation = Confirmation(store, self.commits, self.locks, self.sessions, self.events)
-        store.on_news, store.on_followed = self._heard_facts, self._followed
         watch_levels(self)
         self._announced: tuple[str, ...] = ()
 
@@ -93,40 +87,6 @@ class Chassis:
                 grace = _LEAVING_SECONDS
             if agent.link:
                 loop.call_later(grace, agent.link.close, "this master is no longer the active one")
-
-    def _heard_facts(self, facts: Mapping[str, object]) -> None:
-        kinds = {name.partition("/")[0] for name in facts}
-        if kinds & {"model", "given"}:
-            self.models.reload()
-        if "card" in kinds:
-            self.registry.reload()
-        if kinds & {"model", "card", "retired"}:
-            self.schema_served()
-        if "account" in kinds:
-            self._end_revoked_sessions(facts)
-        numbers = (name for name in facts if name.startswith("history/"))
-        self.commits.history.stored({name: self.store.fact(name, Entry) for name in numbers})
-
-    def _end_revoked_sessions(self, facts: Mapping[str, object]) -> None:
-        """As the active master did with its own, when it removed a user or replaced a card's key."""
-        for session in list(self.sessions.open.values()):
-            card, user = session.peer.card, session.peer.user
-            if card and f"account/{CARD_LOGIN}{card}" in facts:
-                self.sessions.end(session, "its key was replaced or removed")
-            elif user and user != ADMIN and facts.get(f"account/{user}", True) is None:
-                self.sessions.end(session, "its user was removed")
-
-    def _followed(self, before: Node) -> None:
-        self.commits.index.clear()
-        try:
-            changes = diff(self.store.schema.root, before, self.store.tree)
-        except KeyError:  # data went with its model
-            known = {
-                m: v for m, v in before.members.items() if m.partition(":")[0] in self.models.own_modules
-            }
-            changes = diff(self.store.schema.root, Node(known), self.store.tree)
-        for listener in self.commits.on_commit if changes else ():
-            listener(Origin(), changes)
 
     def schema_served(self, replaced: bool = False) -> None:
         """After the models or the cards' records have changed. With `replaced`, not only by additions."""

@@ -5,11 +5,13 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import nullcontext
 from itertools import chain
 
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
+from backplane.memory import collector_paused, give_back
 from backplane.netconf.channel import BadMessage
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.messages import OK, error_xml, message_id, operation_of, reply_start
@@ -23,6 +25,8 @@ from master.session_operations import SessionOperations
 from master.sessions import Ending, Session
 
 log = logging.getLogger(__name__)
+
+_LARGE_BYTES = 1 << 19
 
 Handler = Callable[[Origin, Element], Awaitable[str | Iterable[str] | None]]  # None is <ok/>
 
@@ -59,6 +63,7 @@ class OperatorService:
     async def serve(self, session: Session) -> str:
         channel = session.channel
         while session.ending is not Ending.CLOSED:
+            received = channel.counters["recv-bytes"]
             try:
                 request = await channel.receive()
             except BadMessage as bad:
@@ -68,9 +73,14 @@ class OperatorService:
                     channel.refuse(bad)
                     await channel.drain()
                 continue
-            body = await self._answer(session, request)
+            is_large = channel.counters["recv-bytes"] - received > _LARGE_BYTES
+            with collector_paused() if is_large else nullcontext():
+                body = await self._answer(session, request)
             async with session.sending:
                 await channel.stream(chain([reply_start(request)], body, ["</rpc-reply>"]))
+            if is_large:
+                request.clear()  # it is in a cycle with its parser, and the collector cannot see its size
+                give_back()
             await asyncio.sleep(0)  # a client that sends many requests at once takes turns with the others
         return "it was closed by the client"
 

@@ -13,6 +13,7 @@ from backplane.directory import Directory
 from backplane.errors import RpcError, SetupError
 from backplane.files import write_atomically
 from backplane.journal import InUse
+from backplane.memory import give_back
 from backplane.netconf.channel import Channel, Closed, SocketStream, Stream
 from backplane.netconf.messages import Hello
 from backplane.netconf.names import REDUNDANT, SUB_AGENT
@@ -109,6 +110,8 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         except RpcError as error:
             raise SetupError(error.message) from None
         chassis.commits.index.build(store.schema, store.tree)
+        gc.collect()
+        give_back()
         gc.freeze()  # the collector need not walk the loaded tree again and again
         door = _Door(chassis)
         ssh = SshListener(settings, chassis.accounts, door.enter)

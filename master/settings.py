@@ -14,7 +14,7 @@ from backplane.files import read_toml
 from backplane.netconf.channel import HELLO_SECONDS
 from backplane.netconf.names import DEFAULT_PORT
 from backplane.opflex.messages import SERVICES, Role
-from backplane.tls import Tls, is_loopback
+from backplane.tls import Tls, is_permitted
 
 Seconds = Annotated[float, msgspec.Meta(gt=0, le=3600)]
 
@@ -96,7 +96,7 @@ class EtcdSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rena
                 raise ValueError(
                     f"{url!r} must be https://HOST:PORT with etcd.tls, or http://HOST:PORT without"
                 )
-            if not (self.tls or self.allow_plain or is_loopback(address[0])):
+            if not is_permitted(address[0], self.tls, self.allow_plain):
                 raise ValueError(f"etcd at {url} needs etcd.tls, or etcd.allow-plain = true")
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from backplane.errors import SetupError
+from backplane.errors import SetupError, require_format
 from backplane.files import read_text, write_atomically
 
 FORMAT = 1
@@ -28,10 +28,7 @@ class Enrolment(msgspec.Struct, frozen=True, kw_only=True, rename="kebab"):
         text = read_text(file)
         try:
             version = msgspec.json.decode(text, type=_Versioned).format
-            if version > FORMAT:
-                raise SetupError(
-                    f"{file} has format {version}, and this release reads up to {FORMAT}; upgrade"
-                )
+            require_format(file, version, FORMAT)
             return msgspec.json.decode(text, type=cls)
         except (msgspec.DecodeError, RecursionError) as error:
             raise SetupError(f"{file} is not a file from `cardcage enrol`: {error}") from None

@@ -11,7 +11,7 @@ from pathlib import Path
 from backplane.addresses import join_address
 from backplane.background import Background
 from backplane.errors import SetupError
-from backplane.tls import is_loopback
+from backplane.tls import is_permitted
 from backplane.yang.changes import Change
 from master.agents import Origin
 from master.chassis import Chassis
@@ -29,7 +29,7 @@ _GOODBYE_SECONDS = 1.0
 @asynccontextmanager
 async def serving_cops(chassis: Chassis, options: CopsSettings) -> AsyncIterator[int]:
     """Gives the port."""
-    if not (options.tls or options.allow_plain or is_loopback(options.host)):
+    if not is_permitted(options.host, options.tls, options.allow_plain):
         raise SetupError(f"COPS on {options.host} needs cops.tls, or cops.allow-plain = true")
     keys = [Key.read(one.id, Path(one.file), one.pep) for one in options.keys]
     connections, numbers, work = dict[int, Connection](), count(1), Background()

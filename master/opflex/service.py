@@ -15,7 +15,7 @@ from backplane.errors import SetupError
 from backplane.opflex.messages import DEFAULT_PORT
 from backplane.opflex.modelled import MODULE, NAMESPACE
 from backplane.store import Store
-from backplane.tls import is_loopback
+from backplane.tls import is_permitted
 from backplane.yang.json_codec import from_json
 from backplane.yang.operations import Message
 from master.chassis import Chassis
@@ -83,7 +83,7 @@ async def serving_opflex(chassis: Chassis, directory: Directory) -> AsyncIterato
 
 async def _listen(settings: Settings, accept: Callable[[], Connection]) -> Listener:
     options = settings.opflex
-    if not (options.tls or options.allow_plain or is_loopback(options.host)):
+    if not is_permitted(options.host, options.tls, options.allow_plain):
         raise SetupError(f"OpFlex on {options.host} needs opflex.tls, or opflex.allow-plain = true")
     context = options.tls.context(server=True) if options.tls else None
     return await listen(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from backplane.errors import SetupError
+from backplane.errors import SetupError, require_format
 from backplane.journal import FORMAT, News, NotWritten
 from master.redundancy.etcd import Declined, Etcd, Item, Json, Unreachable, created_at, delete, get, past, put
 
@@ -104,10 +104,7 @@ class EtcdJournal:
             head = msgspec.json.decode(line, type=_Head)
         except msgspec.DecodeError:
             raise self._damaged(f"{item.key} is not one of our entries") from None
-        if head.format > FORMAT:
-            raise SetupError(
-                f"{self.name} has format {head.format}, and this release reads up to {FORMAT}; upgrade"
-            )
+        require_format(self.name, head.format, FORMAT)
         return head, payload
 
     def _records(self, number: int, head: _Head, payload: bytes, revision: int) -> list[bytes]:

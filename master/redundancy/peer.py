@@ -16,6 +16,7 @@ from backplane.netconf.managed import Member
 from master.chassis import Chassis
 from master.redundancy.election import Election, View
 from master.redundancy.etcd import Etcd, Unreachable
+from master.redundancy.following import follow
 from master.redundancy.lease import Lease
 from master.redundancy.log import Authority, EtcdJournal
 from master.settings import EtcdSettings
@@ -41,6 +42,7 @@ class Peer:
         self._stopped = threading.Event()
         self.has_place = asyncio.Event()  # it is active, or has caught up with one that is
         self._role.switch_over = self.switch_over
+        follow(chassis)
 
     async def _call(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._threads, work)

@@ -13,7 +13,7 @@ from itertools import cycle
 
 from backplane.addresses import join_address
 from backplane.errors import RpcError, SetupError
-from backplane.tls import Tls, is_loopback
+from backplane.tls import Tls, is_permitted
 from meta_policy.conditions import Unknown
 from meta_policy.cops.ber import Oid
 from meta_policy.cops.conversation import Conversation, Dismissed
@@ -61,7 +61,7 @@ class PepSettings:
     allow_plain: bool = False
 
     def permits(self, address: Address) -> bool:
-        return bool(self.tls or self.allow_plain or is_loopback(address[0]))
+        return is_permitted(address[0], self.tls, self.allow_plain)
 
 
 class Pep:

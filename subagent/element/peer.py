@@ -12,7 +12,7 @@ from msgspec import Raw, Struct
 from backplane.addresses import join_address, split_address
 from backplane.opflex.framing import BadStream, Splitter
 from backplane.opflex.messages import DEFAULT_PORT, VERSION, OpflexError, Role, encode, read, read_envelope
-from backplane.tls import is_loopback
+from backplane.tls import is_permitted
 from subagent.element.settings import Address, ElementSettings
 
 MAX_MESSAGE_BYTES = 256 << 20
@@ -51,7 +51,7 @@ class Peer:
     async def dial(
         cls, address: Address, settings: ElementSettings, on_request: Callable[[str, Raw], None]
     ) -> Peer:
-        if not (settings.tls or settings.allow_plain or is_loopback(address[0])):
+        if not is_permitted(address[0], settings.tls, settings.allow_plain):
             raise OpflexError(
                 f"{join_address(*address)} is not on loopback; give --opflex-tls or --opflex-plain"
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from backplane.tls import Tls, is_loopback
+from backplane.tls import Tls, is_permitted
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,6 @@ class ForcesSettings:
     fe_id: int = 0  # with 0, each CE assigns one
 
     def objection(self, host: str) -> str | None:
-        if self.tls or self.allow_plain or is_loopback(host):
+        if is_permitted(host, self.tls, self.allow_plain):
             return None
         return f"{host} is not on loopback; give --forces-tls or --forces-plain"

@@ -7,11 +7,8 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from contextvars import Context
 from dataclasses import replace
-from functools import partial
 
-from backplane.background import Background
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
 from backplane.yang.changes import diff
@@ -24,8 +21,9 @@ from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
 from subagent.hardware import Plan
 from subagent.inputs import Inputs
 from subagent.rules.admission import Vet, to_blame
+from subagent.rules.polling import Polling
 from subagent.rules.record import Record
-from subagent.rules.sampling import Readings, Sampler
+from subagent.rules.sampling import Sampler
 from subagent.steps import Steps
 
 log = logging.getLogger(__name__)
@@ -51,8 +49,7 @@ class RuleRunner:
         self._retry_at: float | None = None
         self._followed = False  # ahead of a move
         self._woken = asyncio.Event()
-        self._sampling = Background()
-        self._periods: set[float] = set()
+        self._polling = Polling(self.engine, sampler, steps)
 
     def yielding(self, inputs: Inputs) -> Inputs:
         """Without the active rules that a commit overrules, removes or gives other actions."""
@@ -149,7 +146,7 @@ class RuleRunner:
         readings = await self._sampler.read(fresh, inputs, attributes) if fresh else {}
         engine.follow(inputs.direct, time.monotonic(), readings)
         if fresh or count != len(engine.sampled):
-            self._restart_sampling()
+            self._polling.follow()
         return True
 
     def _renew_bars(self) -> None:
@@ -234,30 +231,7 @@ class RuleRunner:
                         continue
                 await self._steps.settle()
         finally:
-            self._sampling.cancel()
-
-    def _restart_sampling(self) -> None:
-        self._sampler.forget()
-        for period in {one.every for one in self.engine.sampled.values()} - self._periods:
-            self._periods.add(period)
-            Context().run(self._sampling.start, self._sample(period))  # it outlives the commit
-
-    async def _sample(self, period: float) -> None:
-        engine = self.engine
-        while True:
-            await asyncio.sleep(period)
-            due = [one for one in engine.sampled.values() if one.every == period]
-            if not due:
-                self._periods.discard(period)
-                return
-            readings = await self._sampler.read(due, self._steps.inputs, engine.attributes)
-            if any(engine.truths.values.get(name) != value for name, value in readings.items()):
-                await self._steps.settle(partial(self._take_up, due, readings))
-
-    def _take_up(self, read: list[Parameter], readings: Readings) -> None:
-        sampled = self.engine.sampled
-        still = {one.name: readings[one.name] for one in read if sampled.get(one.name) is one}
-        self.engine.truths.set(still, time.monotonic())
+            self._polling.close()
 
 
 async def _admitted(engine: Engine, inputs: Inputs, vet: Vet, keep: Callable[[Active], None]) -> Plan:

@@ -63,7 +63,6 @@ class _Core(Chassis):
         self.commits = Commits(
             store, self.models, self.registry, self.locks, self.role, CARD_TIMEOUT, self.schema_served
         )
-        store.on_news, store.on_followed = self._heard_facts, self._followed
 
     def schema_served(self, replaced=False):
         self.registry.reroute()

@@ -1,0 +1,39 @@
+"""Keeping the cost of a large request from outlasting it, or from growing faster than its size."""
+
+import ctypes
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_M_ARENA_MAX = -8
+_COLLECT_AFTER = (20_000, 5, 5)  # trees have no cycles, and by default they are walked as they grow
+
+
+def _glibc(function: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (found := getattr(ctypes.CDLL(None), function, None)):
+        found(*arguments)
+
+
+def tune() -> None:
+    """For a process of ours. Its threads take turns anyway, and a heap for each would hold memory twice."""
+    gc.set_threshold(*_COLLECT_AFTER)
+    _glibc("mallopt", _M_ARENA_MAX, 1)
+
+
+def give_back() -> None:
+    """glibc keeps freed memory unless it is asked."""
+    gc.collect(1)
+    _glibc("malloc_trim", 0)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """While a tree is built, each collection would walk all that has been built so far."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -1,0 +1,54 @@
+"""Keeping a standby's parts in step with what the active master stores."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+from backplane.netconf.names import CARD_LOGIN
+from backplane.yang.changes import diff
+from backplane.yang.tree import Node
+from master.accounts import ADMIN
+from master.agents import Origin
+from master.chassis import Chassis
+from master.history import Entry
+
+
+def follow(chassis: Chassis) -> None:
+    chassis.store.on_news = partial(_heard_facts, chassis)
+    chassis.store.on_followed = partial(_followed, chassis)
+
+
+def _heard_facts(chassis: Chassis, facts: Mapping[str, object]) -> None:
+    kinds = {name.partition("/")[0] for name in facts}
+    if kinds & {"model", "given"}:
+        chassis.models.reload()
+    if "card" in kinds:
+        chassis.registry.reload()
+    if kinds & {"model", "card", "retired"}:
+        chassis.schema_served()
+    if "account" in kinds:
+        _end_revoked_sessions(chassis, facts)
+    numbers = (name for name in facts if name.startswith("history/"))
+    chassis.commits.history.stored({name: chassis.store.fact(name, Entry) for name in numbers})
+
+
+def _end_revoked_sessions(chassis: Chassis, facts: Mapping[str, object]) -> None:
+    """As the active master did with its own, when it removed a user or replaced a card's key."""
+    for session in list(chassis.sessions.open.values()):
+        card, user = session.peer.card, session.peer.user
+        if card and f"account/{CARD_LOGIN}{card}" in facts:
+            chassis.sessions.end(session, "its key was replaced or removed")
+        elif user and user != ADMIN and facts.get(f"account/{user}", True) is None:
+            chassis.sessions.end(session, "its user was removed")
+
+
+def _followed(chassis: Chassis, before: Node) -> None:
+    chassis.commits.index.clear()
+    try:
+        changes = diff(chassis.store.schema.root, before, chassis.store.tree)
+    except KeyError:  # data went with its model
+        known = {m: v for m, v in before.members.items() if m.partition(":")[0] in chassis.models.own_modules}
+        changes = diff(chassis.store.schema.root, Node(known), chassis.store.tree)
+    for listener in chassis.commits.on_commit if changes else ():
+        listener(Origin(), changes)

@@ -1,0 +1,47 @@
+"""Reading each parameter at its period, and letting the rules act when one has changed."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from contextvars import Context
+from functools import partial
+
+from backplane.background import Background
+from meta_policy.engine import Engine
+from meta_policy.rules import Parameter
+from subagent.rules.sampling import Readings, Sampler
+from subagent.steps import Steps
+
+
+class Polling:
+    def __init__(self, engine: Engine, sampler: Sampler, steps: Steps) -> None:
+        self._engine, self._sampler, self._steps = engine, sampler, steps
+        self._tasks = Background()
+        self._periods: set[float] = set()
+
+    def close(self) -> None:
+        self._tasks.cancel()
+
+    def follow(self) -> None:
+        self._sampler.forget()
+        for period in {one.every for one in self._engine.sampled.values()} - self._periods:
+            self._periods.add(period)
+            Context().run(self._tasks.start, self._sample(period))  # it outlives the commit
+
+    async def _sample(self, period: float) -> None:
+        engine = self._engine
+        while True:
+            await asyncio.sleep(period)
+            due = [one for one in engine.sampled.values() if one.every == period]
+            if not due:
+                self._periods.discard(period)
+                return
+            readings = await self._sampler.read(due, self._steps.inputs, engine.attributes)
+            if any(engine.truths.values.get(name) != value for name, value in readings.items()):
+                await self._steps.settle(partial(self._take_up, due, readings))
+
+    def _take_up(self, read: list[Parameter], readings: Readings) -> None:
+        sampled = self._engine.sampled
+        still = {one.name: readings[one.name] for one in read if sampled.get(one.name) is one}
+        self._engine.truths.set(still, time.monotonic())
