@@ -66,7 +66,11 @@ def _effective_diff(schema: Schema, before: Node | None, after: Node) -> list[Ch
 
 def _compare(old: Cursor, new: Cursor) -> Iterator[Change]:
     """Two versions of one node. Entries that both share are not entered."""
-    for child in old.schema.children.values():
+    old_members, new_members = as_node(old.value).members, as_node(new.value).members
+    conditional = _conditional_children(old.schema, old.view.schema)
+    for member, child in old.schema.children.items():
+        if old_members.get(member) is new_members.get(member) and member not in conditional:
+            continue
         was, now = old.member(child), new.member(child)
         if not child.has_entries:
             if child.implicit or was != now or _defaults_look_outside(child, old.view.schema):
@@ -78,6 +82,13 @@ def _compare(old: Cursor, new: Cursor) -> Iterator[Change]:
                 yield from _pair(child, old.child(child, key), new.child(child, key))
             if order := order_change(child, was, now, old.steps):
                 yield order
+
+
+@per_node
+def _conditional_children(node: SchemaNode, schema: Schema) -> frozenset[str]:
+    """Those whose defaults can change while they themselves do not."""
+    children = node.children.values()
+    return frozenset(c.member for c in children if c.whens or c.within or _defaults_look_outside(c, schema))
 
 
 @per_node

@@ -160,17 +160,23 @@ class Link:
         if self.closed is not None:
             raise Closed(self.closed)
         self.channel.send(f'<rpc xmlns="{NETCONF}"{label.attributes()}>{body}</rpc>')
-        waiter = self._waiting[label] = asyncio.get_running_loop().create_future()
-        await asyncio.wait([waiter], timeout=seconds)
-        if not waiter.done():  # if this process was the busy one, the reply is waiting to be read
-            await asyncio.wait([waiter], timeout=_GRACE_SECONDS)
-        if not waiter.done() and when_late:
-            when_late()
-            await asyncio.wait([waiter])
-        if not waiter.done():
-            waiter.cancel()
-            raise TimeoutError
-        answer: Element | None = waiter.result()
+        loop = asyncio.get_running_loop()
+        waiter = self._waiting[label] = loop.create_future()
+        timer: asyncio.TimerHandle | None
+
+        def overdue() -> None:
+            nonlocal timer  # if this process was the busy one, the reply is waiting to be read
+            timer = loop.call_later(_GRACE_SECONDS, late)
+
+        def late() -> None:
+            if not waiter.done():
+                when_late() if when_late else waiter.set_exception(TimeoutError())
+
+        timer = None if seconds is None else loop.call_later(seconds, overdue)
+        try:
+            answer: Element | None = await waiter
+        finally:
+            timer.cancel() if timer else None
         if answer is None:
             raise Closed(self.closed)
         return answer
