@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Coroutine
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from backplane.errors import RpcError
@@ -51,3 +52,11 @@ class Background:
     async def wait(self, seconds: float | None = None) -> None:
         if self._tasks:
             await asyncio.wait(self._tasks, timeout=seconds)
+
+
+async def set_within(event: asyncio.Event, seconds: float | None) -> bool:
+    """Not `wait_for`, which in Python 3.11 loses a cancellation that comes just as the event does."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()

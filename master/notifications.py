@@ -6,12 +6,12 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from lxml.etree import _Element as Element
 
+from backplane.background import set_within
 from backplane.netconf.element_place import ElementPlace
 from backplane.netconf.filters import Filter, XPathFilter
 from backplane.netconf.messages import notification, timestamp
@@ -97,9 +97,8 @@ class Subscription:
                 await asyncio.sleep(0)
                 continue
             self._ready.clear()
-            with suppress(TimeoutError):
-                left = min((self._stop - datetime.now(UTC)).total_seconds(), 3600) if self._stop else None
-                await asyncio.wait_for(self._ready.wait(), left)
+            left = min((self._stop - datetime.now(UTC)).total_seconds(), 3600) if self._stop else None
+            await set_within(self._ready, left)
 
 
 def completion() -> str:

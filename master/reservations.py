@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from backplane.background import set_within
 from backplane.errors import RpcError
 from backplane.yang.changes import Change
 from backplane.yang.validation import Footprint
@@ -57,9 +57,8 @@ class Reservations:
                         ticket, Reservation(wanted.footprint)
                     ).footprint = wanted.footprint
                 async with asyncio.timeout_at(deadline):
-                    with suppress(TimeoutError):
-                        await asyncio.wait_for(blocker.released.wait(), _PRECEDENCE_SECONDS)
-                    if not blocker.released.is_set():  # a card may be hung, and must not hold up the others
+                    # A card may be hung, and must not hold up the others.
+                    if not await set_within(blocker.released, _PRECEDENCE_SECONDS):
                         self._give_way(ticket)
                         await blocker.released.wait()
         except TimeoutError:

@@ -7,10 +7,10 @@ import logging
 import random
 import time
 from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager
 
 from backplane.addresses import join_address
-from backplane.background import Background
+from backplane.background import Background, set_within
 from backplane.errors import RpcError
 from backplane.netconf.channel import Closed
 from backplane.netconf.managed import Member, Standing
@@ -121,8 +121,7 @@ class MasterGroup:
             if time.monotonic() >= deadline:
                 raise Closed("no master is active" if self._sessions else self._problem)
             self._changed.clear()
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._changed.wait(), deadline - time.monotonic())
+            await set_within(self._changed, deadline - time.monotonic())
         return None
 
     def close(self) -> None:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Self
 
 from backplane.addresses import reachable
+from backplane.background import set_within
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.journal import InUse, locked
@@ -92,14 +93,8 @@ class Cluster:
         chassis.role.on_change.append(lambda: self._point_socket(chassis))
         running = asyncio.create_task(run())
         try:
-            try:
-                await asyncio.wait_for(
-                    peer.has_place.wait(), START_SECONDS + 2 * self._settings.lease_seconds
-                )
-            except TimeoutError:
-                raise SetupError(
-                    f"cannot start: {chassis.role.problem or 'no master became active'}"
-                ) from None
+            if not await set_within(peer.has_place, START_SECONDS + 2 * self._settings.lease_seconds):
+                raise SetupError(f"cannot start: {chassis.role.problem or 'no master became active'}")
             if failure.done():
                 raise failure.result()
             yield

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import TypeVar
 
+from backplane.background import set_within
 from backplane.errors import RpcError
 from backplane.netconf.managed import Member
 from master.chassis import Chassis
@@ -60,8 +61,7 @@ class Peer:
                     self._end_term(str(error)) if isinstance(error, RpcError) else None
                     if not self._role.is_active:
                         self._role.troubled(str(error))
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(self._woken.wait(), LOOK_SECONDS)
+                await set_within(self._woken, LOOK_SECONDS)
         finally:
             guard.cancel()
 

@@ -6,9 +6,9 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 
+from backplane.background import set_within
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
 from backplane.yang.changes import diff
@@ -225,11 +225,8 @@ class RuleRunner:
             while True:
                 self._woken.clear()
                 due = min(filter(None, (self.engine.truths.next_due, self._retry_at)), default=None)
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(due and max(due - time.monotonic(), 0.001)):
-                        await self._woken.wait()
-                        continue
-                await self._steps.settle()
+                if not await set_within(self._woken, due and max(due - time.monotonic(), 0.001)):
+                    await self._steps.settle()
         finally:
             self._polling.close()
 

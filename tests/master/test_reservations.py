@@ -60,3 +60,20 @@ def test_the_wait_is_bounded():
             await reservations.take(on("a"))
 
     asyncio.run(scenario())
+
+
+def test_a_waiter_that_is_cancelled_just_as_its_turn_comes_takes_nothing():
+    async def scenario():
+        reservations = Reservations(60)
+        holder = await reservations.take(on("a"))
+        waiter = asyncio.create_task(reservations.take(on("a")))
+        await turns()
+        reservations.release(holder)
+        await asyncio.sleep(0)
+        held = list(reservations.held)
+        if waiter.cancel():
+            await turns()
+            assert waiter.cancelled()
+        assert reservations.held == held
+
+    asyncio.run(scenario())
