@@ -134,7 +134,12 @@ def test_channels_that_ask_for_nothing_are_bounded(master):
             client.transport.open_session()
         held.pop().close()
         client.get_config()
-        client.transport.open_session()
+
+        def another_opens():
+            with suppress(paramiko.ChannelException):  # until the master has finished closing the other
+                return client.transport.open_session()
+
+        wait_for(another_opens, "the closed channel's place", 10)
 
 
 def test_an_element_that_reads_nothing_is_read_no_further(master):
