@@ -14,7 +14,7 @@ from backplane.errors import RpcError
 from backplane.netconf.framing import MAX_MESSAGE_BYTES, Deframer, FramingError, TooBig, frame
 from backplane.netconf.messages import Hello, error_xml, reply
 from backplane.netconf.names import BASE_1_0, BASE_1_1
-from backplane.netconf.parsing import MessageParser
+from backplane.netconf.parsing import MessageParser, parse_small
 
 HELLO_SECONDS = 30.0
 MAX_HELLO_BYTES = 1 << 20
@@ -95,7 +95,7 @@ class Channel:
         return peer
 
     async def receive(self) -> Element:
-        parser = MessageParser()
+        parser = None
         try:
             while True:
                 piece = self._deframer.next()
@@ -103,7 +103,11 @@ class Channel:
                     await self._fill()
                 elif self._skipping:
                     self._skipping = not piece.last
+                elif parser is None and piece.last and (small := parse_small(piece.data)) is not None:
+                    self.counters["recv-packets"] += 1
+                    return small
                 else:
+                    parser = parser or MessageParser()
                     try:
                         message = parser.feed(*piece)
                     except RpcError as error:
@@ -115,7 +119,8 @@ class Channel:
                         return message
         except FramingError as error:
             if isinstance(error, TooBig) and self._deframer.limit == MAX_MESSAGE_BYTES and not self._skipping:
-                self.send(reply(parser.root, error_xml(RpcError("too-big", str(error), layer="rpc"), {})))
+                start = parser.root if parser else None
+                self.send(reply(start, error_xml(RpcError("too-big", str(error), layer="rpc"), {})))
             raise Closed(str(error)) from None
 
     async def _fill(self) -> None:

@@ -10,6 +10,8 @@ END_OF_MESSAGE = b"]]>]]>"
 
 _SPACE = re.compile(rb"[ \t\r\n]*")
 _HEADER = re.compile(rb"#(#|[1-9][0-9]{0,9})\r?\n")
+_FIRST_HEADER = re.compile(rb"\n#([1-9][0-9]{0,9})\n")
+_END_OF_CHUNKS = b"\n##\n"
 _PARTIAL_HEADER = re.compile(rb"#(#|[1-9][0-9]{0,9})?\r?")
 
 
@@ -43,7 +45,11 @@ class Deframer:
 
     def next(self) -> Piece | None:
         """What has arrived of the current message, or None if more bytes are needed."""
+        if self._at == len(self._buffer):
+            return None
         if not self._size:
+            if self.chunked and (whole := self._single_chunk()):
+                return whole
             self._skip_space()
             if self._at == len(self._buffer):
                 return None
@@ -53,6 +59,15 @@ class Deframer:
         if piece.last:
             self._size = 0
         return piece if piece.data or piece.last else None
+
+    def _single_chunk(self) -> Piece | None:
+        """The usual message, which has arrived whole."""
+        if (header := _FIRST_HEADER.match(self._buffer, self._at)) and (size := int(header[1])) <= self.limit:
+            start = header.end()
+            if self._buffer.startswith(_END_OF_CHUNKS, start + size):
+                self._at = start + size + len(_END_OF_CHUNKS)
+                return Piece(self._buffer[start : start + size], True)
+        return None
 
     def _skip_space(self) -> None:
         """Clients put spare newlines before messages and between chunks, or leave one out."""
@@ -99,4 +114,4 @@ def frame(data: bytes, chunked: bool, last: bool = True) -> bytes:
     """A whole message, or with `last` false a part of one."""
     if not chunked:
         return data + END_OF_MESSAGE if last else data
-    return (b"\n#%d\n%b" % (len(data), data) if data else b"") + (b"\n##\n" if last else b"")
+    return (b"\n#%d\n%b" % (len(data), data) if data else b"") + (_END_OF_CHUNKS if last else b"")

@@ -60,7 +60,8 @@ class Hello:
 
 def message_id(message: Element) -> str | None:
     """The sub-agent draft spells it `messageid`."""
-    return message.get("message-id", message.get("messageid"))
+    identifier = message.get("message-id")
+    return message.get("messageid") if identifier is None else identifier
 
 
 def operation_of(request: Element) -> Element:
@@ -134,17 +135,18 @@ def serialize(xml: Element) -> str:
 
 def attributes_of(xml: Element) -> str:
     """An element's attributes, and all the prefixes that are in scope, for a start tag."""
-    prefixes = {prefix: namespace for prefix, namespace in xml.nsmap.items() if prefix}
-    by_namespace = {namespace: prefix for prefix, namespace in prefixes.items()}
-    pieces = [declarations(prefixes)]
+    text, prefix_of = "", {}
+    for prefix, namespace in xml.nsmap.items():
+        if prefix:
+            text, prefix_of[namespace] = f"{text} xmlns:{prefix}={quote(namespace)}", prefix
     # The root of a refused message may have too many, one twice, or one whose prefix is not declared.
     for name, value in dict(xml.items() if len(xml.attrib) <= MAX_ATTRIBUTES else ()).items():
-        namespace, _, local = name.rpartition("}")
-        if ":" in local:
-            continue
-        prefix = f"{by_namespace.get(namespace[1:], 'xml')}:" if namespace else ""
-        pieces.append(f" {prefix}{local}={quote(value)}")
-    return "".join(pieces)
+        if name[0] == "{":
+            namespace, _, name = name[1:].rpartition("}")
+            text += "" if ":" in name else f" {prefix_of.get(namespace, 'xml')}:{name}={quote(value)}"
+        elif ":" not in name:
+            text += f" {name}={quote(value)}"
+    return text
 
 
 def reply_start(request: Element | None) -> str:

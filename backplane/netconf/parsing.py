@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from typing import Any
 
 from lxml import etree
@@ -29,6 +28,8 @@ _OPTIONS: dict[str, Any] = {
 _WHOLE = etree.XMLParser(**_OPTIONS)
 _PROLOG = re.compile(rb"(?:\xef\xbb\xbf)?(?:[ \t\r\n]++|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
 _ROOT = re.compile(rb"<(?:[^\s<>/:!?]+:)?([\w.\x80-\xff-]+)[\s/>]")
+_PLAIN_START = re.compile(rb"(?:<\?xml [^<>]{0,200}\?>\s{0,200})?<[A-Za-z]")  # no room for a DTD
+_SMALL_BYTES = 4 * min(MAX_DEPTH, MAX_ATTRIBUTES)  # no level, and no attribute, is shorter than four bytes
 _TOO_DEEP = etree.XPath(f"boolean({'/*' * (MAX_DEPTH + 1)})")
 _CROWDED = etree.XPath(f"boolean(descendant-or-self::*/@*[{MAX_ATTRIBUTES + 1}])")
 
@@ -75,12 +76,6 @@ class MessageParser:
             name = self._root_name(last)
             if name is None:
                 return None
-            if last and self._tags <= MAX_DEPTH and self._equals_signs <= MAX_ATTRIBUTES:
-                with suppress(
-                    etree.XMLSyntaxError
-                ):  # the other parser finds the fault too, and keeps the root
-                    whole: Element = etree.fromstring(data, _WHOLE)
-                    return whole
             self._parser = etree.XMLPullParser(("start",), tag=f"{{*}}{name}", **_OPTIONS)
         try:
             self._parser.feed(data)
@@ -108,6 +103,16 @@ class MessageParser:
             raise _malformed("a document type declaration is not allowed")
         if last or len(self._start) > MAX_PROLOG_BYTES:
             raise _malformed("the message does not start with an XML element in UTF-8")
+        return None
+
+
+def parse_small(data: bytes) -> Element | None:
+    """A whole message that is too small to break a bound. For None, a `MessageParser` must judge it."""
+    if len(data) > _SMALL_BYTES and (data.count(b"<") > MAX_DEPTH or data.count(b"=") > MAX_ATTRIBUTES):
+        return None
+    try:
+        return etree.fromstring(data, _WHOLE) if _PLAIN_START.match(data) else None
+    except etree.XMLSyntaxError:
         return None
 
 

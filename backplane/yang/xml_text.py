@@ -16,6 +16,8 @@ def escape(text: str) -> str:
 
 def quote(text: str) -> str:
     """An attribute's value, with its quotes."""
+    if text.isalnum():
+        return f'"{text}"'
     return '"' + escape(text).replace('"', "&quot;").replace("\n", "&#10;").replace("\t", "&#9;") + '"'
 
 

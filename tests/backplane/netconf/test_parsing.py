@@ -1,14 +1,16 @@
 import pytest
 
 from backplane.errors import RpcError
-from backplane.netconf.parsing import MessageParser
+from backplane.netconf.parsing import MessageParser, parse_small
 
 
-@pytest.fixture(params=["whole", "byte by byte", "with trailing bytes"])
+@pytest.fixture(params=["whole", "by the short way", "byte by byte", "with trailing bytes"])
 def parse(request):
     def parse(data, parser=None):
         parser = parser or MessageParser()
-        if request.param == "whole":
+        if request.param == "by the short way" and (small := parse_small(data)) is not None:
+            return small
+        if request.param in ("whole", "by the short way"):
             return parser.feed(data, True)
         for piece in [bytes([byte]) for byte in data] if request.param == "byte by byte" else [data, b"\n "]:
             assert parser.feed(piece, False) is None
