@@ -12,7 +12,13 @@ from backplane.background import Background
 from backplane.errors import shown
 from backplane.netconf.channel import Stream
 from backplane.netconf.names import CARD_LOGIN
-from backplane.netconf.ssh_stream import KEEPALIVE_MISSES, KEEPALIVE_SECONDS, SshStream, asyncssh
+from backplane.netconf.ssh_stream import (
+    KEEPALIVE_MISSES,
+    KEEPALIVE_SECONDS,
+    SshStream,
+    asyncssh,
+    send_no_filler,
+)
 from master.accounts import Accounts
 from master.login_limits import LoginLimits
 from master.sessions import Peer
@@ -66,6 +72,7 @@ class _Connection(asyncssh.SSHServer):
 
     def auth_completed(self) -> None:
         self._key_refused_for = None
+        send_no_filler(self._connection)
         # An idle operator's client may not be reading at all, so only TCP itself probes that one.
         if self._connection.get_extra_info("username").startswith(CARD_LOGIN):
             self._connection.set_keepalive(KEEPALIVE_SECONDS, KEEPALIVE_MISSES)

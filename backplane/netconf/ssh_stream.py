@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import warnings
+from typing import Any
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # it names algorithms that cryptography has deprecated
@@ -13,6 +14,21 @@ from backplane.netconf.channel import STALL_SECONDS
 
 KEEPALIVE_SECONDS = 10
 KEEPALIVE_MISSES = 3
+_MSG_IGNORE = 2  # RFC 4253 section 11.2
+
+
+def send_no_filler(connection: asyncssh.SSHServerConnection) -> None:
+    """asyncssh sends an empty packet ahead of every other, which costs both ends as much as a real one.
+
+    That guards the CBC ciphers alone (RFC 4251 section 9.3.1), and a master offers none of them.
+    """
+    send = connection.send_packet
+
+    def send_packet(kind: int, *parts: bytes, handler: Any = None) -> None:
+        if kind != _MSG_IGNORE:
+            send(kind, *parts, handler=handler)
+
+    connection.send_packet = send_packet  # type: ignore[assignment]
 
 
 class SshStream:
