@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 from backplane.store import Store
 from backplane.yang.changes import Change
@@ -14,6 +15,7 @@ from master.notifications import Notifications
 from master.sessions import Session
 
 MAX_LISTED_EDITS = 1000
+_EVENT_BYTES, _STEP_BYTES = 400, 150  # generous, for the bound of the replay log
 _BASE = "urn:ietf:params:xml:ns:yang:ietf-netconf-notifications"
 _LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
 
@@ -26,9 +28,20 @@ def _who(user: str, session_id: int, host: str | None) -> str:
     )
 
 
-def _changed_by(origin: Origin) -> str:
-    who = _who(origin.user, origin.session_id, origin.host) if origin.session_id else "<server/>"
-    return f"<changed-by>{who}</changed-by>"
+def _changed_by(user: str = "", session_id: int = 0, host: str | None = None) -> str:
+    return f"<changed-by>{_who(user, session_id, host) if session_id else '<server/>'}</changed-by>"
+
+
+def _config_change(
+    who: tuple[str, int, str | None], edits: Sequence[tuple[Path, str]], namespaces: Mapping[str, str]
+) -> str:
+    listed = []
+    for path, operation in edits:
+        prefixes = declarations(path_prefixes(path, namespaces))
+        target = f"<target{prefixes}>{escape(xml_form(path))}</target>" if path else ""
+        listed.append(f"<edit>{target}<operation>{operation}</operation></edit>")
+    content = f"{_changed_by(*who)}<datastore>running</datastore>{''.join(listed)}"
+    return f'<netconf-config-change xmlns="{_BASE}">{content}</netconf-config-change>'
 
 
 class Events:
@@ -40,7 +53,10 @@ class Events:
         self._notifications.publish(f'<{name} xmlns="{namespace}">{content}</{name}>')
 
     def config_change(self, origin: Origin, changes: Sequence[Change]) -> None:
-        """A long list of edits is cut down to the top-level nodes that they lie under."""
+        """A long list of edits is cut down to the top-level nodes that they lie under.
+
+        Most of these events are never read, so their text is not written until one is.
+        """
         edits = [
             (c.path.parent, "replace")
             if isinstance(c.after, tuple)
@@ -50,13 +66,13 @@ class Events:
         if len(edits) > MAX_LISTED_EDITS:
             tops = dict.fromkeys(change.path.steps[0] for change in changes if not change.path.steps[0].key)
             edits = [(Path((top,)), "merge") for top in tops]
-        listed = []
-        for path, operation in edits:
-            prefixes = declarations(path_prefixes(path, self._store.schema.namespaces))
-            target = f"<target{prefixes}>{escape(xml_form(path))}</target>" if path else ""
-            listed.append(f"<edit>{target}<operation>{operation}</operation></edit>")
-        self._raise(
-            "netconf-config-change", f"{_changed_by(origin)}<datastore>running</datastore>{''.join(listed)}"
+        size = _EVENT_BYTES
+        for path, _ in edits:
+            for step in path.steps:
+                size += _STEP_BYTES + sum(map(len, step.key))
+        who = origin.user, origin.session_id, origin.host
+        self._notifications.publish(
+            partial(_config_change, who, edits, self._store.schema.namespaces), size=size
         )
 
     def capability_change(self, before: Sequence[str], after: Sequence[str], content_id: str) -> None:
@@ -66,7 +82,7 @@ class Events:
         listed += [
             element("modified-capability", uri) for base, uri in new.items() if old.get(base, uri) != uri
         ]
-        self._raise("netconf-capability-change", _changed_by(Origin()) + "".join(listed))
+        self._raise("netconf-capability-change", _changed_by() + "".join(listed))
         self._raise("yang-library-update", element("content-id", content_id), _LIBRARY)
         self._raise("yang-library-change", element("module-set-id", content_id), _LIBRARY)
 

@@ -6,7 +6,6 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from lxml.etree import _Element as Element
@@ -29,10 +28,18 @@ _SLOW_FILTERS = ThreadPoolExecutor(1, "event-filter")  # their own, so that logi
 _MANAGEMENT = "urn:ietf:params:xml:ns:netmod:notification"
 
 
-@dataclass(frozen=True)
 class Event:
-    time: datetime
-    content: str
+    """Its content may be left to be written when it is first read. `size` is then an estimate."""
+
+    def __init__(self, time: datetime, content: str | Callable[[], str], size: int = 0) -> None:
+        self.time, self._content = time, content
+        self.size = len(content) if isinstance(content, str) else size
+
+    @property
+    def content(self) -> str:
+        if not isinstance(self._content, str):
+            self._content = self._content()
+        return self._content
 
     def parsed(self) -> Element:
         """An element that holds the event's own."""
@@ -113,16 +120,16 @@ class Notifications:
         self._log: deque[Event] = deque()
         self._logged_bytes = 0
 
-    def publish(self, content: str, event_time: str | None = None) -> None:
-        event = Event(datetime.fromisoformat(event_time) if event_time else datetime.now(UTC), content)
+    def publish(self, content: str | Callable[[], str], event_time: str | None = None, size: int = 0) -> None:
+        event = Event(datetime.fromisoformat(event_time) if event_time else datetime.now(UTC), content, size)
         self._log.append(event)
-        self._logged_bytes += len(content)
+        self._logged_bytes += event.size
         while len(self._log) > MAX_LOGGED_EVENTS or self._logged_bytes > MAX_LOGGED_BYTES:
             oldest = self._log.popleft()
-            self._logged_bytes -= len(oldest.content)
+            self._logged_bytes -= oldest.size
             self.log_aged = oldest.time
         if self.subscriptions:
-            message = notification(content, event_time or timestamp(event.time))
+            message = notification(event.content, event_time or timestamp(event.time))
             for subscription in list(self.subscriptions.values()):
                 subscription.offer(event, message)
 
