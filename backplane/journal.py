@@ -8,12 +8,14 @@ import sqlite3
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from backplane.errors import SetupError, require_format
 
 FORMAT = 1
+_ROWS_IN_A_STATEMENT = 64
 _APPLICATION = 0x43616765  # "Cage"
 
 
@@ -105,11 +107,15 @@ class SqliteJournal:
         """All or nothing. Raises SetupError if it cannot be told which."""
         rows = [(self._last + n, zlib.crc32(body), body) for n, body in enumerate(records, 1)]
         try:
-            self._db.execute("BEGIN IMMEDIATE")
-            if replacing_all:
-                self._db.execute("DELETE FROM records")
-            self._db.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
-            self._db.execute("COMMIT")
+            if replacing_all or len(rows) > _ROWS_IN_A_STATEMENT:
+                self._db.execute("BEGIN IMMEDIATE")
+                if replacing_all:
+                    self._db.execute("DELETE FROM records")
+                self._db.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
+                self._db.execute("COMMIT")
+            elif rows:  # after each statement this thread waits for the event loop's to let it go on
+                values = ", ".join(["(?, ?, ?)"] * len(rows))
+                self._db.execute(f"INSERT INTO records VALUES {values}", list(chain.from_iterable(rows)))
         except (sqlite3.Error, OverflowError) as error:
             if getattr(error, "sqlite_errorname", "") == "SQLITE_IOERR_FSYNC":  # only a fresh start can tell
                 raise self._unreadable(error) from None

@@ -43,8 +43,12 @@ class _Write:
     changes: Sequence[Change]
     facts: Mapping[str, Any]
     on_stored: Callable[[], None] | None
-    done: asyncio.Future[None]
+    done: asyncio.Future[RpcError | None]
     trees: tuple[Node, Node] | None
+
+    def finish(self, error: RpcError | None = None) -> None:
+        if not self.done.cancelled():
+            self.done.set_result(error)
 
 
 class Store:
@@ -110,11 +114,12 @@ class Store:
         `trees` are a tree and what the changes make of it, which saves working that out again.
         """
         plain = msgspec.to_builtins(dict(facts or {}))
-        done = asyncio.get_running_loop().create_future()
+        done: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
         self._queue.append(_Write(_encode(changes, plain), changes, plain, on_stored, done, trees))
         if self._writer is None or self._writer.done():
             self._writer = asyncio.create_task(self._drain(), context=Context())  # it is no one commit's
-        await asyncio.shield(done)
+        if error := await done:  # if the caller is cancelled, the write still goes ahead
+            raise error
 
     async def catch_up(self) -> None:
         """Take up what another writer has appended."""
@@ -150,7 +155,7 @@ class Store:
                 if not isinstance(error, NotWritten):
                     self._break(error)
                 for write in batch:
-                    write.done.set_exception(RpcError("resource-denied", f"cannot write the store: {error}"))
+                    write.finish(RpcError("resource-denied", f"cannot write the store: {error}"))
                 continue
             for write in batch:
                 self._publish(write)
@@ -172,7 +177,7 @@ class Store:
         except Exception as error:
             log.exception("a stored write could not be taken up")
             self._break(SetupError(f"memory no longer matches {self._journal.name}: {error!r}"))
-        write.done.set_result(None)
+        write.finish()
 
     def _break(self, error: Exception) -> None:
         """What is on disk is not known to be what is in memory, so nothing more may be written."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from bisect import insort
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from backplane.errors import RpcError
 from backplane.netconf.messages import timestamp
@@ -18,8 +20,7 @@ MAX_COMMITS = 200
 MAX_BYTES = 32 << 20
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(Struct, frozen=True):
     time: str
     user: str
     session: int
@@ -39,6 +40,7 @@ class History:
 
     def reload(self) -> None:
         self.entries = {int(n): entry for n, entry in self._store.facts("history", Entry).items()}
+        self._numbers = sorted(self.entries)
         self._last = max(self.entries, default=0)
         self._bytes = sum(len(entry.inverse) for entry in self.entries.values())
 
@@ -70,7 +72,7 @@ class History:
         """With the removal of the oldest, to keep within the bounds."""
         facts: dict[str, Entry | None] = {f"history/{number}": entry}
         count, size = len(self.entries) + 1, self._bytes + len(entry.inverse)
-        for old in sorted(self.entries):
+        for old in self._numbers:
             if count <= MAX_COMMITS and size <= MAX_BYTES:
                 break
             facts[f"history/{old}"] = None
@@ -81,9 +83,11 @@ class History:
         for name, entry in facts.items():
             number = int(name.removeprefix("history/"))
             if gone := self.entries.pop(number, None):
+                self._numbers.remove(number)
                 self._bytes -= len(gone.inverse)
             if entry:
                 self.entries[number] = entry
+                insort(self._numbers, number)
                 self._bytes += len(entry.inverse)
 
     def around(self, number: int) -> tuple[Node, Node]:
