@@ -69,7 +69,12 @@ def _compare(old: Cursor, new: Cursor) -> Iterator[Change]:
     old_members, new_members = as_node(old.value).members, as_node(new.value).members
     conditional = _conditional_children(old.schema, old.view.schema)
     for member, child in old.schema.children.items():
-        if old_members.get(member) is new_members.get(member) and member not in conditional:
+        was, now = old_members.get(member), new_members.get(member)
+        if was is now and member not in conditional:
+            continue
+        if isinstance(was, str) and isinstance(now, str):  # no default plays a part
+            if was != now:
+                yield Change(Path((*new.steps, child.step)), was, now)
             continue
         was, now = old.member(child), new.member(child)
         if not child.has_entries:

@@ -6,7 +6,7 @@ import asyncio
 import inspect
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -48,18 +48,12 @@ class Caller:
 
     async def call(self, module: Module, handler: Handler, *arguments: object, seconds: float | None) -> Any:
         """After `seconds`, an async handler is cancelled and a plain one is left to finish unheard."""
-        deadline = asyncio.timeout(seconds)
+        deadline = None if seconds is None else asyncio.timeout(seconds)
         try:
+            if deadline is None:
+                return await self._begin(module, handler, arguments)
             async with deadline:
-                if inspect.iscoroutinefunction(handler):
-                    return await handler(*arguments)
-                slots = self._slots.setdefault(module, {}).setdefault(
-                    id(handler), asyncio.Semaphore(THREADS_PER_HANDLER)
-                )
-                result, error = await self._in_thread(slots, handler, arguments)
-                if error:
-                    raise error
-                return await result if inspect.isawaitable(result) else result
+                return await self._begin(module, handler, arguments)
         except RpcError:
             raise
         except (Exception, SystemExit, asyncio.CancelledError) as error:
@@ -67,7 +61,7 @@ class Caller:
             task = asyncio.current_task()
             if isinstance(error, asyncio.CancelledError) and task and task.cancelling():
                 raise
-            if deadline.expired():
+            if deadline and deadline.expired():
                 raise RpcError(
                     "operation-failed", f"module {module.name} did not finish in {seconds:g} s"
                 ) from None
@@ -75,6 +69,21 @@ class Caller:
             raise RpcError(
                 "operation-failed", f"module {module.name} raised {type(error).__name__}: {error}"
             ) from None
+
+    def _begin(self, module: Module, handler: Handler, arguments: tuple[object, ...]) -> Awaitable[Any]:
+        if inspect.iscoroutinefunction(handler):
+            running: Awaitable[Any] = handler(*arguments)
+            return running
+        return self._plain(module, handler, arguments)
+
+    async def _plain(self, module: Module, handler: Handler, arguments: tuple[object, ...]) -> Any:
+        slots = self._slots.setdefault(module, {}).setdefault(
+            id(handler), asyncio.Semaphore(THREADS_PER_HANDLER)
+        )
+        result, error = await self._in_thread(slots, handler, arguments)
+        if error:
+            raise error
+        return await result if inspect.isawaitable(result) else result
 
     async def _in_thread(
         self, slots: asyncio.Semaphore, handler: Handler, arguments: tuple[object, ...]

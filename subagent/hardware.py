@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import logging
 from contextlib import suppress
-from dataclasses import dataclass, field
+
+from msgspec import Struct
 
 from backplane.errors import RpcError
 from backplane.yang.changes import Change
@@ -23,12 +24,11 @@ _MAX_DOUBTS = 8
 HOOK_SECONDS = 10.0  # for a module to start or stop
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(Struct, frozen=True):
     loadout: Loadout
     target: Node
     batches: dict[Module, list[Change]]
-    leaving: dict[Module, list[Change]] = field(default_factory=dict)
+    leaving: dict[Module, list[Change]]
 
 
 def _parents_around_children(change: Change) -> tuple[int, int]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+
+from msgspec import Struct
 
 from backplane.yang.entries import Entries
 from backplane.yang.path import Key, Path, Step, Steps
@@ -14,8 +15,7 @@ if TYPE_CHECKING:
     from backplane.yang.schema import SchemaNode
 
 
-@dataclass(frozen=True, slots=True)
-class Change:
+class Change(Struct, frozen=True):
     """A node that was created (`before` is None), deleted (`after` is None) or given another value.
 
     A change to a list itself, with no key in its path, is a new order: both values hold the entries' keys.

@@ -15,7 +15,7 @@ from rpds import HashTrieMap
 
 from backplane.yang.path import Key
 
-PAGE = 256
+PAGE = 128
 T = TypeVar("T")
 
 

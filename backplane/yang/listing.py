@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from backplane.yang.changes import Change
 from backplane.yang.entries import Entries
 from backplane.yang.path import Key, Path, Steps
-from backplane.yang.schema import Kind, SchemaNode
+from backplane.yang.schema import Kind, SchemaNode, per_node
 from backplane.yang.tree import Entry, Node
 
 MAX_LINES = 1000
@@ -40,6 +40,7 @@ class Listing(NamedTuple):
         return {"change": lines, "is-cut": self.is_cut}
 
 
+@per_node
 def is_secret(node: SchemaNode) -> bool:
     """What RFC 8341 has a model mark as sensitive, and what is named like a credential."""
     return _is_credential(node) or any(
@@ -51,6 +52,7 @@ def _words(node: SchemaNode) -> list[str]:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|[_.]", "-", node.name).lower().split("-")
 
 
+@per_node
 def _is_credential(node: SchemaNode) -> bool:
     words = set(_words(node))
     is_key = "key" in words and bool(words & {"private", "shared", "preshared"})

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
+
+from msgspec import Struct
 
 Key = tuple[str, ...]
 
@@ -24,7 +25,9 @@ class Step(NamedTuple):
         return self.member.partition(":")[2]
 
     def predicates(self, prefix: str = "") -> str:
-        if self.key and not self.key_names:
+        if not self.key:
+            return ""
+        if not self.key_names:
             return f"[{self.key[0]}]"
         return "".join(
             f"[{'' if name == '.' else prefix}{name}={literal(value)}]"
@@ -35,8 +38,7 @@ class Step(NamedTuple):
 Steps = tuple[Step, ...]
 
 
-@dataclass(frozen=True, slots=True, repr=False)
-class Path:
+class Path(Struct, frozen=True):
     """Where a node is. `str(path)` is an XPath without prefixes: `/fans/fan[id='1']/speed`."""
 
     steps: Steps = ()

@@ -6,6 +6,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
+from msgspec import Struct
+
 from backplane.yang.changes import Change, diff, patch
 from backplane.yang.checks import check_must, check_reference, has_target, not_allowed, not_unique
 from backplane.yang.constraints import Assertion, Condition, Reference
@@ -35,8 +37,7 @@ class Footprint:
         self.writes.add(token)
 
 
-@dataclass(frozen=True)
-class Validated:
+class Validated(Struct, frozen=True):
     """`tree` and `changes` include the removal of nodes whose `when` turned false."""
 
     tree: Node
