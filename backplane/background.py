@@ -32,17 +32,27 @@ class Background:
         if not task.cancelled() and (error := task.exception()):
             log.error("a task failed", exc_info=error)
 
-    async def shielded(self, work: Coroutine[Any, Any, None]) -> None:
-        """Wait for work that runs to its end even if the caller is cancelled."""
+    def outcome(self, work: Coroutine[Any, Any, None]) -> asyncio.Future[Exception | None]:
+        """Start work that runs to its end even if the future, which gives what it raised, is cancelled."""
+        outcome: asyncio.Future[Exception | None] = asyncio.get_running_loop().create_future()
 
-        async def outcome() -> RpcError | None:
+        async def run() -> None:
+            failure = None
             try:
                 await work
-            except RpcError as error:
-                return error
-            return None
+            except Exception as error:
+                failure = error
+                if not isinstance(error, RpcError):
+                    log.exception("a task failed")
+            if not outcome.done():
+                outcome.set_result(failure)
 
-        if error := await asyncio.shield(self.start(outcome())):
+        self.start(run()).add_done_callback(lambda _: outcome.cancel())
+        return outcome
+
+    async def shielded(self, work: Coroutine[Any, Any, None]) -> None:
+        """Wait for work that runs to its end even if the caller is cancelled."""
+        if error := await self.outcome(work):
             raise error
 
     def cancel(self) -> None:

@@ -8,20 +8,26 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, Token
 from datetime import UTC, datetime
+from types import MappingProxyType
 
 from backplane.terminal import inert, inert_json, one_line
 
 FORMAT_VARIABLE = "CARDCAGE_LOG_FORMAT"
 
-_about: ContextVar[Mapping[str, object] | None] = ContextVar("about", default=None)
+_about: ContextVar[Mapping[str, object]] = ContextVar("about", default=MappingProxyType({}))
+
+
+def label(**fields: object) -> Token[Mapping[str, object]]:
+    """For the rest of this task, and in those that it starts, lines carry the fields that have a value."""
+    return _about.set({**_about.get(), **{name: value for name, value in fields.items() if value}})
 
 
 @contextmanager
 def about(**fields: object) -> Iterator[None]:
-    """Within this, and in the tasks that it starts, lines carry those of the fields that have a value."""
-    token = _about.set({**(_about.get() or {}), **{name: value for name, value in fields.items() if value}})
+    """A label that ends with the block."""
+    token = label(**fields)
     try:
         yield
     finally:
@@ -30,7 +36,7 @@ def about(**fields: object) -> Iterator[None]:
 
 class Formatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
-        fields = " ".join(f"{name}={value}" for name, value in (_about.get() or {}).items())
+        fields = " ".join(f"{name}={value}" for name, value in _about.get().items())
         return one_line(super().formatMessage(record) + (f" [{fields}]" if fields else ""))
 
     def formatException(self, ei: object) -> str:
@@ -47,7 +53,7 @@ class _JsonFormatter(logging.Formatter):
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
             **self._fixed,
-            **(_about.get() or {}),
+            **_about.get(),
             "message": record.getMessage(),
         }
         if record.exc_info:
@@ -56,6 +62,9 @@ class _JsonFormatter(logging.Formatter):
 
 
 def start_logging(who: str, level: int = logging.INFO, is_card: bool = False) -> None:
+    # No line shows where it was logged, or by which thread, and finding that out is most of its cost.
+    logging._srcfile = None
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     handler = logging.StreamHandler()
     if os.environ.get(FORMAT_VARIABLE) == "json":
         handler.setFormatter(_JsonFormatter({"process": who} | ({"card": who} if is_card else {})))

@@ -13,7 +13,7 @@ from benchmarks.measuring import Targets, scratch_chassis
 from tests.harness import REPOSITORY
 
 CARDS, CLIENTS, BUSY = 64, 500, 16
-SECONDS = 3
+SECONDS, ROUNDS = 3, 5
 
 
 def ports(cards, milliseconds, turn):
@@ -48,7 +48,8 @@ async def main(targets, chassis):
     start_cards(chassis, range(BUSY))
     server = Server.of(chassis)
     clients = [await Client.connect(server) for _ in range(BUSY)]
-    many, one = await commit_rate(clients), await commit_rate(clients[:1])
+    rates = [(await commit_rate(clients), await commit_rate(clients[:1])) for _ in range(ROUNDS)]
+    many, one = map(statistics.median, zip(*rates, strict=True))
     targets.at_least("16 clients / 1, on cards that take 5 ms", many, one, 4, "commits a second")
     times = [await clients[0].configure(ports(range(BUSY), 50, turn)) for turn in range(21)]
     targets.at_most("a commit across 16 cards that take 50 ms / the bound", statistics.median(times), 100, 1)

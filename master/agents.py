@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
 from lxml.etree import _Element as Element
+from msgspec import Struct
 
 from backplane.errors import RpcError
 from backplane.netconf.channel import Closed
@@ -21,6 +23,8 @@ from backplane.yang.region import Region
 from backplane.yang.schema import Schema
 from lfb import sm
 from master.access import UNRESTRICTED, Access
+
+_SLOWEST_CLOCK = 0.999  # NTP slews a clock by half as much at most
 
 
 class State(Enum):
@@ -36,8 +40,7 @@ class Unanswered(RpcError):
     """What the sub-agent did with the request is not known."""
 
 
-@dataclass(frozen=True)
-class Origin:
+class Origin(Struct, frozen=True):
     """Whose request the master is working on. Session 0 is the master itself."""
 
     session_id: int = 0
@@ -149,6 +152,7 @@ class Card(SubAgent):
         self.silent = False
         self.problem = ""
         self.sequence = 0
+        self._clocks: tuple[float, float] | None = None  # its own as last heard, and ours then
         self.doubts = 0  # counts the reasons to resync, so that one that comes during a resync is not lost
         self.needs_sync = asyncio.Event()
         self.needs_sync.set()
@@ -172,6 +176,16 @@ class Card(SubAgent):
         if self.needs_sync.is_set():
             return State.OUT_OF_SYNC if self.problem else State.SYNCING
         return State.IN_SYNC
+
+    def heard_clock(self, clock: float) -> None:
+        self._clocks = clock, time.monotonic()
+
+    def clock_in(self, seconds: float) -> float | None:
+        """A time that its clock will have reached in so many seconds, however its rate differs from ours."""
+        if self._clocks is None:
+            return None
+        clock, heard_at = self._clocks
+        return clock + (time.monotonic() - heard_at + seconds) * _SLOWEST_CLOCK
 
     def doubt(self, problem: str = "") -> None:
         """The card may not hold its slice."""

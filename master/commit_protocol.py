@@ -2,14 +2,17 @@
 
 Every participant checks, then every one applies, then the store is written. After any failure, each that
 was asked to apply undoes it. One whose apply or undo cannot be accounted for is in doubt, and is resynced.
+
+A lone participant waits for no other, so it may be allowed to apply ahead: straight after its own check.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Generic, TypeVar
+
+from msgspec import Struct
 
 P = TypeVar("P")
 
@@ -23,12 +26,12 @@ class Step(Enum):
 
 class Answer(Enum):
     OK = auto()
+    APPLIED = auto()  # to a check: it passed, and was applied ahead
     ERROR = auto()
     NONE = auto()  # too late, or the link was lost
 
 
-@dataclass(frozen=True)
-class Ask(Generic[P]):
+class Ask(Struct, Generic[P], frozen=True):
     """A step to start. The write is asked of None, which stands for the store."""
 
     participant: P | None
@@ -38,8 +41,9 @@ class Ask(Generic[P]):
 class Commit(Generic[P]):
     """`succeeded` is None until it is over."""
 
-    def __init__(self, participants: Iterable[P], check_only: bool = False) -> None:
+    def __init__(self, participants: Iterable[P], check_only: bool = False, ahead: bool = False) -> None:
         self._participants = list(participants)
+        self.ahead = ahead and len(self._participants) == 1 and not check_only
         self._check_only = check_only
         self._step = Step.CHECK
         self._awaited: set[P | None] = set()
@@ -52,9 +56,14 @@ class Commit(Generic[P]):
 
     def answered(self, participant: P | None, answer: Answer) -> list[Ask[P]]:
         self._awaited.remove(participant)
+        if answer is Answer.APPLIED:
+            if not (self.ahead and self._step is Step.CHECK):
+                raise ValueError("only a check that may be applied ahead can be answered so")
+            return self._begin(Step.WRITE)
         self._failed |= answer is not Answer.OK
         # A check changes nothing, so after a failure the rest need not be heard.
         if self._step is Step.CHECK and self._failed:
+            self.in_doubt = self._participants if self.ahead and answer is Answer.NONE else []
             self.succeeded = False
             return []
         lost = answer is Answer.NONE or (self._step is Step.UNDO and answer is Answer.ERROR)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -11,6 +13,17 @@ from prometheus_client.registry import Collector
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 
 Samples = Iterable[tuple[Sequence[str], float]]
+
+
+class Timings:
+    """Of one commit. Each of `steps` is a step's name, its card and its seconds."""
+
+    def __init__(self) -> None:
+        self._start = time.perf_counter()
+        self.steps: list[tuple[str, str, float]] = []
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
 
 
 class Metrics(Collector):
@@ -25,8 +38,10 @@ class Metrics(Collector):
         ProcessCollector(registry=self._registry)
         self._registry.register(self)
 
-    def _timer(self, name: str, meaning: str, labels: Sequence[str]) -> Histogram:
-        return Histogram(name, meaning, labels, "cardcage", buckets=_SECONDS, registry=self._registry)
+    def _timer(self, name: str, meaning: str, labels: Sequence[str]) -> Callable[..., Histogram]:
+        """Gives the series for values of `labels`. The library's own lookup costs more than a sample."""
+        family = Histogram(name, meaning, labels, "cardcage", buckets=_SECONDS, registry=self._registry)
+        return cache(family.labels)
 
     def _counter(self, name: str, meaning: str, labels: Sequence[str]) -> Counter:
         return Counter(name, meaning, labels, "cardcage", registry=self._registry)

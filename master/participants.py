@@ -17,6 +17,7 @@ from backplane.yang.changes import Change, diff
 from backplane.yang.packing import pack
 from backplane.yang.schema import Schema
 from backplane.yang.tree import EMPTY, Node
+from backplane.yang.xml_reader import split_tag
 from master.agents import Card, SubAgent
 from master.commit_protocol import Step
 from master.plain_edits import PlainEdit, write_back
@@ -28,7 +29,8 @@ class Participant(Protocol):
     @property
     def agent(self) -> SubAgent: ...
 
-    async def take(self, step: Step, label: Label | None) -> None: ...
+    async def take(self, step: Step, label: Label | None, ahead: bool) -> float | None:
+        """With `ahead`, a check may be applied too. If it was, this gives the seconds that the apply took."""
 
 
 class CardPart:
@@ -65,38 +67,48 @@ class CardPart:
         weight = len(self._packed) + sum(256 for change in self._changes if change.after is None)
         self._seconds = self._timeout * (1 + weight // (BYTES_PER_TIMEOUT // 8) / 8)
 
-    async def _ask(self, operation: msgspec.Struct, step: str, label: Label | None) -> Element:
-        return await self.agent.ask(
+    def _ask(self, operation: msgspec.Struct, step: str, label: Label | None) -> Awaitable[Element]:
+        return self.agent.ask(
             managed.write(operation), self._seconds, self._schema, step, label, self._path, self._link
         )
 
-    async def _check(self, label: Label | None) -> Element:
+    def _check(self, ahead: bool) -> managed.Check:
+        # A card that was frozen, or cut off, must not apply what the operator has been told has failed.
+        apply_by = self.agent.clock_in(self._seconds / 2) if ahead else None
         changes = msgspec.Raw(self._packed)
-        check = managed.Check(
-            self._sequence, self._seconds, self.whole, changes, self._previewing, self._cause
+        return managed.Check(
+            self._sequence, self._seconds, self.whole, changes, self._previewing, self._cause, apply_by
         )
-        answer = await self._ask(check, "check", label)
-        if self._previewing and (preview := child(answer, "preview")) is not None:
-            self.preview = managed.read(preview, managed.Preview)
-        return answer
 
-    async def take(self, step: Step, label: Label | None) -> None:
+    async def take(self, step: Step, label: Label | None, ahead: bool) -> float | None:
         if step is not Step.CHECK:
-            await self._ask(
-                (managed.Apply if step is Step.APPLY else managed.Undo)(self._sequence, self._cause),
-                step.value,
-                label,
-            )
-        elif (brought := child(await self._check(label), "join")) is not None:
+            operation = managed.Apply if step is Step.APPLY else managed.Undo
+            await self._ask(operation(self._sequence, self._cause), step.value, label)
+            return None
+        applied, brought = self._heard(await self._ask(self._check(ahead), "check", label))
+        if brought:
             try:
-                whole_slice = await self._on_loaded(
-                    self.agent, self._link, managed.read(brought, managed.Join)
-                )
+                whole_slice = await self._on_loaded(self.agent, self._link, brought)
             except RpcError as error:
                 raise self.agent.blame(error, step.value, "cannot take", self._path) from None
             if whole_slice is not None:
                 self._prepare(whole_slice)
-                await self._check(label)
+                self._heard(await self._ask(self._check(ahead=False), "check", label))
+        return applied
+
+    def _heard(self, answer: Element) -> tuple[float | None, managed.Join | None]:
+        applied = brought = None
+        for told in answer:
+            match split_tag(told)[1]:
+                case "checked":
+                    checked = managed.read(told, managed.Checked)
+                    self.agent.heard_clock(checked.clock)
+                    applied = checked.applied
+                case "preview":
+                    self.preview = managed.read(told, managed.Preview)
+                case "join":
+                    brought = managed.read(told, managed.Join)
+        return applied, brought
 
     async def confirm(self) -> None:
         await self._ask(managed.Confirm(), "confirm", None)
@@ -113,7 +125,7 @@ class PlainPart:
         self._timeout = timeout
         self._earlier: Element | None = None
 
-    async def take(self, step: Step, label: Label | None) -> None:
+    async def take(self, step: Step, label: Label | None, ahead: bool) -> None:
         async def ask(body: str) -> Element:
             return await self.agent.ask(
                 body, self._timeout, self._schema, step.value, label, self._edit.regions[0]

@@ -10,7 +10,7 @@ from enum import Enum, auto
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
 from backplane.store import Store
-from backplane.yang.changes import Change, diff, patch
+from backplane.yang.changes import Change, diff
 from backplane.yang.index import Index, IndexUpdate
 from backplane.yang.path import Step
 from backplane.yang.schema import Schema
@@ -21,6 +21,7 @@ from lfb import sm
 from master import sm_tables
 from master.agents import Card, CardRecord, Origin
 from master.locks import Datastore, Locks
+from master.outlook import Outlook
 from master.plain_edits import PlainEdit
 from master.registry import Registry
 from master.reservations import SCHEMA, Reservation, Reservations
@@ -75,7 +76,7 @@ class Planner:
     ) -> None:
         self._store, self._registry, self._locks = store, registry, locks
         self._reservations, self._index = reservations, index
-        self.shares = RuleShares()
+        self.shares, self.outlook = RuleShares(), Outlook(store)
 
     def slice_of(self, card: Card, tree: Node, schema: Schema, slices: Slices[Card]) -> Node:
         return self.shares.added_to(schema, card, tree, slices.clip(tree, card))
@@ -183,16 +184,14 @@ class Planner:
     def _read_overtaken(self, request: Request, plan: Plan) -> None:
         """Part of an edit may change nothing now, but would once the commits under way have landed."""
         root, held = self._store.schema.root, self._reservations.held
-        landing = [other.changes for other in held if other.changes]
+        landing = [other for other in held if other.changes]
         if (
             not landing
             or not plan.changes
             or any(plan.footprint.conflicts(other.footprint) for other in held)
         ):
             return
-        later = self._store.tree
-        for changes in landing:
-            later = patch(root, later, changes)
+        later = self.outlook.after(landing)
         with suppress(RpcError):  # then this edit comes first
             for change in diff(root, later, self._edited(request, later)):
                 prefixes = (change.path.steps[: n + 1] for n in range(len(change.path.steps)))

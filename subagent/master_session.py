@@ -9,6 +9,7 @@ from typing import Protocol
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
+from backplane.logs import label
 from backplane.netconf import managed, names
 from backplane.netconf.channel import HELLO_SECONDS, Channel
 from backplane.netconf.get_schema import schema_reply
@@ -127,11 +128,7 @@ class MasterSession:
             case _ if not self.is_primary():
                 raise RpcError("access-denied", "this master is not its primary")
             case names.CARD_LINK, "check":
-                preview = await steps.check(managed.read(operation, managed.Check))
-                told = managed.write(preview) if preview else ""
-                if steps.checked_loadout is not self._known:  # a load is part of its commit
-                    told += managed.write(card.introduction(steps.checked_loadout))
-                return told or OK
+                return await self._check(managed.read(operation, managed.Check))
             case names.CARD_LINK, "apply":
                 await steps.write(managed.read(operation, managed.Apply))
             case names.CARD_LINK, "undo":
@@ -145,3 +142,12 @@ class MasterSession:
             case _:
                 return await card.services.rpc(operation)
         return OK
+
+    async def _check(self, step: managed.Check) -> str:
+        label(user=step.cause.user, commit=step.cause.commit)
+        steps = self._card.steps
+        preview = await steps.check(step)
+        told = managed.write(preview) if preview else ""
+        if loads := steps.checked_loadout is not self._known:  # a load is part of its commit
+            told += managed.write(self._card.introduction(steps.checked_loadout))
+        return managed.write(await steps.apply_ahead(step, not loads and self.is_primary())) + told

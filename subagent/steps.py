@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
+from msgspec import Struct
+
 from backplane.background import Background
 from backplane.errors import RpcError
-from backplane.logs import about
-from backplane.netconf.managed import Apply, Check, Preview, Undo
+from backplane.logs import label
+from backplane.netconf.managed import Apply, Cause, Check, Checked, Preview, Undo
 from backplane.yang.changes import Change, diff, patch
 from backplane.yang.fit import check_changes_fit
 from backplane.yang.packing import unpack
@@ -28,6 +31,7 @@ from subagent.rules.admission import Vet, check_valid
 log = logging.getLogger(__name__)
 
 _INLINE_BYTES = 1 << 14  # larger changes are worked out in a thread, so that keep-alives are still answered
+_AHEAD_SECONDS = 0.05  # how long a check's reply waits for its apply; beyond it the master must know the step
 
 # From the inputs before a commit, and those with its direct configuration, to all that follows from that.
 Preparation = Callable[[Inputs, Inputs, Check], Awaitable[Inputs]]
@@ -42,8 +46,7 @@ class Rules(Protocol):
     async def preview(self, after: Inputs) -> Preview: ...
 
 
-@dataclass(frozen=True)
-class _Checked:
+class _Accepted(Struct, frozen=True):
     commit: tuple[int, int]
     before: Inputs
     after: Inputs
@@ -62,7 +65,8 @@ class Steps:
         self._running = Background()
         self._link = 0
         self._newest = (0, 0)  # the link and sequence number of the newest commit
-        self._checked: _Checked | None = None
+        self._checked: _Accepted | None = None
+        self._ahead: tuple[tuple[int, int], asyncio.Future[Exception | None]] | None = None
 
     @property
     def loadout(self) -> Loadout:
@@ -91,10 +95,6 @@ class Steps:
             await self._settle()
 
     async def check(self, step: Check) -> Preview | None:
-        with about(user=step.cause.user, commit=step.cause.commit):
-            return await self._check(step)
-
-    async def _check(self, step: Check) -> Preview | None:
         commit = (self._link, step.sequence)
         self._newest = max(self._newest, commit)
         try:
@@ -111,7 +111,7 @@ class Steps:
                 after = await prepare(self.inputs, after, step)
             after = self._yielding(after)
             plan = self._fit(changes, after) if small else await asyncio.to_thread(self._fit, changes, after)
-            self._checked = _Checked(commit, self.inputs, *await self._accepted(after, plan, step.seconds))
+            self._checked = _Accepted(commit, self.inputs, *await self._accepted(after, plan, step.seconds))
             return await self.rules.preview(self._checked.after) if step.preview and self.rules else None
         finally:
             self.unapplied = self._checked.after.loadout if self._checked else None
@@ -154,12 +154,31 @@ class Steps:
         inputs = replace(inputs, rendered=EMPTY)
         return await self.rules.admissible(inputs, vet) if self.rules else (inputs, await vet(inputs))
 
+    async def apply_ahead(self, step: Check, allowed: bool) -> Checked:
+        """Straight after its check. Gives the check's reply, with the apply if that went well and quickly.
+
+        Otherwise the master asks for the apply as usual, and hears then how this one has ended.
+        """
+        start = time.monotonic()  # the loop's own clock stands still while a handler blocks
+        if not (allowed and self._checked and step.apply_by is not None and start <= step.apply_by):
+            return Checked(start)
+        commit = self._checked.commit
+        outcome = self._running.outcome(self._write(commit, step.cause, undo=False))
+        self._ahead = commit, outcome
+        await asyncio.wait([outcome], timeout=min(_AHEAD_SECONDS, step.seconds / 4))
+        now = time.monotonic()
+        return Checked(now, now - start if outcome.done() and not outcome.result() else None)
+
     async def write(self, step: Apply | Undo) -> None:
         """Once begun, a write goes on to its end even if the link is lost."""
-        with about(user=step.cause.user, commit=step.cause.commit):
-            await self._running.shielded(self._write((self._link, step.sequence), isinstance(step, Undo)))
+        commit, undo = (self._link, step.sequence), isinstance(step, Undo)
+        if undo or not self._ahead or self._ahead[0] != commit:
+            await self._running.shielded(self._write(commit, step.cause, undo))
+        elif error := await asyncio.shield(self._ahead[1]):
+            raise error
 
-    async def _write(self, commit: tuple[int, int], undo: bool) -> None:
+    async def _write(self, commit: tuple[int, int], cause: Cause, undo: bool) -> None:
+        label(user=cause.user, commit=cause.commit)
         async with self._queue:
             self._require_newest(commit)
             checked, self.unapplied = self._checked, None

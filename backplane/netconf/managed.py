@@ -72,7 +72,10 @@ class Cause(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Check(msgspec.Struct, frozen=True):
-    """Would the card take these packed changes? With `whole`, they build its entire slice from nothing."""
+    """Would the card take these packed changes? With `whole`, they build its entire slice from nothing.
+
+    Until its own clock reaches `apply_by`, the card may apply them as soon as they have passed.
+    """
 
     sequence: int
     seconds: float
@@ -80,6 +83,14 @@ class Check(msgspec.Struct, frozen=True):
     changes: msgspec.Raw
     preview: bool = False
     cause: Cause = Cause()
+    apply_by: float | None = None
+
+
+class Checked(msgspec.Struct, frozen=True):
+    """The reply to a check. `applied` is how many seconds the apply took, if the card has done it ahead."""
+
+    clock: float
+    applied: float | None = None
 
 
 class Preview(msgspec.Struct, frozen=True):

@@ -12,6 +12,7 @@ from typing import Any
 import msgspec
 
 from backplane.errors import RpcError, SetupError
+from backplane.logs import about
 from backplane.netconf.managed import Apply, Cause, Check, Undo
 from backplane.store import Store
 from backplane.yang.changes import Change
@@ -146,7 +147,8 @@ class ForwardingElement:
         else:
             changes = [Change(Path(sm.entry_steps(tables.name)), None, tables.entry(steps.loadout.schema))]
         packed = msgspec.Raw(pack_changes(changes))
-        await steps.check(Check(sequence, CHECK_SECONDS, whole, packed, cause=cause))
+        with about(user=cause.user):
+            await steps.check(Check(sequence, CHECK_SECONDS, whole, packed, cause=cause))
         try:
             await steps.write(Apply(sequence, cause))
             self._proposed = indices

@@ -1,4 +1,5 @@
 import itertools
+import signal
 
 import pytest
 
@@ -48,6 +49,33 @@ def test_a_card_that_fails_a_step_is_named_and_nothing_changes(operator, cards, 
         a.process.wait()
     a.recover()
     assert agreed_speeds(operator, a, b) == before
+
+
+@pytest.mark.parametrize(
+    ("step", "action"), [("check", "refuse"), ("check", "stop"), ("apply", "raise"), ("apply", "hang")]
+)
+def test_a_lone_card_that_fails_a_step_is_named_and_nothing_changes(operator, cards, step, action):
+    a, _ = cards
+    before, calls, speed = agreed_speeds(operator, a), len(a.calls), next(speeds)
+    a.cue(step, action)
+    with pytest.raises(Refusal) as caught:
+        operator.edit(ports({"a/1": speed}))
+    assert (caught.value.info["card"], caught.value.info["step"]) == ("a", step)
+    a.recover()
+    assert agreed_speeds(operator, a) == before
+    written = [changes[0][2] for call, changes in a.calls[calls:] if call != "check"]
+    assert written == ([] if step == "check" else [speed, before["a/1"]])
+
+
+def test_a_card_that_was_frozen_never_applies_the_edit_that_failed_meanwhile(operator, cards):
+    a, _ = cards
+    before, calls = agreed_speeds(operator, a), len(a.calls)
+    a.process.send_signal(signal.SIGSTOP)
+    with pytest.raises(Refusal, match="no answer"):
+        operator.edit(ports({"a/1": next(speeds)}))
+    a.recover()
+    assert agreed_speeds(operator, a) == before
+    assert "apply" not in [call for call, _ in a.calls[calls:]]
 
 
 @pytest.mark.parametrize("action", ["refuse", "raise", "hang", "stop", "die"])

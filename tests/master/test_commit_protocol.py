@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from master.commit_protocol import Answer, Ask, Commit, Step
 
 
-def run(cards, answers, choose=lambda asks: asks[0], check_only=False):
+def run(cards, answers, choose=lambda asks: asks[0], check_only=False, ahead=False):
     """The finished commit, and all that it asked. Whatever `answers` does not name goes well."""
-    commit = Commit(cards, check_only)
+    commit = Commit(cards, check_only, ahead)
     waiting = commit.start()
     asked = list(waiting)
     while commit.succeeded is None:
@@ -37,11 +37,36 @@ def test_a_refusal_does_not_wait_for_the_other_checks():
     assert commit.succeeded is False
 
 
+def test_a_lone_card_that_applied_ahead_is_asked_nothing_more():
+    commit, asked = run("a", {("a", Step.CHECK): Answer.APPLIED}, ahead=True)
+    assert commit.succeeded
+    assert asked == [("a", Step.CHECK), (None, Step.WRITE)]
+
+
+def test_what_was_applied_ahead_is_undone_if_the_write_fails():
+    commit, asked = run(
+        "a", {("a", Step.CHECK): Answer.APPLIED, (None, Step.WRITE): Answer.ERROR}, ahead=True
+    )
+    assert commit.succeeded is False
+    assert asked[-1] == ("a", Step.UNDO)
+
+
+@pytest.mark.parametrize(("answer", "in_doubt"), [(Answer.NONE, ["a"]), (Answer.ERROR, [])])
+def test_a_card_that_may_have_applied_ahead_is_in_doubt_unless_it_answers(answer, in_doubt):
+    assert run("a", {("a", Step.CHECK): answer}, ahead=True)[0].in_doubt == in_doubt
+
+
+@pytest.mark.parametrize(("cards", "check_only"), [("ab", False), ("a", True)])
+def test_no_card_applies_ahead_beside_another_or_in_a_dry_run(cards, check_only):
+    assert not Commit(cards, check_only, ahead=True).ahead
+
+
+PLAIN = [Answer.OK, Answer.ERROR, Answer.NONE]
 STEPS = [(card, step) for card in "abc" for step in (Step.CHECK, Step.APPLY, Step.UNDO)]
 
 
 @given(
-    st.dictionaries(st.sampled_from([*STEPS, (None, Step.WRITE)]), st.sampled_from(Answer), max_size=5),
+    st.dictionaries(st.sampled_from([*STEPS, (None, Step.WRITE)]), st.sampled_from(PLAIN), max_size=5),
     st.randoms(use_true_random=False),
 )
 def test_every_card_ends_in_agreement_with_the_store_or_in_doubt(answers, random):

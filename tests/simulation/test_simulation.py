@@ -7,7 +7,7 @@ import pytest
 from backplane.store import Store
 from backplane.yang.validation import Footprint
 from master.agents import Card
-from master.commit_protocol import Step
+from master.commit_protocol import Answer, Commit, Step
 from master.participants import CardPart
 from master.redundancy import log
 from master.redundancy.etcd import created_at
@@ -33,6 +33,17 @@ def test_a_seed_gives_the_same_run_each_time():
     assert first[0] != first[1]
 
 
+def test_commits_with_one_card_are_applied_ahead(monkeypatch):
+    answers, answered = [], Commit.answered
+
+    def noting(self, participant, answer):
+        answers.append(answer)
+        return answered(self, participant, answer)
+
+    monkeypatch.setattr(Commit, "answered", noting)
+    assert any(simulate(seed) and Answer.APPLIED in answers for seed in range(10))
+
+
 def acknowledge_before_the_write(patches):
     write = Store.write
 
@@ -56,9 +67,8 @@ def tear_the_write(patches):
 def skip_undo(patches):
     take = CardPart.take
 
-    async def no_undo(self, step, label):
-        if step is not Step.UNDO:
-            await take(self, step, label)
+    async def no_undo(self, step, *rest):
+        return None if step is Step.UNDO else await take(self, step, *rest)
 
     patches.setattr(CardPart, "take", no_undo)
 

@@ -13,10 +13,11 @@ import pytest
 from backplane import store
 from backplane.errors import RpcError
 from backplane.yang.changes import patch
-from master import history
+from master import agents, history
 from master.agents import CardRecord, Origin, State
 from master.planning import Request
 from master.redundancy import log, peer
+from subagent import steps
 from subagent.master_session import data_regions
 from tests.simulation import rack
 from tests.simulation.checker import Checker
@@ -156,6 +157,8 @@ def _stand_in(patches, loop):
     clock = SimpleNamespace(monotonic=itertools.count(0, 2).__next__, sleep=lambda seconds: None)
     no_thread = SimpleNamespace(start=lambda: None)
     patches.setattr(log, "time", clock)
+    patches.setattr(agents, "time", SimpleNamespace(monotonic=loop.time))
+    patches.setattr(steps, "time", SimpleNamespace(monotonic=lambda: 1000 + loop.time()))  # another host's
     patches.setattr(peer, "threading", SimpleNamespace(Thread=lambda **_: no_thread, Event=threading.Event))
     patches.setattr(peer, "Lease", TimerLease)
     patches.setattr(history, "timestamp", lambda: "2000-01-01T00:00:00Z")

@@ -2,6 +2,8 @@
 
 import asyncio
 import itertools
+import math
+import time
 from decimal import Decimal
 
 import msgspec
@@ -54,10 +56,11 @@ class Tray:
     def tree(self, **tray):
         return from_json(self.schema, self.schema.root, {"tray": tray})
 
-    async def check(self, **tray):
+    async def check(self, apply_by=None, **tray):
         self.number = next(self.numbers)
         whole = pack(diff(self.schema.root, EMPTY, self.tree(**tray)))
-        await self.steps.check(Check(self.number, 30, True, msgspec.Raw(whole)))
+        self.step = Check(self.number, 30, True, msgspec.Raw(whole), apply_by=apply_by)
+        await self.steps.check(self.step)
 
     async def commit(self, **tray):
         await self.check(**tray)
@@ -157,3 +160,31 @@ async def test_an_exception_in_a_handler_fails_only_that_step(tray, is_async, st
             await tray.commit(mode="quiet")
         await tray.commit(mode="quiet")
     assert len(calls) == 2 and len(tray.saved) == 1
+
+
+async def test_what_is_applied_ahead_is_not_applied_again_and_can_be_undone(tray):
+    await tray.commit()
+    await tray.check(math.inf, mode="quiet")
+    await tray.steps.apply_ahead(tray.step, allowed=True)
+    await tray.steps.settle()
+    assert tray.batches[1:] == [[("/tray/mode", "auto", "quiet")]]
+    await tray.steps.write(Apply(tray.number))
+    await tray.undo()
+    assert tray.batches[2:] == [[("/tray/mode", "quiet", "auto")]]
+
+
+async def test_the_apply_step_tells_of_a_failure_ahead(tray):
+    await tray.check(math.inf, mode="quiet")
+    tray.failures = 1
+    assert (await tray.steps.apply_ahead(tray.step, allowed=True)).applied is None
+    with pytest.raises(RpcError, match="the bus is stuck"):
+        await tray.steps.write(Apply(tray.number))
+    assert len(tray.batches) == 1
+
+
+@pytest.mark.parametrize(("seconds", "allowed"), [(-1, True), (None, True), (1000, False)])
+async def test_nothing_is_applied_ahead_late_or_unasked(tray, seconds, allowed):
+    await tray.check(seconds and time.monotonic() + seconds, mode="quiet")
+    assert (await tray.steps.apply_ahead(tray.step, allowed)).applied is None
+    await tray.steps.settle()
+    assert tray.batches == []

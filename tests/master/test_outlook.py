@@ -1,0 +1,30 @@
+from types import SimpleNamespace
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from backplane.yang.changes import patch
+from backplane.yang.tree import EMPTY
+from backplane.yang.validation import Footprint
+from master.outlook import Outlook
+from master.reservations import Reservation
+from tests.simulation import rack
+
+EVENTS = st.tuples(
+    st.sampled_from(["begin", "begin", "land", "fail"]), st.sampled_from("abcd"), st.booleans()
+)
+
+
+@given(st.lists(EVENTS, max_size=40))
+def test_the_outlook_is_running_with_the_commits_under_way_however_they_end(events):
+    store = SimpleNamespace(schema=rack.schema(), tree=EMPTY)
+    outlook, held, root = Outlook(store), {}, store.schema.root
+    for number, (event, port, asked) in enumerate(events):
+        if event == "begin" and port not in held:
+            held[port] = Reservation(Footprint(), [rack.setting("port", port, number % 5 or None)])
+        elif event != "begin" and (commit := held.pop(port, None)) and event == "land":
+            store.tree = patch(root, store.tree, commit.changes)
+            outlook.landed(commit)
+        if asked:
+            wanted = patch(root, store.tree, [commit.changes[0] for commit in held.values()])
+            assert rack.values(outlook.after(held.values()), "port") == rack.values(wanted, "port")
