@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Awaitable
 from itertools import count
+from typing import Literal
 
 from backplane.addresses import join_address
 from backplane.background import Background
@@ -25,15 +26,22 @@ MAX_UNSENT_BYTES = 16 << 20
 IDLE_SECONDS = 60.0  # then it is sent an echo, and has as long again to answer
 _TERMINATOR_SECONDS = 0.05
 _TURN_SECONDS = 0.005
+_TURN_BYTES = 64 << 10  # a longer reply ends the turn
 _ids = count(1)
+
+# Why requests are not being taken: the peer is not reading, it is others' turn, or a result is awaited.
+_Wait = Literal["writing", "turn", "result", "closed"]
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, engine: Engine, settings: Settings, peers: set[Connection], work: Background) -> None:
-        self._engine, self._settings, self._peers, self._work = engine, settings, peers, work
+    def __init__(
+        self, engine: Engine, settings: Settings, connections: set[Connection], work: Background
+    ) -> None:
+        self._engine, self._settings, self._work = engine, settings, work
+        self._connections = connections
         self._splitter = Splitter(MAX_UNIDENTIFIED_BYTES)
-        self._waits: set[str] = set()  # why requests are not being taken
-        self._first: Envelope | None = None
+        self._waits: set[_Wait] = set()
+        self._first: Envelope | None = None  # held until the peer's framing is known
         self._outbox: list[bytes] | None = None  # while requests are being answered
         self._allowance = MAX_UNSENT_BYTES
         self._opened = self._heard = time.monotonic()
@@ -49,15 +57,15 @@ class Connection(asyncio.Protocol):
         # RFC 5280 section 4.1.2.6: the subject may be empty, and then the alternative names stand for it.
         holder = certificate.get("subject") or certificate.get("subjectAltName", "")
         self._element = Element(next(_ids) % 2**32, remote, local, str(holder), self._send)
-        if len(self._peers) >= self._settings.opflex.max_elements:
+        if len(self._connections) >= self._settings.opflex.max_elements:
             self._close("there are too many connections")
         elif not self._engine.is_serving:
             self._transport.abort()
-        self._peers.add(self)
+        self._connections.add(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._waits.add("closed")
-        self._peers.discard(self)
+        self._connections.discard(self)
         self._engine.leave(self._element)
 
     def data_received(self, data: bytes) -> None:
@@ -78,12 +86,12 @@ class Connection(asyncio.Protocol):
         self._allowance = MAX_UNSENT_BYTES
         self._resume("writing")
 
-    def _wait(self, reason: str) -> None:
+    def _wait(self, reason: _Wait) -> None:
         if not self._waits:
             self._transport.pause_reading()
         self._waits.add(reason)
 
-    def _resume(self, reason: str) -> None:
+    def _resume(self, reason: _Wait) -> None:
         self._waits.discard(reason)
         if not self._waits:
             self._transport.resume_reading()
@@ -96,7 +104,7 @@ class Connection(asyncio.Protocol):
         try:
             while not self._waits and (request := self._next_request()):
                 self._take(request)
-                if time.monotonic() > turn_ends or (outbox and len(outbox[-1]) > 1 << 16):
+                if time.monotonic() > turn_ends or (outbox and len(outbox[-1]) > _TURN_BYTES):
                     self._wait("turn")
                     asyncio.get_running_loop().call_soon(self._resume, "turn")
         except BadStream as error:
@@ -181,10 +189,13 @@ class Connection(asyncio.Protocol):
             self._allowance = MAX_UNSENT_BYTES + len(data)
         self._transport.write(data)
 
-    def _close(self, why: str, flush: bool = False) -> None:
+    def _close(self, why: str, *, flush: bool = False) -> None:
         log.info("closed the OpFlex connection of %s: %s", self._element.name or self._element.address, why)
         self._waits.add("closed")
-        self._transport.close() if flush else self._transport.abort()
+        if flush:
+            self._transport.close()
+        else:
+            self._transport.abort()
 
     def abort(self) -> None:
         self._transport.abort()

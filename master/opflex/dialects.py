@@ -1,4 +1,4 @@
-"""Telling the three dialects apart, and what differs in their identity, echo, replies and updates."""
+"""Telling the three dialects apart, and what differs in their identity, echo and replies."""
 
 from __future__ import annotations
 
@@ -7,9 +7,7 @@ from collections.abc import Awaitable
 import msgspec
 
 from backplane.opflex.messages import VERSION, Envelope, Identity, OpflexError, encode, read
-from backplane.opflex.object_tree import ObjectTree
 from master.opflex import draft_00, draft_01
-from master.opflex.directory import Update
 from master.opflex.element import Dialect, Element
 from master.opflex.engine import Engine
 from master.settings import Settings
@@ -23,11 +21,7 @@ def answer(
         match request.id:
             case [str(), int()]:
                 element.dialect = Dialect.AGENT
-    params = request.params
-    if params == msgspec.Raw(b"null"):
-        params = msgspec.Raw(b"[]")
-    elif memoryview(params)[0] == ord("{") and (element.dialect is Dialect.DRAFT_00 or element.name is None):
-        params = msgspec.Raw(b"[%b]" % bytes(params))  # draft-00's notation leaves this open
+    params = _as_array(element, request.params)
     if request.method == "send_identity":
         return _identify(engine, settings, element, params)
     if element.name is None and not (request.method == "echo" and element.dialect is Dialect.AGENT):
@@ -41,6 +35,14 @@ def answer(
     if role and role not in settings.opflex.roles:
         raise OpflexError(f"this master is not the {role.value}", "EUNSUPPORTED")
     return method(engine, element, params)
+
+
+def _as_array(element: Element, params: msgspec.Raw) -> msgspec.Raw:
+    if params == msgspec.Raw(b"null"):
+        return msgspec.Raw(b"[]")
+    if memoryview(params)[0] == ord("{") and (element.dialect is Dialect.DRAFT_00 or element.name is None):
+        return msgspec.Raw(b"[%b]" % bytes(params))  # draft-00's notation leaves this open
+    return params
 
 
 def _identify(engine: Engine, settings: Settings, element: Element, params: msgspec.Raw) -> bytes:
@@ -81,23 +83,7 @@ def success(element: Element, request: Envelope, result: bytes) -> bytes:
 
 def failure(element: Element, identifier: object, error: OpflexError) -> bytes:
     if element.dialect is Dialect.DRAFT_00:
-        return encode(
-            {
-                "id": identifier,
-                "result": {} if str(error) == draft_00.NO_ENDPOINTS else None,
-                "error": str(error),
-            }
-        )
+        result: object = {} if str(error) == draft_00.NO_ENDPOINTS else None  # its section 4.2.7
+        return encode({"id": identifier, "result": result, "error": str(error)})
     # With a `result`, even a null one, the agent would take it for a success.
     return encode({"id": identifier, "error": {"code": error.code, "message": str(error)}})
-
-
-def tell_policy(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
-    return (draft_00.update_policy if dialect is Dialect.DRAFT_00 else draft_01.policy_update)(
-        tree, update, dialect
-    )
-
-
-def tell_endpoints(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
-    tell = draft_00.endpoint_update_policy if dialect is Dialect.DRAFT_00 else draft_01.endpoint_update
-    return tell(tree, update, dialect)

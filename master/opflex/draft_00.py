@@ -1,9 +1,9 @@
-"""The methods of draft-00 (section 4.2), and its nested form of objects (section 4.1)."""
+"""The methods of draft-00 (section 4.2)."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any, Literal, TypeVar
 from urllib.parse import quote
@@ -11,17 +11,15 @@ from urllib.parse import quote
 from msgspec import Raw, Struct
 
 from backplane.opflex.messages import DEFAULT_PRR, Declaration, OpflexError, Prr, Role, Target, encode, read
-from backplane.opflex.object_tree import ObjectTree
 from backplane.opflex.objects import Label, ManagedObject, Property, Text
-from master.opflex.directory import Update
+from master.opflex.draft_00_forms import endpoint_form, subtrees
 from master.opflex.draft_01 import DONE, Method, trigger_policy
-from master.opflex.element import Dialect, Element
+from master.opflex.element import Element
 from master.opflex.engine import Engine
 from master.opflex.observer import Kind, Observation
 
 T = TypeVar("T")
 
-MAX_NESTING = 24  # of objects in a reply; a deeper one starts a subtree of its own
 NO_ENDPOINTS = "No endpoints found."
 
 
@@ -75,44 +73,6 @@ def _many(given: list[T] | T) -> list[T]:
     return given if isinstance(given, list) else [given]
 
 
-def _holder(tree: ObjectTree, one: ManagedObject) -> str:
-    """The deployed model keeps a reference in a child whose class ends in RSrc, which is the relation."""
-    return one.parent_uri if one.subject.endswith("RSrc") and one.parent_uri in tree.objects else one.uri
-
-
-def _bare(name: str, properties: Iterable[object] = ()) -> dict[str, Any]:
-    empty = ("children", "statistics", "from_relations", "to_relations", "faults", "health")
-    return {"name": name, "properties": list(properties)} | dict.fromkeys(empty, ())
-
-
-def _relations(tree: ObjectTree, uris: Iterable[str], source: str | None, target: str | None) -> list[object]:
-    return [
-        _bare(one.uri, [Property("source", _holder(tree, one)), Property("target", uri)])
-        for one in map(tree.objects.__getitem__, uris)
-        for _, uri in one.references()
-        if source in (None, _holder(tree, one)) and target in (None, uri)
-    ]
-
-
-def _subtrees(tree: ObjectTree, roots: Iterable[str]) -> list[dict[str, Any]]:
-    pending = list(roots)
-    return [_nested(tree, uri, pending) for uri in pending]
-
-
-def _nested(tree: ObjectTree, uri: str, too_deep: list[str], depth: int = 0) -> dict[str, Any]:
-    children = list(tree.children(uri))
-    if depth == MAX_NESTING:
-        too_deep += children
-    return _bare(uri, tree.objects[uri].properties) | {
-        "children": [
-            _nested(tree, child, too_deep, depth + 1) if depth < MAX_NESTING else _bare(child)
-            for child in children
-        ],
-        "to_relations": _relations(tree, [uri, *children], uri, None),
-        "from_relations": _relations(tree, tree.referrers(uri), None, uri),
-    }
-
-
 def _resolve_policy(engine: Engine, element: Element, params: Raw) -> bytes:
     tree = engine.policy.tree
     targets = [
@@ -125,30 +85,7 @@ def _resolve_policy(engine: Engine, element: Element, params: Raw) -> bytes:
         raise OpflexError("unknown policy name")
     engine.policy.lease(element, dict.fromkeys(targets, DEFAULT_PRR), time.monotonic())
     roots = dict.fromkeys(root for target in targets for root in tree.roots(target))
-    return encode({"policy": _subtrees(tree, roots), "prr": DEFAULT_PRR})
-
-
-def update_policy(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
-    """The smallest subtrees that hold all that changed. The draft has no deletion, so one gets a `status`."""
-    tops: list[str] = []
-    covered: set[str] = set()
-    for uri in update.replace:  # a new child needs no parent sent, since its name implies that
-        if uri not in covered:
-            tops.append(uri)
-            covered.update(tree.below(uri))
-    gone = {one.uri for one in update.delete}
-    subtrees = _subtrees(tree, tops)
-    subtrees += [
-        _bare(o.uri) | {"status": "deleted"}
-        for o in update.delete
-        if o.parent_uri not in gone and o.parent_uri not in covered
-    ]
-    names = [subtree["name"].rstrip("/").split("/")[:-1] for subtree in subtrees]
-    shared = next(
-        (n for n, parts in enumerate(zip(*names, strict=False)) if len(set(parts)) > 1), min(map(len, names))
-    )
-    context = "/".join(names[0][:shared]) + "/"
-    return b"update_policy", encode([{"context": context, "subtree": subtrees, "prr": DEFAULT_PRR}])
+    return encode({"policy": subtrees(tree, roots), "prr": DEFAULT_PRR})
 
 
 def _endpoint_uri(request: _EndpointRequest) -> str:
@@ -176,24 +113,11 @@ def _endpoint_declaration(engine: Engine, element: Element, params: Raw) -> byte
     return DONE
 
 
-def _registration(one: ManagedObject, status: str, lifetime: str) -> dict[str, Any]:
-    """Also of an endpoint that was declared in another dialect."""
-    return {
-        "subject": one.subject,
-        "context": one.get("context", ""),
-        "policy_name": one.get("group", ""),
-        "location": one.get("location", one.get("interfaceName", "")),
-        "identifier": one.get("identifier")
-        or [value for name in ("mac", "ip", "uuid") if (value := one.get(name))],
-        "data": one.get("data", []),
-        "status": status,
-        lifetime: one.get("prr", DEFAULT_PRR),
-    }
-
-
 def _endpoint_request(engine: Engine, element: Element, params: Raw) -> bytes:
     engine.expire()
-    tree, wanted, found = engine.registry.tree, dict[Target, int](), dict[str, None]()
+    tree = engine.registry.tree
+    wanted: dict[Target, int] = {}
+    found: dict[str, None] = {}
     for r in read(params, list[_EndpointRequest]):
         targets = [Target(None, r.subject, r.context, identifier) for identifier in r.identifiers]
         having = {target: set(tree.roots(target)) for target in dict.fromkeys(targets)}
@@ -203,24 +127,7 @@ def _endpoint_request(engine: Engine, element: Element, params: Raw) -> bytes:
     engine.registry.lease(element, wanted, time.monotonic())
     if not found:
         raise OpflexError(NO_ENDPOINTS)
-    return encode({"endpoint": [_registration(tree.objects[uri], "created", "prr") for uri in found]})
-
-
-def endpoint_update_policy(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
-    def top(uri: str) -> str:
-        while (parent := tree.objects[uri].parent_uri) in tree.objects:
-            uri = parent
-        return uri
-
-    gone = {one.uri for one in update.delete}
-    changed = dict.fromkeys(map(top, [*update.replace, *(uri for uri, _ in update.merge)]))
-    params = [_registration(tree.objects[uri], "modified", "ttl") for uri in changed]
-    params += [
-        _registration(o, "deleted", "ttl")
-        for o in update.delete
-        if o.parent_uri not in gone and o.parent_uri not in update.replace
-    ]
-    return b"endpoint_update_policy", encode(params)
+    return encode({"endpoint": [endpoint_form(tree.objects[uri], "created", "prr") for uri in found]})
 
 
 def _flattened(

@@ -1,4 +1,4 @@
-"""The methods of draft-01 (section 4.2). The deployed agent has the same, with its own form of updates."""
+"""The methods of draft-01 (section 4.2), which the deployed agent has too."""
 
 from __future__ import annotations
 
@@ -16,14 +16,12 @@ from backplane.opflex.messages import (
     Trigger,
     Withdrawal,
     checked,
-    encode,
     read,
 )
-from backplane.opflex.object_tree import ObjectTree
-from master.opflex.directory import Directory, Update
-from master.opflex.element import Dialect, Element
+from master.opflex.element import Element
 from master.opflex.engine import Engine
 from master.opflex.observer import Observation, kind_of
+from master.opflex.watched_tree import WatchedTree
 
 # A method gives its result as JSON. It may be called only where the master has its role.
 Method = Callable[[Engine, Element, Raw], bytes | Awaitable[bytes]]
@@ -31,11 +29,11 @@ DONE = b"{}"
 
 
 def _resolve(
-    directory: Directory[Element], element: Element, requests: Sequence[PolicyRequest | EndpointRequest]
+    watched: WatchedTree[Element], element: Element, requests: Sequence[PolicyRequest | EndpointRequest]
 ) -> bytes:
     wanted = {request.target: request.prr for request in requests}
-    directory.lease(element, wanted, time.monotonic())
-    return directory.tree.encoded(directory.tree.resolve(wanted))
+    watched.lease(element, wanted, time.monotonic())
+    return watched.tree.encoded(watched.tree.resolve(wanted))
 
 
 def _policy_resolve(engine: Engine, element: Element, params: Raw) -> bytes:
@@ -96,24 +94,3 @@ METHODS: dict[str, tuple[Role | None, Method]] = {
     "state_report": (Role.OBSERVER, _state_report),
     "trigger_policy": (None, trigger_policy),  # draft-00's, which our own cards use
 }
-
-
-def _deletions(update: Update, dialect: Dialect) -> bytes:
-    if dialect is Dialect.AGENT:
-        return encode([{"subject": one.subject, "uri": one.uri} for one in update.delete])
-    return encode([one.uri for one in update.delete])
-
-
-def policy_update(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
-    merge = b"merge_children" if dialect is Dialect.AGENT else b"merge-children"
-    merged = encode([tree.whole(uri, children).flat() for uri, children in update.merge])
-    parts = (tree.encoded(update.replace), merge, merged, _deletions(update, dialect))
-    return b"policy_update", b'[{"replace":%b,"%b":%b,"delete":%b}]' % parts
-
-
-def endpoint_update(tree: ObjectTree, update: Update, dialect: Dialect) -> tuple[bytes, bytes]:
-    replaced = sorted([*update.replace, *(uri for uri, _ in update.merge)], key=len)
-    return b"endpoint_update", b'[{"replace":%b,"delete":%b}]' % (
-        tree.encoded(replaced),
-        _deletions(update, dialect),
-    )

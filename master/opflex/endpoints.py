@@ -1,6 +1,6 @@
 """Whose each endpoint is, and when it expires (draft-01 sections 4.2.7 and 4.2.8). No I/O.
 
-Each method gives the updates for the endpoint directory. An endpoint outlives its declarer's connection.
+Each method gives the updates for the registry's tree. An endpoint outlives its declarer's connection.
 """
 
 from __future__ import annotations

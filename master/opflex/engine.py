@@ -13,27 +13,22 @@ from backplane.opflex.objects import ManagedObject
 from backplane.store import Store
 from backplane.yang.changes import Change
 from backplane.yang.tree import Node, as_entries, as_node
-from master.opflex.directory import Directory, Update
 from master.opflex.element import Dialect, Element
 from master.opflex.endpoints import Endpoints
 from master.opflex.observer import Observer
-
-# From an update to the method and parameters that tell of it.
-Telling = Callable[[ObjectTree, Update, Dialect], tuple[bytes, bytes]]
+from master.opflex.updates import Request, endpoint_update, policy_update
+from master.opflex.watched_tree import Update, WatchedTree
 
 
 class Engine:
-    def __init__(
-        self, store: Store, observer: Observer, tell_policy: Telling, tell_endpoints: Telling
-    ) -> None:
+    def __init__(self, store: Store, observer: Observer) -> None:
         self._store = store
-        self._tell_policy, self._tell_endpoints = tell_policy, tell_endpoints
         self.observer = observer
         self.is_serving = True
         self.standbys: list[str] = []
         self.elements: dict[int, Element] = {}  # those that have identified themselves
-        self.policy: Directory[Element] = Directory(ObjectTree(policy_names))
-        self.registry: Directory[Element] = Directory(ObjectTree(endpoint_identifiers))
+        self.policy: WatchedTree[Element] = WatchedTree(ObjectTree(policy_names))
+        self.registry: WatchedTree[Element] = WatchedTree(ObjectTree(endpoint_identifiers))
         self.endpoints = Endpoints(self.registry.tree)
         self.policy.tree.apply(policy_objects(store.tree))
 
@@ -45,22 +40,25 @@ class Engine:
             updates = {
                 key[0]: from_entry(e) if isinstance(e := entries.get(key), Node) else None for key in keys
             }
-            self._change(self.policy, updates, self._tell_policy)
+            self._change(self.policy, updates, policy_update)
 
     def change_endpoints(self, updates: Mapping[str, ManagedObject | None]) -> None:
         if updates:
-            self._change(self.registry, updates, self._tell_endpoints)
+            self._change(self.registry, updates, endpoint_update)
 
     def _change(
-        self, directory: Directory[Element], updates: Mapping[str, ManagedObject | None], tell: Telling
+        self,
+        watched: WatchedTree[Element],
+        updates: Mapping[str, ManagedObject | None],
+        request_for: Callable[[ObjectTree, Update, Dialect], Request],
     ) -> None:
-        told: dict[tuple[Hashable, Dialect], tuple[bytes, bytes]] = {}  # many elements get the same
-        for element, update in directory.change(updates, time.monotonic()).items():
+        requests: dict[tuple[Hashable, Dialect], Request] = {}  # many elements get the same
+        for element, update in watched.change(updates, time.monotonic()).items():
             key = (update.identity, element.dialect)
-            if key not in told:
-                told[key] = tell(directory.tree, update, element.dialect)
+            if key not in requests:
+                requests[key] = request_for(watched.tree, update, element.dialect)
             element.updates_sent += 1
-            element.request(*told[key])
+            element.request(*requests[key])
 
     def expire(self) -> None:
         now = time.monotonic()

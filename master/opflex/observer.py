@@ -27,8 +27,14 @@ Number = int | float
 MAX_OBSERVABLES = 10_000
 MAX_INTERVALS = 50_000
 MAX_BYTES = 16 << 20  # of each
-_KINDS: dict[str, Kind] = {"fault": "fault", "event": "event", "health": "health"}
-_KINDS |= {"statistic": "statistics", "stat": "statistics", "counter": "statistics"}
+_KINDS: dict[str, Kind] = {
+    "fault": "fault",
+    "event": "event",
+    "health": "health",
+    "statistic": "statistics",
+    "stat": "statistics",
+    "counter": "statistics",
+}
 _WORD = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 
 

@@ -6,6 +6,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from itertools import count
 
 from backplane.addresses import join_address
@@ -20,50 +21,33 @@ from backplane.yang.json_codec import from_json
 from backplane.yang.operations import Message
 from master.chassis import Chassis
 from master.listening import Listener, listen
-from master.opflex import dialects
 from master.opflex.connection import Connection
 from master.opflex.engine import Engine
 from master.opflex.observer import Observation, Observer, described
 from master.settings import Settings
 
 _TICK_SECONDS = 0.1
+_TICKS_BETWEEN_CHECKS = 10
 
 
 @asynccontextmanager
 async def serving_opflex(chassis: Chassis, directory: Directory) -> AsyncIterator[int]:
     """Gives the port."""
-
-    def fault(observation: Observation) -> None:
-        schema = chassis.store.schema
-        node = schema.root.operations[f"{{{NAMESPACE}}}fault"]
-        chassis.notifications.publish(
-            Message(schema, node, (), from_json(schema, node, described(observation))).xml()
-        )
-
     settings, observations = chassis.settings, Store(directory.observations)
     observations.mount(chassis.store.schema)
-    observer = Observer(observations, settings.opflex.intervals, fault)
-    engine = Engine(chassis.store, observer, dialects.tell_policy, dialects.tell_endpoints)
+    observer = Observer(observations, settings.opflex.intervals, partial(_notify_fault, chassis))
+    engine = Engine(chassis.store, observer)
     chassis.commits.on_commit.append(lambda _, changes: engine.committed(changes))
-    chassis.own_state[f"{MODULE}:opflex", "element"] = engine.element_state
-    chassis.own_state[f"{MODULE}:opflex", "endpoint"] = engine.endpoint_state
-    chassis.own_state[f"{MODULE}:opflex", "observable"] = lambda: list(observer.state())
-    metrics, kinds = chassis.commits.metrics, {"policy": engine.policy, "endpoint": engine.registry}
-    metrics.level("opflex_elements", "Policy elements that are connected", lambda: len(engine.elements))
-    metrics.levels(
-        "opflex_leases",
-        "Leases that elements hold",
-        ["kind"],
-        lambda: (([kind], sum(map(len, one.held.values()))) for kind, one in kinds.items()),
-    )
+    _show_state(chassis, engine)
     connections, work = set[Connection](), Background()
 
     def follow_role() -> None:
         """Only the active master serves elements, and it tells them where the others are."""
         engine.is_serving = chassis.role.is_active
         engine.standbys = [join_address(other.host, other.opflex_port) for other in chassis.role.others]
-        for connection in () if engine.is_serving else list(connections):
-            connection.abort()
+        if not engine.is_serving:
+            for connection in list(connections):
+                connection.abort()
 
     follow_role()
     chassis.role.on_change.append(follow_role)
@@ -79,6 +63,28 @@ async def serving_opflex(chassis: Chassis, directory: Directory) -> AsyncIterato
         for connection in list(connections):
             connection.abort()
         await observations.close()
+
+
+def _notify_fault(chassis: Chassis, observation: Observation) -> None:
+    schema = chassis.store.schema
+    node = schema.root.operations[f"{{{NAMESPACE}}}fault"]
+    content = from_json(schema, node, described(observation))
+    chassis.notifications.publish(Message(schema, node, (), content).xml())
+
+
+def _show_state(chassis: Chassis, engine: Engine) -> None:
+    """To `<get>`, and in the metrics."""
+    chassis.own_state[f"{MODULE}:opflex", "element"] = engine.element_state
+    chassis.own_state[f"{MODULE}:opflex", "endpoint"] = engine.endpoint_state
+    chassis.own_state[f"{MODULE}:opflex", "observable"] = lambda: list(engine.observer.state())
+    metrics, kinds = chassis.commits.metrics, {"policy": engine.policy, "endpoint": engine.registry}
+    metrics.level("opflex_elements", "Policy elements that are connected", lambda: len(engine.elements))
+    metrics.levels(
+        "opflex_leases",
+        "Leases that elements hold",
+        ["kind"],
+        lambda: (([kind], sum(map(len, one.held.values()))) for kind, one in kinds.items()),
+    )
 
 
 async def _listen(settings: Settings, accept: Callable[[], Connection]) -> Listener:
@@ -101,5 +107,6 @@ async def _keep_time(engine: Engine, connections: set[Connection]) -> None:
     for tick in count():
         await asyncio.sleep(_TICK_SECONDS)
         engine.expire()
-        for connection in list(connections) if tick % 10 == 0 else ():
-            connection.check_alive(time.monotonic())
+        if tick % _TICKS_BETWEEN_CHECKS == 0:
+            for connection in list(connections):
+                connection.check_alive(time.monotonic())

@@ -1,6 +1,6 @@
 import pytest
 
-from master.opflex.draft_00 import MAX_NESTING
+from master.opflex.draft_00_forms import MAX_NESTING
 
 MEMBERS = {
     "name",

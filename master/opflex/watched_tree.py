@@ -16,7 +16,7 @@ from backplane.opflex.objects import ManagedObject
 
 W = TypeVar("W", bound=Hashable)
 
-MAX_LEASES = 10_000  # of one element, in each directory
+MAX_LEASES = 10_000  # of one element, in each tree
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,18 @@ class Update:
         return (self.replace, self.merge, tuple(one.uri for one in self.delete))
 
 
-class Directory(Generic[W]):
+@dataclass(frozen=True)
+class _Reach:
+    """The objects that some updates may concern, whoever watches them."""
+
+    uris: list[str]  # parents first
+    changed: set[str]
+    gained: dict[str, list[str]]  # new children, by parent
+    # Replacing a parent deletes all beneath the child that it lost, so what stays must be sent again.
+    swept_by: dict[str, list[str]]
+
+
+class WatchedTree(Generic[W]):
     def __init__(self, tree: ObjectTree) -> None:
         self.tree = tree
         self.held: dict[W, set[Target]] = {}
@@ -80,43 +91,23 @@ class Directory(Generic[W]):
         if not (self._by_uri or self._by_name):
             tree.apply(updates)
             return {}
-        changed, gained, moved = dict.fromkeys(updates), dict[str, list[str]](), list[str]()
-        # Replacing a parent deletes all beneath the child that it lost, so what stays must be sent again.
-        swept_by: dict[str, list[str]] = {}
-        for uri, new in updates.items():
-            old = tree.objects.get(uri)
-            was, is_now = old.parent_uri if old else "", new.parent_uri if new else ""
-            if was != is_now:
-                gained.setdefault(is_now, []).append(uri)
-                if was:
-                    changed[was] = None
-                    for swept in tree.below(uri):
-                        swept_by.setdefault(swept, []).append(was)
-            if (old and old.subject) != (new and new.subject):  # which its children give as `parent_subject`
-                changed.update({c: None for c in tree.children(uri) if not tree.objects[c].parent_subject})
-            if not (old and new) or was != is_now or self._answers_to(old) != self._answers_to(new):
-                moved.append(uri)
-        candidates = dict.fromkeys([*changed, *gained])
-        entered: set[str] = set()
-        for uri in sorted(moved, key=len):
-            if uri not in entered:
-                entered.update(tree.below(uri))
-        ordered = sorted(candidates.keys() | entered, key=lambda uri: (len(uri), uri))
-        before, old_objects = self._watchers(ordered), {uri: tree.objects.get(uri) for uri in ordered}
+        reach = self._reach(updates)
+        before, old_objects = self._watchers(reach.uris), {uri: tree.objects.get(uri) for uri in reach.uris}
         tree.apply(updates)
-        after = self._watchers(ordered)
+        after = self._watchers(reach.uris)
 
         replace: dict[W, list[str]] = {}
         merge: dict[W, list[tuple[str, tuple[str, ...]]]] = {}
         delete: dict[W, list[ManagedObject]] = {}
-        for uri in ordered:
-            current = frozenset[W]() if uri in changed else before[uri] & after[uri]
-            for parent in swept_by.get(uri, ()):
-                current -= before[parent] & after[parent]
-            for watcher in after[uri] - current:
+        for uri in reach.uris:
+            up_to_date = frozenset[W]() if uri in reach.changed else before[uri] & after[uri]
+            for parent in reach.swept_by.get(uri, ()):
+                up_to_date -= before[parent] & after[parent]
+            for watcher in after[uri] - up_to_date:
                 replace.setdefault(watcher, []).append(uri)
-            for watcher in current if uri in gained else ():
-                merge.setdefault(watcher, []).append((uri, tuple(gained[uri])))
+            if new_children := reach.gained.get(uri):
+                for watcher in up_to_date:
+                    merge.setdefault(watcher, []).append((uri, tuple(new_children)))
             if gone := old_objects[uri]:
                 for watcher in before[uri] - after[uri]:
                     delete.setdefault(watcher, []).append(gone)
@@ -126,6 +117,37 @@ class Directory(Generic[W]):
             )
             for watcher in replace.keys() | merge.keys() | delete.keys()
         }
+
+    def _reach(self, updates: Mapping[str, ManagedObject | None]) -> _Reach:
+        """From the tree as it is before the updates."""
+        tree, changed = self.tree, set(updates)
+        gained: dict[str, list[str]] = {}
+        swept_by: dict[str, list[str]] = {}
+        moved: list[str] = []  # these, and all beneath them, may gain or lose watchers
+        for uri, new in updates.items():
+            old = tree.objects.get(uri)
+            old_parent = old.parent_uri if old else ""
+            new_parent = new.parent_uri if new else ""
+            if old_parent != new_parent:
+                gained.setdefault(new_parent, []).append(uri)
+                if old_parent:
+                    changed.add(old_parent)
+                    for swept in tree.below(uri):
+                        swept_by.setdefault(swept, []).append(old_parent)
+            if (old and old.subject) != (new and new.subject):  # which its children give as `parent_subject`
+                changed.update(c for c in tree.children(uri) if not tree.objects[c].parent_subject)
+            if (
+                not (old and new)
+                or old_parent != new_parent
+                or self._answers_to(old) != self._answers_to(new)
+            ):
+                moved.append(uri)
+        beneath: set[str] = set()
+        for uri in sorted(moved, key=len):
+            if uri not in beneath:
+                beneath.update(tree.below(uri))
+        uris = sorted(changed.union(gained, beneath), key=lambda uri: (len(uri), uri))
+        return _Reach(uris, changed, gained, swept_by)
 
     def _answers_to(self, one: ManagedObject) -> object:
         return (one.subject, one.get("context"), self.tree.names(one))

@@ -7,10 +7,10 @@ from backplane.opflex.messages import Declaration, OpflexError, Target
 from backplane.opflex.object_tree import ObjectTree, endpoint_identifiers, policy_names
 from backplane.opflex.objects import ManagedObject
 from master.opflex import endpoints
-from master.opflex.directory import MAX_LEASES, Directory
-from master.opflex.draft_01 import endpoint_update, policy_update
 from master.opflex.element import Dialect
 from master.opflex.endpoints import Declarer, Endpoints
+from master.opflex.updates import endpoint_update, policy_update
+from master.opflex.watched_tree import MAX_LEASES, WatchedTree
 
 URIS = ["/a/", "/a/b/", "/a/c/", "/a/b/d/", "/a/b/e/", "/a/b/d/f/", "/a/b/d/f/g/", "/h/", "/h/b/"]
 TARGETS = [
@@ -63,16 +63,16 @@ def apply_as_the_draft_says(mirror, update):
 @pytest.mark.parametrize("tell", [policy_update, endpoint_update])
 def test_a_mirror_of_the_updates_equals_a_fresh_resolve_and_gets_nothing_needless(tell):
     for seed in range(120):
-        chance, directory = random.Random(seed), Directory(ObjectTree(policy_names))
-        tree = directory.tree
-        directory.change({uri: random_object(chance, uri) for uri in chance.sample(URIS, 7)}, 0)
+        chance, watched = random.Random(seed), WatchedTree(ObjectTree(policy_names))
+        tree = watched.tree
+        watched.change({uri: random_object(chance, uri) for uri in chance.sample(URIS, 7)}, 0)
         wanted = [chance.sample(TARGETS, chance.randint(1, 3)) for _ in range(4)]
         mirrors = [resolved(tree, targets) for targets in wanted]
         for watcher, targets in enumerate(wanted):
-            directory.lease(watcher, dict.fromkeys(targets, 10), 0)
+            watched.lease(watcher, dict.fromkeys(targets, 10), 0)
         for _ in range(12):
             uris = chance.sample(URIS, chance.randint(1, 4))
-            told = directory.change(
+            told = watched.change(
                 {uri: random_object(chance, uri) if chance.random() < 0.75 else None for uri in uris}, 0
             )
             for watcher, mirror in enumerate(mirrors):
@@ -87,27 +87,27 @@ def test_a_mirror_of_the_updates_equals_a_fresh_resolve_and_gets_nothing_needles
 
 
 def test_each_way_of_resolving_has_its_own_lease():
-    directory, by_name = Directory(ObjectTree(policy_names)), Target(None, "S", "", "a")
+    watched, by_name = WatchedTree(ObjectTree(policy_names)), Target(None, "S", "", "a")
 
     def told(now):
-        return list(directory.change({"/a/": ManagedObject.of("S", "/a/", {"v": now})}, now))
+        return list(watched.change({"/a/": ManagedObject.of("S", "/a/", {"v": now})}, now))
 
-    directory.lease("e", {Target("/a/"): 5, by_name: 10}, 0)
+    watched.lease("e", {Target("/a/"): 5, by_name: 10}, 0)
     assert told(7) == ["e"]
-    directory.lease("e", {Target("/a/"): 10}, 8)
-    directory.release("e", [by_name])
+    watched.lease("e", {Target("/a/"): 10}, 8)
+    watched.release("e", [by_name])
     assert told(17) == ["e"]
     assert told(18) == []
 
 
 def test_a_request_for_too_many_leases_takes_none_and_renewal_still_works():
-    directory = Directory(ObjectTree(policy_names))
-    directory.lease("e", {Target(f"/{n}/"): 5 for n in range(MAX_LEASES - 1)}, 0)
+    watched = WatchedTree(ObjectTree(policy_names))
+    watched.lease("e", {Target(f"/{n}/"): 5 for n in range(MAX_LEASES - 1)}, 0)
     with pytest.raises(OpflexError, match="leases"):
-        directory.lease("e", {Target("/x/"): 5, Target("/y/"): 5}, 0)
-    directory.lease("e", {Target("/0/"): 9, Target("/z/"): 9}, 0)
-    directory.expire(5)
-    assert directory.held["e"] == {Target("/0/"), Target("/z/")}
+        watched.lease("e", {Target("/x/"): 5, Target("/y/"): 5}, 0)
+    watched.lease("e", {Target("/0/"): 9, Target("/z/"): 9}, 0)
+    watched.expire(5)
+    assert watched.held["e"] == {Target("/0/"), Target("/z/")}
 
 
 class Registry:
