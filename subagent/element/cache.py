@@ -64,16 +64,22 @@ class Cache:
     def updated(self, update: UpdateParams) -> None:
         tree = self.tree
         listed = (*update.replace, *update.merge, *update.merge_children)
-        given = linked(
-            {one.uri: one for one in listed}.values()
-        )  # first, so that a bad update changes nothing
+        # Checked first, so that a bad update changes nothing.
+        given = linked({one.uri: one for one in listed}.values())
         dropped = [
             child for one in update.replace for child in set(tree.children(one.uri)) - set(one.children)
         ]
         tree.apply(dict.fromkeys(uri for root in dropped for uri in tree.below(root)))
         tree.apply(given)
-        deleted = (item if isinstance(item, str) else item.uri for item in update.delete)
-        tree.apply(dict.fromkeys(uri for root in deleted for uri in tree.below(root)))
+        self._delete([item if isinstance(item, str) else item.uri for item in update.delete])
+
+    def _delete(self, uris: Sequence[str]) -> None:
+        """Descendants go too, but for those with a lease of their own: they may outlive their parent."""
+        tree = self.tree
+        descendants = {uri for root in uris for uri in tree.below(root)}.difference(uris)
+        tree.apply(dict.fromkeys(uris))
+        if descendants:
+            tree.apply(dict.fromkeys(descendants.difference(tree.resolve(self._leased))))
 
     def drop_all_but(self, wanted: Mapping[Target, str]) -> dict[Target, str]:
         """Gives the leases that are no longer needed."""

@@ -52,6 +52,14 @@ def test_only_a_merge_keeps_children_that_it_does_not_list(update, left):
     assert cache.tree.objects.keys() == left
 
 
+@pytest.mark.parametrize(("deleted", "left"), [(["/a/"], {"/a/c/"}), (["/a/", "/a/c/"], set())])
+def test_a_child_with_its_own_lease_goes_with_its_parent_only_if_it_is_deleted_too(deleted, left):
+    cache = holding(PARENT, CHILD)
+    cache.resolved({Target("/a/c/"): "S"}, [CHILD], 10)
+    cache.updated(UpdateParams(delete=deleted))
+    assert cache.tree.objects.keys() == left
+
+
 def test_a_bad_update_changes_nothing():
     cache = holding(PARENT, CHILD)
     with pytest.raises(ValueError, match="not a prefix"):
