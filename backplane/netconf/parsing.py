@@ -28,7 +28,8 @@ _OPTIONS: dict[str, Any] = {
 _WHOLE = etree.XMLParser(**_OPTIONS)
 _PROLOG = re.compile(rb"(?:\xef\xbb\xbf)?(?:[ \t\r\n]++|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
 _ROOT = re.compile(rb"<(?:[^\s<>/:!?]+:)?([\w.\x80-\xff-]+)[\s/>]")
-_PLAIN_START = re.compile(rb"(?:<\?xml [^<>]{0,200}\?>\s{0,200})?<[A-Za-z]")  # no room for a DTD
+# No room for a DTD, and the root's name ends well within MAX_PROLOG_BYTES.
+_PLAIN_START = re.compile(rb"(?:<\?xml [^<>]{0,200}\?>\s{0,200})?<[A-Za-z][\w.:-]{0,200}+[\s/>]")
 _SMALL_BYTES = 4 * min(MAX_DEPTH, MAX_ATTRIBUTES)  # no level, and no attribute, is shorter than four bytes
 _TOO_DEEP = etree.XPath(f"boolean({'/*' * (MAX_DEPTH + 1)})")
 _CROWDED = etree.XPath(f"boolean(descendant-or-self::*/@*[{MAX_ATTRIBUTES + 1}])")
@@ -85,6 +86,9 @@ class MessageParser:
                     self.root = element
         if last:
             message: Element = self._parser.close()
+            # lxml passes over an error of namespaces, such as an undeclared prefix, if a warning follows it.
+            if errors := self._parser.feed_error_log.filter_from_errors():
+                raise _malformed(f"the XML is not well-formed: {errors[0].message}")
             return message
         depth, newest = 0, self.root
         while newest is not None:
@@ -107,13 +111,16 @@ class MessageParser:
 
 
 def parse_small(data: bytes) -> Element | None:
-    """A whole message that is too small to break a bound. For None, a `MessageParser` must judge it."""
+    """A whole message that can break no bound and draws no warning. None leaves it to a `MessageParser`."""
     if len(data) > _SMALL_BYTES and (data.count(b"<") > MAX_DEPTH or data.count(b"=") > MAX_ATTRIBUTES):
         return None
+    if not _PLAIN_START.match(data):
+        return None
     try:
-        return etree.fromstring(data, _WHOLE) if _PLAIN_START.match(data) else None
+        message = etree.fromstring(data, _WHOLE)
     except etree.XMLSyntaxError:
         return None
+    return None if _WHOLE.error_log else message
 
 
 def parse_xml(data: bytes) -> Element:

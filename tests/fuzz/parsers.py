@@ -8,7 +8,7 @@ from typing import NamedTuple
 from backplane.errors import RpcError
 from backplane.netconf import filters, framing, messages
 from backplane.netconf.names import BASE_1_1, NETCONF
-from backplane.netconf.parsing import MessageParser, parse_xml
+from backplane.netconf.parsing import MessageParser, parse_small, parse_xml
 from backplane.opflex import messages as opflex
 from backplane.opflex.framing import BadStream, Splitter
 from backplane.yang.cursor import View
@@ -71,14 +71,16 @@ def netconf_framing(data):
     "<error-path xmlns:m=\"urn:m\">/m:box/m:item[m:id='1']/m:n</error-path></rpc-error></rpc-reply>",
 )
 def netconf_messages(data):
-    reading = MessageParser()
+    reading, small = MessageParser(), parse_small(data)
     try:
         for number, part in enumerate(_thirds(data)):
             message = reading.feed(part, number == 2)
     except RpcError as error:
+        assert small is None, "only the short way accepts this"
         messages.reply(reading.root, messages.error_xml(error, {})).encode()
         raise
-    if message.tag == messages.REPLY:
+    assert small is None or messages.serialize(small) == messages.serialize(message), "the two ways differ"
+    if message.tag == f"{{{NETCONF}}}rpc-reply":
         return messages.error_in(message, SCHEMA)
     if message.tag == messages.RPC:
         return messages.reply_start(message), messages.serialize(messages.operation_of(message))

@@ -1,7 +1,7 @@
 import pytest
 
 from backplane.errors import RpcError
-from backplane.netconf.parsing import MessageParser, parse_small
+from backplane.netconf.parsing import MAX_PROLOG_BYTES, MessageParser, parse_small, parse_xml
 
 
 @pytest.fixture(params=["whole", "by the short way", "byte by byte", "with trailing bytes"])
@@ -49,6 +49,9 @@ def test_a_message_is_read_after_any_prolog(parse, prolog):
         b"<a}{b/>",
         b"<\xff/>",
         b"<p:a/>",
+        b'<a: xmlns="relative"/>',
+        b'<a><p:b/><c xmlns="relative"/></a>',
+        b'<a p:b="1"><c xml:space="odd"/></a>',
         b'<a b="1" b="2"/>',
         b"<a>&unknown;</a>",
         b"<a>&unknown;<b/>",
@@ -61,6 +64,22 @@ def test_a_message_is_read_after_any_prolog(parse, prolog):
 )
 def test_malformed_xml_is_refused(parse, data):
     assert refusal(parse, data) == "malformed-message"
+
+
+def test_a_mere_warning_refuses_nothing(parse):
+    assert parse(b'<a xmlns="relative"/>').tag == "{relative}a"
+
+
+def test_the_short_way_leaves_a_root_that_ends_past_the_prolog_to_be_refused():
+    data = b"<%b/>" % (b"a" * MAX_PROLOG_BYTES)
+    assert parse_small(data) is None
+    assert refusal(lambda data, _: parse_xml(data), data) == "malformed-message"
+
+
+@pytest.mark.parametrize("prolog", [b"", b'<?xml version="1.0" encoding="UTF-8"?>\n'])
+def test_the_usual_message_takes_the_short_way_even_after_a_bad_one(prolog):
+    assert parse_small(b"<p:a/>") is None
+    assert parse_small(prolog + b'<nc:rpc xmlns:nc="urn:n" message-id="1"><get/></nc:rpc>') is not None
 
 
 def test_nesting_of_256_is_accepted_and_257_refused(parse):
