@@ -23,7 +23,7 @@ from backplane.yang.xml_reader import split_tag
 from backplane.yang.xml_text import declarations, element, escape, quote
 
 OK = "<ok/>"
-RPC, REPLY = f"{{{NETCONF}}}rpc", f"{{{NETCONF}}}rpc-reply"
+RPC = f"{{{NETCONF}}}rpc"
 MAX_MESSAGE_ID = 4095  # RFC 6241 appendix B
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)")
 _PREFIX = re.compile(r"(?<=[/\[])[\w.-]+:")
@@ -135,18 +135,20 @@ def serialize(xml: Element) -> str:
 
 def attributes_of(xml: Element) -> str:
     """An element's attributes, and all the prefixes that are in scope, for a start tag."""
-    text, prefix_of = "", {}
+    pieces, prefix_of = [], {}
     for prefix, namespace in xml.nsmap.items():
         if prefix:
-            text, prefix_of[namespace] = f"{text} xmlns:{prefix}={quote(namespace)}", prefix
+            pieces.append(f" xmlns:{prefix}={quote(namespace)}")
+            prefix_of[namespace] = prefix
     # The root of a refused message may have too many, one twice, or one whose prefix is not declared.
     for name, value in dict(xml.items() if len(xml.attrib) <= MAX_ATTRIBUTES else ()).items():
         if name[0] == "{":
-            namespace, _, name = name[1:].rpartition("}")
-            text += "" if ":" in name else f" {prefix_of.get(namespace, 'xml')}:{name}={quote(value)}"
+            namespace, _, local = name[1:].rpartition("}")
+            if ":" not in local:
+                pieces.append(f" {prefix_of.get(namespace, 'xml')}:{local}={quote(value)}")
         elif ":" not in name:
-            text += f" {name}={quote(value)}"
-    return text
+            pieces.append(f" {name}={quote(value)}")
+    return "".join(pieces)
 
 
 def reply_start(request: Element | None) -> str:
