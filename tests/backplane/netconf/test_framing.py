@@ -1,8 +1,11 @@
+from random import Random
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from backplane.netconf.framing import Deframer, FramingError, TooBig, frame
+from tests.fuzz.mutation import mutated
 
 
 def messages(reads, chunked, limit=1000):
@@ -58,9 +61,23 @@ def test_the_limit_is_exact_and_for_each_message(read, chunked):
         read(frame(b"x" * 11, chunked, last=False) + frame(b"x" * 10, chunked), chunked, limit=20)
 
 
-def test_a_chunk_above_the_limit_is_refused_at_its_header():
+@pytest.mark.parametrize("data", [b"\n#4294967295\n", frame(b"x" * 21, True)])
+def test_a_chunk_above_the_limit_is_refused_whether_or_not_it_has_come(data):
     with pytest.raises(TooBig):
-        messages([b"\n#4294967295\n"], True)
+        messages([data], True, limit=20)
+
+
+def test_the_short_way_frames_damaged_input_as_the_long_way_does():
+    def outcome(reads):
+        try:
+            return messages(reads, True, limit=9)
+        except FramingError as error:
+            return type(error)
+
+    random, seeds = Random(0), [frame(b"<a/>", True) + frame(b"\n##\n#1\nb", True)]
+    for _ in range(2000):
+        data = mutated(random, seeds)[:80]
+        assert outcome([data]) == outcome([bytes([byte]) for byte in data]), data
 
 
 @pytest.mark.parametrize("chunked", [False, True])

@@ -1,0 +1,32 @@
+from contextlib import closing
+
+import pytest
+
+from backplane.journal import NotWritten, SqliteJournal
+
+# A small batch is one statement, and a large one a transaction.
+pytestmark = pytest.mark.parametrize("count", [1, 3, 64, 65])
+
+
+@pytest.fixture
+def journal(tmp_path):
+    with closing(SqliteJournal(tmp_path / "store.db")) as journal:
+        journal.append([b"first"])
+        yield journal
+
+
+def test_a_batch_is_there_for_the_next_process_in_its_order(tmp_path, count):
+    records = [b"%d" % n for n in range(count)]
+    with closing(SqliteJournal(tmp_path / "store.db")) as journal:
+        journal.append(records)
+    with closing(SqliteJournal(tmp_path / "store.db")) as journal:
+        assert journal.read() == records
+
+
+@pytest.mark.parametrize("replacing_all", [False, True])
+def test_a_batch_whose_last_record_finds_no_room_leaves_nothing(journal, count, replacing_all):
+    journal._db.execute("PRAGMA max_page_count=16")
+    with pytest.raises(NotWritten, match="full"):
+        journal.append([b"small"] * (count - 1) + [bytes(1 << 20)], replacing_all=replacing_all)
+    journal.append([b"next"])
+    assert journal.read() == [b"first", b"next"]
