@@ -33,7 +33,7 @@ class Background:
             log.error("a task failed", exc_info=error)
 
     def outcome(self, work: Coroutine[Any, Any, None]) -> asyncio.Future[Exception | None]:
-        """Start work that runs to its end even if the future, which gives what it raised, is cancelled."""
+        """Start the work. The future gives what it raised, or None; cancelling that does not stop it."""
         outcome: asyncio.Future[Exception | None] = asyncio.get_running_loop().create_future()
 
         async def run() -> None:

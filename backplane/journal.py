@@ -46,7 +46,7 @@ class Journal(Protocol):
 class SqliteJournal:
     def __init__(self, file: Path) -> None:
         self.file, self.name = file, str(file)
-        self._lock = _lock(file.with_suffix(".lock"))
+        self._lock = _lock(file)
         try:
             self._check_format()
             os.close(os.open(file, os.O_RDONLY | os.O_CREAT, 0o600))  # SQLite would let everyone read it
@@ -101,7 +101,7 @@ class SqliteJournal:
 
     def news(self) -> News:
         """No one else can write."""
-        return News([], False)
+        return News([], anew=False)
 
     def append(self, records: Sequence[bytes], *, replacing_all: bool = False) -> None:
         """All or nothing. Raises SetupError if it cannot be told which."""
@@ -113,7 +113,8 @@ class SqliteJournal:
                     self._db.execute("DELETE FROM records")
                 self._db.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
                 self._db.execute("COMMIT")
-            elif rows:  # after each statement this thread waits for the event loop's to let it go on
+            elif rows:
+                # One statement is its own transaction, and after each this thread must wait for the GIL.
                 values = ", ".join(["(?, ?, ?)"] * len(rows))
                 self._db.execute(f"INSERT INTO records VALUES {values}", list(chain.from_iterable(rows)))
         except (sqlite3.Error, OverflowError) as error:
@@ -139,16 +140,17 @@ class SqliteJournal:
 
 
 @contextmanager
-def locked(file: Path, shared: bool = False) -> Iterator[None]:
+def locked(file: Path, *, shared: bool = False) -> Iterator[None]:
     """Keep any process from opening the journal `file`."""
-    descriptor = _lock(file.with_suffix(".lock"), shared)
+    descriptor = _lock(file, shared=shared)
     try:
         yield
     finally:
         os.close(descriptor)
 
 
-def _lock(file: Path, shared: bool = False) -> int:
+def _lock(journal: Path, *, shared: bool = False) -> int:
+    file = journal.with_suffix(".lock")
     try:
         descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:

@@ -52,7 +52,10 @@ class SocketStream:
         return self._writer.transport.get_write_buffer_size()
 
     def close(self, *, flush: bool) -> None:
-        self._writer.close() if flush else self._writer.transport.abort()
+        if flush:
+            self._writer.close()
+        else:
+            self._writer.transport.abort()
 
 
 class Closed(Exception):

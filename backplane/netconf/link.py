@@ -169,14 +169,19 @@ class Link:
             timer = loop.call_later(_GRACE_SECONDS, late)
 
         def late() -> None:
-            if not waiter.done():
-                when_late() if when_late else waiter.set_exception(TimeoutError())
+            if waiter.done():
+                return
+            if when_late:
+                when_late()
+            else:
+                waiter.set_exception(TimeoutError())
 
         timer = None if seconds is None else loop.call_later(seconds, overdue)
         try:
             answer: Element | None = await waiter
         finally:
-            timer.cancel() if timer else None
+            if timer:
+                timer.cancel()
         if answer is None:
             raise Closed(self.closed)
         return answer

@@ -63,4 +63,7 @@ class SshStream:
         elif not channel.is_closing():
             if self.unsent():
                 asyncio.get_running_loop().call_later(STALL_SECONDS, channel.abort)
-            channel.exit(0) if isinstance(channel, asyncssh.SSHServerChannel) else channel.close()
+            if isinstance(channel, asyncssh.SSHServerChannel):
+                channel.exit(0)
+            else:
+                channel.close()

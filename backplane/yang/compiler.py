@@ -291,12 +291,11 @@ class _Compiler:
             text = default.arg
             if isinstance(leaf.type, Integer) and re.fullmatch("[+-]?0(x[0-9a-fA-F]+|[0-7]+)", text):
                 text = str(int(text, 16 if "x" in text else 8))  # only a module may write these
-            if ":" in text and leaf.type.prefixed:
-                prefix = text.partition(":")[0]
-                namespace = prefixes_at(default, self.schema.namespaces).get(prefix)
-                self.needed |= {self.schema.module_of[namespace]} - self.implemented if namespace else set()
+            prefixes = prefixes_at(default, self.schema.namespaces)
+            if ":" in text and leaf.type.prefixed and (namespace := prefixes.get(text.partition(":")[0])):
+                self.needed |= {self.schema.module_of[namespace]} - self.implemented
             try:
-                yield leaf.type.parse(text, prefixes_at(default, self.schema.namespaces))
+                yield leaf.type.parse(text, prefixes)
             except RpcError as error:
                 if not self.needed:
                     raise problem(default, f"bad default: {error.message}") from None

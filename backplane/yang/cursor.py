@@ -39,9 +39,8 @@ class View:
     defaults: bool = False
     state: bool = False
     reads: set[Hashable] | None = None
-    operation: Cursor | None = (
-        None  # an input, output or notification, which stands among its parent's children
-    )
+    # An input, output or notification, which stands among its parent's children.
+    operation: Cursor | None = None
     deciding: set[tuple[Steps, SchemaNode]] = field(default_factory=set)
 
     def root(self, tree: Node) -> Cursor:

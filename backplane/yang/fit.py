@@ -7,7 +7,8 @@ from backplane.yang.listing import is_secret
 from backplane.yang.path import Step
 from backplane.yang.schema import Kind, Schema, SchemaNode
 from backplane.yang.tree import Node, Value
-from backplane.yang.types import Prefixes, module_prefixes
+from backplane.yang.types import module_prefixes
+from backplane.yang.xpath.place import Prefixes
 
 
 def check_tree_fits(schema: Schema, tree: Node) -> None:

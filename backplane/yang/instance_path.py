@@ -1,16 +1,13 @@
 """Reading an instance-identifier (RFC 7950 section 9.13, RFC 7951 section 6.11) into a Path."""
 
-from collections.abc import Mapping
-
 from backplane.errors import RpcError, shown
 from backplane.yang.path import Path, Step
 from backplane.yang.schema import Schema, SchemaNode
+from backplane.yang.xpath.place import Prefixes
 from backplane.yang.xpath.syntax import Expr, Location, Number, Start, key_tests, parse_xpath
 
 
-def parse_path(
-    text: str, schema: Schema, prefixes: Mapping[str | None, str], whole_lists: bool = False
-) -> Path:
+def parse_path(text: str, schema: Schema, prefixes: Prefixes, whole_lists: bool = False) -> Path:
     """A name without a prefix is in its parent's module. An error's path may name `whole_lists`."""
 
     def bad(why: str) -> RpcError:
@@ -38,7 +35,7 @@ def parse_path(
     return Path(tuple(steps))
 
 
-def _entry(node: SchemaNode, predicates: tuple[Expr, ...], prefixes: Mapping[str | None, str]) -> Step | None:
+def _entry(node: SchemaNode, predicates: tuple[Expr, ...], prefixes: Prefixes) -> Step | None:
     if not node.key_names:
         match predicates:
             case (Number(position),) if position >= 1 and position.is_integer():

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from backplane.errors import RpcError, shown
 from backplane.yang.path import literal
 from backplane.yang.schema import Schema, SchemaNode
-from backplane.yang.types import Prefixes, module_prefixes
-from backplane.yang.xpath.place import Place
+from backplane.yang.types import module_prefixes
+from backplane.yang.xpath.place import Place, Prefixes
 from backplane.yang.xpath.syntax import Location, Move, Start, key_tests, operands, parse_xpath
 
 

@@ -60,7 +60,7 @@ class Slices(Generic[Owner]):
                 )
                 table = branch.children.setdefault(node.member, {}).setdefault(shape, {})
                 branch = table.setdefault(
-                    tuple(match.value for match in selector.matches), _Branch(bool(shape))
+                    tuple(match.value for match in selector.matches), _Branch(by_key=bool(shape))
                 )
                 branch.owners_below[owner] = None
             branch.owner, branch.rank = owner, rank

@@ -17,9 +17,9 @@ from backplane.errors import RpcError, shown
 from backplane.yang.instance_path import parse_path
 from backplane.yang.path import Path, json_form, xml_form
 from backplane.yang.schema import Schema, SchemaNode
+from backplane.yang.xpath.place import Prefixes
 from backplane.yang.xpath.syntax import XPath
 
-Prefixes = Mapping[str | None, str]  # prefix to namespace; None is the default namespace
 NO_PREFIXES: Prefixes = {}
 SPACE = " \t\r\n"
 NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")

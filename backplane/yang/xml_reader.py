@@ -139,7 +139,10 @@ class _List:
         if self.order is None and entry is not None and self.updates.get(key, entry) is None:
             self.order = list(self.base.updated(self.updates))  # deleted and made again, it goes last
         if self.order is not None and (entry is None) != (self.get(key) is None):
-            self.order.remove(key) if entry is None else self.order.append(key)
+            if entry is None:
+                self.order.remove(key)
+            else:
+                self.order.append(key)
         self.updates[key] = entry
 
     def place(self, key: Key, where: str, anchor: Key) -> None:
@@ -232,8 +235,10 @@ class _Reader:
         try:
             if schema.kind is Kind.LEAF_LIST:
                 key = (_text(schema, element),)
-            if not key or (schema.type and not schema.config and entries.get(key) is not None):
-                key = (str(len(entries.updates) + 1),) if not key else (f"{key[0]}\0{len(entries.updates)}",)
+            if not key:  # a list without keys goes by position
+                key = (str(len(entries.updates) + 1),)
+            elif schema.type and not schema.config and entries.get(key) is not None:
+                key = (f"{key[0]}\0{len(entries.updates)}",)  # state may repeat a value
             has_attributes = self.editing and element.keys()
             operation = self.operation(schema, element, inherited) if has_attributes else inherited
             was = entries.get(key) if key in entries.updates else old.get(key)

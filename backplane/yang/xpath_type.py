@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from backplane.errors import RpcError, shown
 from backplane.yang.region import Region, parse_regions
 from backplane.yang.schema import Schema
-from backplane.yang.types import Prefixes, Type, module_prefixes
+from backplane.yang.types import Type, module_prefixes
+from backplane.yang.xpath.place import Prefixes
 
 _PREFIX_OR_LITERAL = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.-])([^\W\d][\w.-]*):(?!:)""")
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 from backplane.errors import RpcError
 
-Prefixes = Mapping[str | None, str]
+Prefixes = Mapping[str | None, str]  # prefix to namespace; None is the default namespace
 KeyValues = Callable[[str, "Spelling"], Sequence[str] | None]
 Spelling = Callable[[str, Prefixes], str | None]
 

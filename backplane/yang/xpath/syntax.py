@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import TypeAlias
 
 from backplane.errors import RpcError, shown
+from backplane.yang.xpath.place import Prefixes
 
 MAX_LENGTH = 65536
 MAX_NESTING = 32
@@ -97,10 +98,10 @@ Expr: TypeAlias = Literal | Number | Call | Operation | Location
 class XPath:
     text: str
     root: Expr
-    prefixes: Mapping[str | None, str]  # for identities in strings
+    prefixes: Prefixes  # for identities in strings
 
 
-def parse_xpath(text: str, prefixes: Mapping[str | None, str], default: str | None = None) -> XPath:
+def parse_xpath(text: str, prefixes: Prefixes, default: str | None = None) -> XPath:
     """Names without a prefix are in the namespace `default` or, for None, in any."""
     parser = _Parser(text, prefixes, default)
     root = parser.expression()
@@ -173,7 +174,7 @@ def _constant(expr: Expr) -> str | None:
 class _Parser:
     """Recursive descent. Whether `*` or `div` is an operator follows from where the parser stands."""
 
-    def __init__(self, text: str, prefixes: Mapping[str | None, str], default: str | None) -> None:
+    def __init__(self, text: str, prefixes: Prefixes, default: str | None) -> None:
         self.text, self.prefixes, self.default = text, prefixes, default
         self.nesting = self.operators = 0
         if len(text) > MAX_LENGTH:
