@@ -116,6 +116,7 @@ class Commits:
                 await asyncio.gather(*map(self._confirm, unconfirmed))
         finally:
             staging.release()
+            self._planner.outlook.ended(plan)
             self.reservations.release(plan)
             # Two turns of the loop from now, the caller has sent its reply.
             loop.call_soon(loop.call_soon, self._report, request, stored, timings)

@@ -20,7 +20,7 @@ class Outlook:
         self._counted: set[Reservation] = set()
 
     def after(self, landing: Collection[Reservation]) -> Node:
-        if self._running is not self._store.tree or not self._counted.issubset(landing):
+        if self._running is not self._store.tree:
             self._forget()
             self._running = self._tree = self._store.tree
         for commit in landing:
@@ -37,4 +37,9 @@ class Outlook:
         if self._counted:
             self._running = self._store.tree
         else:
+            self._forget()
+
+    def ended(self, commit: Reservation) -> None:
+        """Its reservation is released, whether or not it has landed."""
+        if commit in self._counted:
             self._forget()

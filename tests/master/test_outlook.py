@@ -1,3 +1,4 @@
+import weakref
 from types import SimpleNamespace
 
 from hypothesis import given
@@ -22,9 +23,21 @@ def test_the_outlook_is_running_with_the_commits_under_way_however_they_end(even
     for number, (event, port, asked) in enumerate(events):
         if event == "begin" and port not in held:
             held[port] = Reservation(Footprint(), [rack.setting("port", port, number % 5 or None)])
-        elif event != "begin" and (commit := held.pop(port, None)) and event == "land":
-            store.tree = patch(root, store.tree, commit.changes)
-            outlook.landed(commit)
+        elif event != "begin" and (commit := held.pop(port, None)):
+            if event == "land":
+                store.tree = patch(root, store.tree, commit.changes)
+                outlook.landed(commit)
+            outlook.ended(commit)
         if asked:
             wanted = patch(root, store.tree, [commit.changes[0] for commit in held.values()])
             assert rack.values(outlook.after(held.values()), "port") == rack.values(wanted, "port")
+
+
+def test_a_commit_that_failed_is_not_kept():
+    outlook = Outlook(SimpleNamespace(schema=rack.schema(), tree=EMPTY))
+    commit = Reservation(Footprint(), [rack.setting("port", "a", 1)])
+    outlook.after([commit])
+    outlook.ended(commit)
+    kept = weakref.ref(commit)
+    del commit
+    assert kept() is None
