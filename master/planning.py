@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
 from backplane.store import Store
-from backplane.yang.changes import Change, diff
+from backplane.yang.changes import Change, diff, patch
 from backplane.yang.index import Index, IndexUpdate
 from backplane.yang.path import Step
 from backplane.yang.schema import Schema
@@ -97,8 +96,11 @@ class Planner:
             plan.footprint.claim(card)
             if card is not request.from_card and plan.trimmed.get(card, card) is not None:
                 self._assign(request, insistence, plan, card, share)
-        for agent in (*plan.trimmed, *(edit.agent for edit in request.plain_edits)):
-            plan.footprint.claim(agent)
+        for card in plan.trimmed:
+            plan.footprint.claim(card)
+        for edit in request.plain_edits:
+            plan.footprint.claim(edit.agent)
+            plan.forwards = True
         return plan
 
     def _share_rules(
@@ -182,7 +184,7 @@ class Planner:
             )
 
     def _read_overtaken(self, request: Request, plan: Plan) -> None:
-        """Part of an edit may change nothing now, but would once the commits under way have landed."""
+        """Part of an edit may change nothing now, but would, or would fail, after the commits under way."""
         root, held = self._store.schema.root, self._reservations.held
         landing = [other for other in held if other.changes]
         if (
@@ -192,10 +194,20 @@ class Planner:
         ):
             return
         later = self.outlook.after(landing)
-        with suppress(RpcError):  # then this edit comes first
-            for change in diff(root, later, self._edited(request, later)):
-                prefixes = (change.path.steps[: n + 1] for n in range(len(change.path.steps)))
-                plan.footprint.reads.update(steps for steps in prefixes if not root.at(steps).implicit)
+        try:
+            changes = diff(root, later, self._edited(request, later))
+        except RpcError:  # it cannot follow one of them, and waiting for that one shows whether it lands
+            changes = [c for other in landing if not self._can_follow(request, other) for c in other.changes]
+        for change in changes:
+            prefixes = (change.path.steps[: n + 1] for n in range(len(change.path.steps)))
+            plan.footprint.reads.update(steps for steps in prefixes if not root.at(steps).implicit)
+
+    def _can_follow(self, request: Request, other: Reservation) -> bool:
+        try:
+            self._edited(request, patch(self._store.schema.root, self._store.tree, other.changes))
+        except RpcError:
+            return False
+        return True
 
 
 def _pre_provisioned(card: Card, tree: Node) -> bool:

@@ -25,6 +25,7 @@ _PRECEDENCE_SECONDS = 0.5
 class Reservation:
     footprint: Footprint
     changes: Sequence[Change] = ()
+    forwards: bool = False  # edits to plain sub-agents, which are not among `changes`
     released: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -87,6 +88,6 @@ class Reservations:
         reservation.released.set()
 
     async def settle(self) -> None:
-        """Wait for the changes that are under way now."""
-        for reservation in [held for held in self.held if held.changes]:
+        """Wait for the changes to running that are under way now."""
+        for reservation in [held for held in self.held if held.changes or held.forwards]:
             await reservation.released.wait()

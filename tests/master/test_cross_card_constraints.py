@@ -1,9 +1,9 @@
-"""Constraints that span two cards, also between commits that overlap in time."""
+"""Constraints that span two cards, and commits that overlap in time but must end as if one came first."""
 
 import pytest
 
 from tests.harness import Refusal
-from tests.harness.cued_card import CuedCard, edit_request
+from tests.harness.cued_card import CuedCard, edit_request, ports
 
 MODEL = """module example-ports {
   yang-version 1.1; namespace "urn:example:ports"; prefix ports; revision 2026-01-01;
@@ -54,6 +54,16 @@ def hold(card, session, config):
     card.await_cue("apply")
 
 
+def overlap(card, sessions, first, second):
+    """`second` arrives while `card` applies `first`. Its reply is left to be read from `sessions[1]`."""
+    hold(card, sessions[0], first)
+    sessions[1].ask(edit_request(second))
+    for _ in range(3):  # round trips, during which the master takes up the second commit
+        sessions[2].get_config("")
+    card.recover()
+    sessions[0].reply()
+
+
 conflicts = pytest.mark.parametrize(
     ("on_a", "on_b", "app_tag"),
     [
@@ -74,12 +84,7 @@ def test_the_second_of_two_conflicting_commits_never_reaches_its_card(
     edits, second = (on_a, on_b), 1 - first
     calls = cards[second].calls
     if overlapping:
-        hold(cards[first], sessions[0], edits[first])
-        sessions[1].ask(edit_request(edits[second]))
-        for _ in range(3):  # round trips, during which the master takes up the second commit
-            sessions[2].get_config("")
-        cards[first].recover()
-        sessions[0].reply()
+        overlap(cards[first], sessions, edits[first], edits[second])
     else:
         sessions[0].edit(edits[first])
         sessions[1].ask(edit_request(edits[second]))
@@ -98,3 +103,24 @@ def test_a_commit_that_does_not_conflict_ends_while_another_is_held(cards, sessi
     finally:
         cards[0].recover()
         sessions[0].reply()
+
+
+def test_a_part_of_an_edit_that_changes_nothing_yet_takes_effect_after_the_commit_under_way(cards, sessions):
+    """Each edit changes one port and asks for the other as it is. Side by side, both ports would change."""
+    a, b = cards
+    sessions[0].edit(ports({"a/1": 1, "b/1": 1}))
+    overlap(a, sessions, ports({"a/1": 2, "b/1": 1}), ports({"a/1": 1, "b/1": 2}))
+    sessions[1].reply()
+    assert (a.speeds["a/1"], b.speeds["b/1"]) == (1, 2)
+
+
+def virtual_card(host, operation="merge"):
+    row = f'<virtual-card operation="{operation}"><name>twin</name></virtual-card>'
+    return f'<sm xmlns="urn:cardcage:yang:sm"><card><name>{host}</name>{row}</card></sm>'
+
+
+def test_an_edit_that_the_commit_under_way_makes_impossible_is_refused(cards, sessions):
+    overlap(cards[0], sessions, port("a/1", "<speed>5</speed>") + virtual_card("a"), virtual_card("b"))
+    with pytest.raises(Refusal, match="both a and b have a virtual card twin"):
+        sessions[1].reply()
+    sessions[0].edit(virtual_card("a", "delete"))

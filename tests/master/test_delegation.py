@@ -3,16 +3,16 @@
 import re
 
 import pytest
-from lxml import etree
 
 from tests.harness import NETCONF, Refusal
+from tests.master.played import answer, content
 
 NOTIFICATION = "urn:ietf:params:xml:ns:netconf:notification:1.0"
 USERS = "<users><user><name>root</name><type>superuser</type></user></users>"
 INTERFACES = '<interfaces><interface ifName="eth0"><ifInOctets>45621</ifInOctets></interface></interfaces>'
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="module", autouse=True)
 def master(shared_chassis):
     shared_chassis.master("--card-timeout", 1.5)
     return shared_chassis
@@ -23,40 +23,15 @@ def client(master):
     return master.connect()
 
 
-@pytest.fixture
-def owner(master):
-    agents = []
-
-    def owner(path, *capabilities):
-        agents.append(master.sub_agent(*capabilities))
-        agents[-1].rpc(f'<register-data><filter type="xpath">{path}</filter></register-data>')
-        return agents[-1]
-
-    yield owner
-    for agent in agents:
-        agent.rpc("<deregister-data/>")
-        agent.close()
-
-
 def get(client, selection, number=101):
     selection = f'<filter type="subtree">{selection}</filter>'
     client.send(f'<rpc messageid="{number}" xmlns="{NETCONF}"><get>{selection}</get></rpc>')
-
-
-def answer(agent, request, body):
-    echoed = "".join(f' {name.replace("-", "")}="{value}"' for name, value in request.items())
-    agent.send(f'<rpc-reply{echoed} xmlns="{NETCONF}">{body}</rpc-reply>')
 
 
 def serve(agent, data):
     request = agent.next_unasked()
     answer(agent, request, f"<data>{data}</data>")
     return request
-
-
-def content(element):
-    text = "".join(etree.tostring(child, encoding="unicode") for child in element)
-    return re.sub(r' xmlns(:[\w-]+)?="[^"]*"', "", text)
 
 
 def data(client):
@@ -143,6 +118,7 @@ def test_a_late_reply_is_not_taken_for_a_newer_one(client, owner):
 def test_a_silent_sub_agent_is_marked_in_a_wider_get_and_delays_no_one_else(master, client, owner):
     silent, lively, other = owner("users"), owner("interfaces"), master.connect()
     get(client, "<users/><interfaces/>")
+    silent.next_unasked()
     serve(lively, INTERFACES)
     get(other, "<interfaces/>")
     serve(lively, INTERFACES)

@@ -1,11 +1,10 @@
 """Edits to plain sub-agents, alone and beside a managed card: forwarded, and written back on failure."""
 
-import re
-
 import pytest
 from lxml import etree
 
-from tests.harness import NETCONF, Refusal
+from tests.harness import NETCONF, Refusal, wait_for
+from tests.master.played import answer, content
 
 IF = "urn:ietf:params:xml:ns:yang:ietf-interfaces"
 ETH9 = "/interfaces/interface[starts-with(name,'eth9/')]"
@@ -15,7 +14,7 @@ ERROR = (
 )
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="module", autouse=True)
 def lab(shared_chassis):
     shared_chassis.lab("--cards", 1, "--ports", 2, "--card-timeout", 1.5)
     return shared_chassis
@@ -24,22 +23,6 @@ def lab(shared_chassis):
 @pytest.fixture(scope="module")
 def client(lab):
     return lab.connect()
-
-
-@pytest.fixture
-def owner(lab):
-    agents = []
-
-    def owner(path):
-        agents.append(lab.sub_agent())
-        agents[-1].rpc(f'<register-data><filter type="xpath">{path}</filter></register-data>')
-        return agents[-1]
-
-    yield owner
-    for agent in agents:
-        agent.rpc("<deregister-data/>")
-        agent.close()
-    assert not any(agent.unasked for agent in agents), "a sub-agent got a request that was not expected"
 
 
 def edit(client, config):
@@ -52,10 +35,8 @@ def serve(agent, operation, body="<ok/>"):
     request = agent.next_unasked()
     assert etree.QName(request[0]).localname == operation
     if body:
-        echoed = "".join(f' {name}="{value}"' for name, value in request.items())
-        agent.send(f'<rpc-reply{echoed} xmlns="{NETCONF}">{body}</rpc-reply>')
-    text = "".join(etree.tostring(e, encoding="unicode") for e in request.iterfind("*/{*}config/*"))
-    return re.sub(r' xmlns(:[\w-]+)?="[^"]*"|\w+:(?=operation)', "", text)
+        answer(agent, request, body)
+    return content(request.iterfind("*/{*}config/*"))
 
 
 def port(name, description, attributes=""):
@@ -198,6 +179,20 @@ def test_the_lock_on_running_covers_plain_sub_agents(lab, client, owner):
     assert serve(agent, "edit-config") == "<users>holder</users>"
     holder.reply()
     holder.rpc("<unlock><target><running/></target></unlock>")
+
+
+def test_a_lock_on_running_is_granted_only_once_a_forwarded_edit_has_ended(lab, client, owner):
+    agent, holder, other = owner("users"), lab.connect(), lab.connect()
+    edit(client, "<users/>")
+    request = agent.next_unasked()
+    holder.ask("<lock><target><running/></target></lock>")
+    wait_for(lambda: other.get("/netconf-state/datastores").find(".//{*}global-lock") is not None)
+    granted_early = holder.connection.recv_ready()
+    answer(agent, request, "<ok/>")
+    client.reply()
+    holder.reply()
+    holder.rpc("<unlock><target><running/></target></unlock>")
+    assert not granted_early
 
 
 def test_candidate_and_test_only_edits_are_not_forwarded(client, owner):
