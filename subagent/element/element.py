@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 from msgspec import Raw, Struct
 
@@ -22,14 +22,19 @@ from backplane.opflex.object_tree import ObjectTree, endpoint_identifiers, polic
 from backplane.opflex.objects import ManagedObject
 from lfb.policy import MAX_WAITING, PolicyWishes
 from subagent.element.cache import Cache, UpdateParams
-from subagent.element.peer import Peer, Welcome
+from subagent.element.connection import Connection, Welcome
 from subagent.element.settings import Address, ElementSettings
 
 log = logging.getLogger(__name__)
+K = TypeVar("K")
+V = TypeVar("V")
 
 FAILURES_BEFORE_ALARM = 3
 LONGEST_RETRY_SECONDS = 2.0
+_FIRST_RETRY_SECONDS = 0.05
 _BATCH = 500
+
+_Kind = Literal["policy", "endpoint"]  # as the names of methods and members begin
 
 
 class Element:
@@ -49,7 +54,7 @@ class Element:
         self._domain = settings.domain
         self._addresses = dict(settings.addresses)
         self._wakes: dict[Address, asyncio.Event] = {}
-        self._connections = Background()
+        self._work = Background()
         self._declared: dict[str, tuple[ManagedObject, float]] = {}  # with when to declare it again
         self._triggered: dict[Target, tuple[str, float]] = {}  # its subject, and until when a peer wants it
 
@@ -69,20 +74,20 @@ class Element:
         if self._domain and any(wishes.used for wishes in self._wishes()):
             for address in set(self._addresses.values()) - self._wakes.keys():
                 self._wakes[address] = asyncio.Event()
-                self._connections.start(self._stay_connected(address))
+                self._work.start(self._stay_connected(address))
         for event in self._wakes.values():
             event.set()
 
     def close(self) -> None:
-        self._connections.cancel()
+        self._work.cancel()
 
     @property
     def settled(self) -> bool:
         """False while references are still being followed, when a rendering would be of half a policy."""
         return self.alarm is not None or self.policy.complete(self.policy.closure(self._policy_roots()))
 
-    def _gathered(self, pick: Callable[[PolicyWishes], Mapping[Any, Any]]) -> dict[Any, Any]:
-        found: dict[Any, Any] = {}
+    def _gathered(self, pick: Callable[[PolicyWishes], Mapping[K, V]]) -> dict[K, V]:
+        found: dict[K, V] = {}
         for wishes in self._wishes():
             with wishes.lock:
                 found |= pick(wishes)
@@ -94,6 +99,9 @@ class Element:
         triggered = {target: subject for target, (subject, _) in self._triggered.items()}
         return triggered | self._gathered(lambda wishes: wishes.policy)
 
+    def _endpoint_roots(self) -> dict[Target, str]:
+        return self._gathered(lambda wishes: wishes.watched)
+
     def _roles_at(self, address: Address) -> list[Role]:
         return [role for role, at in self._addresses.items() if at == address]
 
@@ -101,15 +109,15 @@ class Element:
         failures = 0
         while self._roles_at(address):
             try:
-                peer = await Peer.dial(address, self._settings, self._take)
+                connection = await Connection.dial(address, self._settings, self._take)
                 try:
-                    self._welcomed(address, await peer.identify(self._name, self._domain or ""))
+                    self._welcomed(address, await connection.identify(self._name, self._domain or ""))
                     while self._roles_at(address):
-                        await self._serve_round(peer, address)
+                        await self._serve_round(connection, address)
                         failures = 0
-                        await self._rest(peer, address)
+                        await self._rest(connection, address)
                 finally:
-                    peer.close()
+                    connection.close()
             except (OSError, OpflexError, SetupError, UnicodeError) as error:  # the last, for a bad host name
                 failures += 1
                 problem = f"OpFlex at {join_address(*address)}: {str(error) or 'no answer'}"
@@ -118,9 +126,8 @@ class Element:
                     self._set_alarm(problem)
                 elif failures == FAILURES_BEFORE_ALARM:
                     log.info("%s; will keep trying", problem)
-                await asyncio.sleep(
-                    min(0.05 * 2 ** min(failures, 10), LONGEST_RETRY_SECONDS) * random.uniform(0.5, 1)
-                )
+                pause = min(_FIRST_RETRY_SECONDS * 2 ** min(failures, 10), LONGEST_RETRY_SECONDS)
+                await asyncio.sleep(pause * random.uniform(0.5, 1))
         del self._wakes[address]
 
     def _welcomed(self, address: Address, welcome: Welcome) -> None:
@@ -137,46 +144,46 @@ class Element:
             self.endpoints.lapse()
             self._declared = {uri: (one, 0.0) for uri, (one, _) in self._declared.items()}
 
-    async def _rest(self, peer: Peer, address: Address) -> None:
+    async def _rest(self, connection: Connection, address: Address) -> None:
         woken = asyncio.create_task(self._wakes[address].wait())
         try:
             done, _ = await asyncio.wait(
-                [woken, peer.reading], timeout=self._pause, return_when=asyncio.FIRST_COMPLETED
+                [woken, connection.reading], timeout=self._pause, return_when=asyncio.FIRST_COMPLETED
             )
         finally:
             woken.cancel()
         if woken not in done:
-            await peer.call("echo", [])
+            await connection.call("echo", [])
 
-    async def _serve_round(self, peer: Peer, address: Address) -> None:
+    async def _serve_round(self, connection: Connection, address: Address) -> None:
         self._wakes[address].clear()
         roles = self._roles_at(address)
         if Role.REGISTRY in roles:
-            await self._declare(peer)
+            await self._declare(connection)
             try:
-                await self._keep_resolved(
-                    peer, self.endpoints, "endpoint", lambda: self._gathered(lambda w: w.watched)
-                )
+                await self._keep_resolved(connection, self.endpoints, "endpoint", self._endpoint_roots)
             except OpflexError as error:  # policy must not wait for it; it is asked again next round
                 log.warning("cannot watch endpoints: %s", error)
         if Role.REPOSITORY in roles:
-            await self._keep_resolved(peer, self.policy, "policy", self._policy_roots)
+            await self._keep_resolved(connection, self.policy, "policy", self._policy_roots)
             self._set_alarm(None)
         for wishes in self._wishes():
             if Role.REPOSITORY in roles:
-                await self._send_waiting(peer, "trigger_policy", wishes.triggers, lambda trigger: trigger)
+                await self._send_waiting(
+                    connection, "trigger_policy", wishes.triggers, lambda trigger: trigger
+                )
             if Role.OBSERVER in roles:
-                await self._send_waiting(peer, "state_report", wishes.reports, _flat_report)
+                await self._send_waiting(connection, "state_report", wishes.reports, _flat_report)
 
     async def _send_waiting(
-        self, peer: Peer, method: str, waiting: deque[Any], form: Callable[[Any], object]
+        self, connection: Connection, method: str, waiting: deque[Any], form: Callable[[Any], object]
     ) -> None:
         """It stops after a while, so that a module that keeps reporting lets no lease run out."""
         end = time.monotonic() + self._pause
         while waiting:
             message = waiting.popleft()
             try:
-                await _telling(peer, method, [form(message)])
+                await _tell(connection, method, [form(message)])
             except OSError:
                 if len(waiting) < MAX_WAITING:  # else it is the oldest, and gives way
                     waiting.appendleft(message)
@@ -193,25 +200,31 @@ class Element:
         return time.monotonic() + self._settings.prr * random.uniform(1 / 3, 1 / 2)
 
     async def _keep_resolved(
-        self, peer: Peer, cache: Cache, kind: str, roots: Callable[[], Mapping[Target, str]]
+        self, connection: Connection, cache: Cache, kind: _Kind, roots: Callable[[], Mapping[Target, str]]
     ) -> None:
         began = time.monotonic()
-        while due := dict(islice(cache.due(wanted := cache.closure(roots()), began).items(), _BATCH)):
+        while True:  # each answer may refer to more
+            wanted = cache.closure(roots())
+            due = dict(islice(cache.due(wanted, began).items(), _BATCH))
+            if not due:
+                break
 
             def resolved(result: Raw, asked: Mapping[Target, str] = due) -> None:
                 cache.resolved(asked, read(result, _Resolved).objects, self._refresh_time())
                 self._on_change()
 
-            await peer.call(f"{kind}_resolve", _requests(kind, due, {"prr": self._settings.prr}), resolved)
+            await connection.call(
+                f"{kind}_resolve", _requests(kind, due, {"prr": self._settings.prr}), resolved
+            )
         if unwanted := cache.drop_all_but(wanted):
             self._on_change()
-            await peer.call(f"{kind}_unresolve", _requests(kind, unwanted, {}))
+            await connection.call(f"{kind}_unresolve", _requests(kind, unwanted, {}))
 
-    async def _declare(self, peer: Peer) -> None:
-        wanted: dict[str, ManagedObject] = self._gathered(lambda wishes: wishes.endpoints)
+    async def _declare(self, connection: Connection) -> None:
+        wanted = self._gathered(lambda wishes: wishes.endpoints)
         for uri in self._declared.keys() - wanted.keys():
             with suppress(OpflexError):  # it has moved to another element
-                await peer.call(
+                await connection.call(
                     "endpoint_undeclare", [{"subject": self._declared[uri][0].subject, "endpoint_uri": uri}]
                 )
             del self._declared[uri]
@@ -223,29 +236,35 @@ class Element:
         ]
         for start in range(0, len(due), _BATCH):
             batch = due[start : start + _BATCH]
-            await _telling(
-                peer, "endpoint_declare", [{"endpoint": [o.flat() for o in batch], "prr": self._settings.prr}]
+            await _tell(
+                connection,
+                "endpoint_declare",
+                [{"endpoint": [o.flat() for o in batch], "prr": self._settings.prr}],
             )
             self._declared |= {one.uri: (one, self._refresh_time()) for one in batch}
 
     def _take(self, method: str, params: Raw) -> None:
-        if method in ("policy_update", "endpoint_update"):
-            for update in read(params, list[UpdateParams]):
-                (self.policy if method == "policy_update" else self.endpoints).updated(update)
-        elif method == "trigger_policy":
-            for t in read(params, list[Trigger]):
-                # Spelled as a module's wish is, since the repository keeps one lease for both.
-                name = t.policy_name
-                target = (
-                    Target(name) if name.startswith("/") else Target(None, t.policy_type, t.context, name)
-                )
-                if target in self._triggered or len(self._triggered) < MAX_WAITING:
-                    self._triggered[target] = (t.policy_type, time.monotonic() + t.prr)
-        elif method != "echo":
-            raise OpflexError(f"there is no method {method[:80]}", "EUNSUPPORTED")
-        if method != "echo":
-            self._on_change()
-            self.wake()
+        match method:
+            case "echo":
+                return
+            case "policy_update" | "endpoint_update":
+                cache = self.policy if method == "policy_update" else self.endpoints
+                for update in read(params, list[UpdateParams]):
+                    cache.updated(update)
+            case "trigger_policy":
+                for trigger in read(params, list[Trigger]):
+                    self._take_trigger(trigger)
+            case _:
+                raise OpflexError(f"there is no method {method[:80]}", "EUNSUPPORTED")
+        self._on_change()
+        self.wake()
+
+    def _take_trigger(self, trigger: Trigger) -> None:
+        subject, name = trigger.policy_type, trigger.policy_name
+        # Spelled as a module's wish is, since the repository keeps one lease for both.
+        target = Target(name) if name.startswith("/") else Target(None, subject, trigger.context, name)
+        if target in self._triggered or len(self._triggered) < MAX_WAITING:
+            self._triggered[target] = (subject, time.monotonic() + trigger.prr)
 
     def _set_alarm(self, problem: str | None) -> None:
         if (problem is None) != (self.alarm is None):
@@ -263,10 +282,10 @@ class _Resolved(Struct):
         return self.policy + self.endpoint
 
 
-async def _telling(peer: Peer, method: str, params: Iterable[object]) -> None:
+async def _tell(connection: Connection, method: str, params: Iterable[object]) -> None:
     """A refusal is no reason to drop the connection, or to hold up what follows."""
     try:
-        await peer.call(method, params)
+        await connection.call(method, params)
     except OpflexError as error:
         log.warning("%s was refused: %s", method, error)
 
@@ -275,7 +294,7 @@ def _flat_report(report: Report) -> object:
     return {"object": report.object, "observable": [one.flat() for one in report.observable]}
 
 
-def _requests(kind: str, targets: Mapping[Target, str], more: Mapping[str, object]) -> list[object]:
+def _requests(kind: _Kind, targets: Mapping[Target, str], more: Mapping[str, object]) -> list[object]:
     name = "name" if kind == "policy" else "identifier"
     return [
         {"subject": subject, **more}

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial, reduce
 
+from backplane.background import set_within
 from backplane.errors import RpcError
 from backplane.opflex.object_tree import ObjectTree
 from backplane.opflex.objects import ManagedObject
@@ -72,7 +73,7 @@ class Rendering:
     ) -> None:
         self._name, self._steps, self._caller = name, steps, caller
         self._stale = asyncio.Event()
-        self._problem = ""
+        self._reported_problem = ""
         self._render_problem = ""
         self._rendered_for = EMPTY  # a commit can change what a handler makes
         self._layer = EMPTY  # a commit can set it aside, even one that is then undone
@@ -102,13 +103,13 @@ class Rendering:
         """Render at each change, and between changes look for drift and try again what failed."""
         try:
             while True:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(CHECK_SECONDS):
-                        await self._stale.wait()
-                if self._outdated() and self._ready():
-                    self._render_problem = await _problem_of(self._render())
+                await set_within(self._stale, CHECK_SECONDS)
+                if self._outdated():
+                    self._stale.clear()  # an element that is not settled sets it again when it is
+                    if self.element.settled:
+                        self._render_problem = await _problem_of(self._render())
                 drift_problem = await self._put_drift_right()
-                self._tell(self._render_problem or drift_problem)
+                self._report(self._render_problem or drift_problem)
         finally:
             self.element.close()
 
@@ -116,10 +117,6 @@ class Rendering:
         inputs = self._steps.inputs
         moved = self._rendered_for is not inputs.direct or self._layer is not inputs.rendered
         return self._stale.is_set() or bool(self._render_problem) or moved
-
-    def _ready(self) -> bool:
-        self._stale.clear()
-        return self.element.settled
 
     async def _read(self, module: Module, handler: Handler, *arguments: object) -> Node:
         loadout = self._steps.loadout
@@ -147,10 +144,10 @@ class Rendering:
         ]
         return next(filter(None, problems), "")
 
-    def _tell(self, problem: str) -> None:
+    def _report(self, problem: str) -> None:
         """The card stays as it was, and the observer hears of it."""
-        if problem != self._problem:
-            self._problem = problem
+        if problem != self._reported_problem:
+            self._reported_problem = problem
             if problem:
                 log.warning("cannot render the policy: %s", problem)
             if module := next(iter(self._steps.loadout.regions), None):

@@ -11,7 +11,16 @@ from msgspec import Raw, Struct
 
 from backplane.addresses import join_address, split_address
 from backplane.opflex.framing import BadStream, Splitter
-from backplane.opflex.messages import DEFAULT_PORT, VERSION, OpflexError, Role, encode, read, read_envelope
+from backplane.opflex.messages import (
+    DEFAULT_PORT,
+    VERSION,
+    Envelope,
+    OpflexError,
+    Role,
+    encode,
+    read,
+    read_envelope,
+)
 from backplane.tls import is_permitted
 from subagent.element.settings import Address, ElementSettings
 
@@ -33,7 +42,7 @@ class Welcome(Struct):
         return next(filter(None, (split_address(p.connectivity_info, DEFAULT_PORT) for p in found)), None)
 
 
-class Peer:
+class Connection:
     """Raises OSError when the connection is lost, and OpflexError for a refusal."""
 
     def __init__(
@@ -50,7 +59,7 @@ class Peer:
     @classmethod
     async def dial(
         cls, address: Address, settings: ElementSettings, on_request: Callable[[str, Raw], None]
-    ) -> Peer:
+    ) -> Connection:
         if not is_permitted(address[0], settings.tls, settings.allow_plain):
             raise OpflexError(
                 f"{join_address(*address)} is not on loopback; give --opflex-tls or --opflex-plain"
@@ -92,36 +101,40 @@ class Peer:
             while data := await self._reader.read(1 << 18):
                 splitter.feed(data)
                 while message := splitter.next():
-                    self._take(message)
+                    envelope = read_envelope(message)
+                    if envelope.method is None:
+                        self._take_reply(envelope)
+                    else:
+                        self._take_request(envelope.method, envelope)
         except (OSError, BadStream) as error:
             return str(error)
         return "the connection was closed"
 
-    def _take(self, data: bytes) -> None:
-        message = read_envelope(data)
+    def _take_request(self, method: str, request: Envelope) -> None:
         try:
-            if message.method is not None:
-                self._on_request(message.method, message.params)
-                self._answer(message.id, {"result": {}, "error": None})
-            elif (
-                isinstance(message.id, int)
-                and (waiter := self._waiting.get(message.id))
-                and not waiter[0].done()
-            ):
-                if message.error is not None:
-                    raise OpflexError(
-                        str(
-                            message.error.get("message") if isinstance(message.error, dict) else message.error
-                        )
-                    )
-                waiter[1](message.result)
-                waiter[0].set_result(None)
+            self._on_request(method, request.params)
         except (OpflexError, ValueError) as error:
-            refusal = error if isinstance(error, OpflexError) else OpflexError(str(error))
-            if message.method is None:
-                self._waiting[message.id][0].set_exception(refusal)
-            else:
-                self._answer(message.id, {"error": {"code": refusal.code, "message": str(refusal)}})
+            refusal = _refusal(error)
+            self._answer(request.id, {"error": {"code": refusal.code, "message": str(refusal)}})
+        else:
+            self._answer(request.id, {"result": {}, "error": None})
+
+    def _take_reply(self, reply: Envelope) -> None:
+        if not isinstance(reply.id, int) or reply.id not in self._waiting:
+            return
+        done, on_result = self._waiting[reply.id]
+        if done.done():
+            return
+        if reply.error is not None:
+            why = reply.error.get("message") if isinstance(reply.error, dict) else reply.error
+            done.set_exception(OpflexError(str(why)))
+            return
+        try:
+            on_result(reply.result)
+        except (OpflexError, ValueError) as error:
+            done.set_exception(_refusal(error))
+        else:
+            done.set_result(None)
 
     def _answer(self, request: object, reply: dict[str, object]) -> None:
         if request is not None:  # JSON-RPC 1.0: a notification gets no reply
@@ -130,3 +143,7 @@ class Peer:
     def close(self) -> None:
         self.reading.cancel()
         self._writer.transport.abort()
+
+
+def _refusal(error: OpflexError | ValueError) -> OpflexError:
+    return error if isinstance(error, OpflexError) else OpflexError(str(error))
