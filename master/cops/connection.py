@@ -12,9 +12,19 @@ from typing import Any
 from master.chassis import Chassis
 from master.cops.handle import Handle
 from master.settings import CopsSettings
-from meta_policy.cops.link import LOST, Link
 from meta_policy.cops.objects import FAILURE, SUCCESS, read_abilities, read_failure
-from meta_policy.cops.wire import CNum, Code, CopsError, Message, Object, Op, address_object, pep_id
+from meta_policy.cops.stream import LOST, Stream
+from meta_policy.cops.wire import (
+    CONFIGURATION_REQUEST,
+    CNum,
+    Code,
+    CopsError,
+    Message,
+    Object,
+    Op,
+    address_object,
+    pep_id,
+)
 
 log = logging.getLogger(__name__)
 
@@ -25,10 +35,10 @@ _RESOLVE_SECONDS = 2.0
 
 
 class Connection:
-    def __init__(self, chassis: Chassis, options: CopsSettings, link: Link, address: str) -> None:
+    def __init__(self, chassis: Chassis, options: CopsSettings, stream: Stream, address: str) -> None:
         self.pep = ""  # once it has opened
         self.handles: dict[Object, Handle] = {}
-        self._chassis, self._link, self._address = chassis, link, address
+        self._chassis, self._stream, self._address = chassis, stream, address
         self._options = options
         self._tasks: dict[Object, asyncio.Task[None]] = {}
         self._client_type = 0
@@ -58,12 +68,12 @@ class Connection:
         finally:
             for task in (reading, *self._tasks.values()):
                 task.cancel()
-            self._link.close()
+            self._stream.close()
 
     async def _dismiss(self, error: CopsError) -> None:
         if error.code is not Code.REDIRECT:
-            return self._link.refuse(error, self._client_type)
-        active, told = self._chassis.role.active, (Object.of_pair(CNum.ERROR, Code.UNABLE_TO_PROCESS, 0),)
+            return self._stream.refuse(error, self._client_type)
+        active = self._chassis.role.active
         if active and active.cops_port:
             with suppress(OSError):  # the object holds an IP address, and never a name
                 async with asyncio.timeout(_RESOLVE_SECONDS):
@@ -71,10 +81,13 @@ class Connection:
                     found = await loop.getaddrinfo(active.host, None, type=socket.SOCK_STREAM)
                 where = address_object(CNum.REDIRECT, (str(found[0][4][0]), active.cops_port))
                 return self._send(Op.CLOSE, error.object, where)
-        self._send(Op.CLOSE, *told)
+        self._send(Op.CLOSE, Object.of_pair(CNum.ERROR, Code.UNABLE_TO_PROCESS, 0))
 
     def _send(self, op: Op, *objects: Object, solicited: bool = False) -> None:
-        self._link.send(Message(op, self._client_type, objects, solicited))
+        self._stream.send(Message(op, self._client_type, objects, solicited))
+
+    def _accept(self) -> None:
+        self._send(Op.ACCEPT, Object.of_pair(CNum.KA_TIMER, 0, self._options.keep_alive))
 
     async def _read(self) -> None:
         try:
@@ -83,29 +96,28 @@ class Connection:
         except TimeoutError:
             raise CopsError(Code.COMMUNICATION_FAILURE, "it has not opened in time") from None
         while True:
-            message = await self._link.receive(self._options.keep_alive, _MESSAGE_BYTES)
+            message = await self._stream.receive(self._options.keep_alive, _MESSAGE_BYTES)
             if message.op is Op.CLOSE and message.client_type in (0, self._client_type):
                 return
             self._take(message)
 
     async def _opening(self) -> tuple[Message, str]:
-        message = await self._link.receive(None, _OPEN_BYTES)
+        message = await self._stream.receive(None, _OPEN_BYTES)
         self._client_type = message.client_type
         message.require_known()
         if message.op is not Op.OPEN:
             raise CopsError(Code.MALFORMED, "it did not begin with Client-Open")
-        key, name = self._link.integrity.key, pep_id(message)
+        key, name = self._stream.integrity.key, pep_id(message)
         if key and key.pep not in (None, name):
             raise CopsError(Code.AUTHENTICATION_FAILURE, f"key {key.id} is not for {name}")
         return message, name
 
     async def _open(self) -> None:
-        timer = Object.of_pair(CNum.KA_TIMER, 0, self._options.keep_alive)
         message, name = await self._opening()
-        if self._link.integrity.keys:
+        if self._stream.integrity.keys:
             if message.client_type:
                 raise CopsError(Code.AUTHENTICATION_REQUIRED, "it did not begin with client-type 0")
-            self._send(Op.ACCEPT, timer)
+            self._accept()
             message, name = await self._opening()
         if message.client_type != self._options.client_type:
             raise CopsError(Code.UNSUPPORTED_CLIENT_TYPE, f"client-type {message.client_type} is not served")
@@ -113,13 +125,13 @@ class Connection:
             raise CopsError(Code.REDIRECT, "this master is not the active one")
         self.pep, self._has_state = name, message.find(CNum.LAST_PDP) is not None
         log.info("the PEP %s has opened from %s", name, self._address)
-        self._send(Op.ACCEPT, timer)
+        self._accept()
         if self._has_state:
             self._send(Op.SYNCHRONISE)
 
     def _take(self, message: Message) -> None:
         if message.op is Op.KEEP_ALIVE:
-            return self._link.send(Message(Op.KEEP_ALIVE, 0))
+            return self._stream.send(Message(Op.KEEP_ALIVE, 0))
         if message.client_type != self._client_type:
             error = CopsError(Code.UNSUPPORTED_CLIENT_TYPE, f"client-type {message.client_type} is not open")
             if message.op is not Op.OPEN:
@@ -127,22 +139,20 @@ class Connection:
             if not message.client_type:  # too late for security, which ends the whole connection
                 self._client_type = 0
                 raise error
-            return self._link.refuse(error, message.client_type)
+            return self._stream.refuse(error, message.client_type)
         if message.op is Op.REQUEST:
             return self._request(message)
         message.require_known()
         if message.op is Op.REPORT:
-            kind, handle = (
-                message.need(CNum.REPORT_TYPE).pair()[0],
-                self.handles.get(message.need(CNum.HANDLE)),
-            )
+            kind, _ = message.need(CNum.REPORT_TYPE).pair()
+            handle = self.handles.get(message.need(CNum.HANDLE))
             if handle and kind in (SUCCESS, FAILURE):
                 handle.reported(read_failure(message.objects) if kind == FAILURE else None, message.solicited)
         elif message.op is Op.DELETE:
             if self.handles.pop(message.need(CNum.HANDLE), None):
                 self._tasks.pop(message.need(CNum.HANDLE)).cancel()
         elif message.op is Op.OPEN and pep_id(message) == self.pep:  # section 3.6 lets it be repeated
-            self._send(Op.ACCEPT, Object.of_pair(CNum.KA_TIMER, 0, self._options.keep_alive))
+            self._accept()
         elif message.op is not Op.SYNCHRONISED:
             raise CopsError(Code.MALFORMED, f"{message.op.name} is not expected now")
 
@@ -152,7 +162,7 @@ class Connection:
             raise CopsError(Code.BAD_HANDLE, f"a handle is over {_HANDLE_BYTES} bytes long")
         try:
             message.require_known()
-            if not message.need(CNum.CONTEXT).pair()[0] & 8:
+            if not message.need(CNum.CONTEXT).pair()[0] & CONFIGURATION_REQUEST:
                 raise CopsError(Code.UNABLE_TO_PROCESS, "only configuration requests are served")
             if name not in self.handles and len(self.handles) >= MAX_HANDLES:
                 raise CopsError(Code.UNABLE_TO_PROCESS, f"it has {MAX_HANDLES} handles")
@@ -164,13 +174,13 @@ class Connection:
             self._send(Op.DECISION, name, *objects, solicited=solicited)
 
         if name not in self.handles:
-            self.handles[name] = Handle(self._chassis, self.pep, self._has_state)
+            self.handles[name] = Handle(self._chassis, self.pep, in_doubt=self._has_state)
             self._tasks[name] = asyncio.create_task(self.handles[name].serve(decide))
             self._tasks[name].add_done_callback(self._ended)
         self.handles[name].requested(abilities)
 
     def described(self) -> dict[str, Any]:
-        key = self._link.integrity.key
+        key = self._stream.integrity.key
         requests = {name.body.hex(): handle.described() for name, handle in self.handles.items()}
         return {
             "pep": self.pep,

@@ -6,9 +6,9 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
+from backplane.background import set_within
 from backplane.netconf.messages import timestamp
 from backplane.yang.changes import Change
 from backplane.yang.types import NOT_XML
@@ -27,7 +27,7 @@ _ENVELOPE_BYTES = 1024  # the header, the handle and Integrity
 
 
 class Handle:
-    def __init__(self, chassis: Chassis, pep: str, in_doubt: bool) -> None:
+    def __init__(self, chassis: Chassis, pep: str, *, in_doubt: bool) -> None:
         self._chassis, self._pep = chassis, pep
         self._state, self._provisioner = RequestState(in_doubt), Provisioner(Abilities())
         self._given: Entitlement | None = None
@@ -74,12 +74,13 @@ class Handle:
                 self._retry_at = None
                 due = await self._decide(send)
             if not self._asked:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(due and max(due - time.monotonic(), 0.001)):
-                        await self._woken.wait()
+                await set_within(self._woken, due and max(due - time.monotonic(), 0.001))
 
     async def _decide(self, send: Callable[[Sequence[Object], bool], None]) -> float | None:
-        solicited, self._asked = self._asked > 0, max(self._asked - 1, 0)
+        """Gives the time at which the next decision may be due with no commit."""
+        solicited = self._asked > 0
+        if solicited:
+            self._asked -= 1
         given = self._given = self._given or entitlement(self._chassis, self._pep)
         wanted = await asyncio.to_thread(self._provisioner.provision, given)
         self._note(wanted)
@@ -91,18 +92,16 @@ class Handle:
             self._state.pending, self._in_sync = decision, False
             self._answered.clear()
             send(objects, solicited)
-            try:
-                async with asyncio.timeout(REPORT_SECONDS):
-                    await self._answered.wait()
-            except TimeoutError:
-                raise CopsError(Code.COMMUNICATION_FAILURE, "it has not reported on a decision") from None
+            if not await set_within(self._answered, REPORT_SECONDS):
+                raise CopsError(Code.COMMUNICATION_FAILURE, "it has not reported on a decision")
         self._in_sync = not self._woken.is_set()
         return wanted.due
 
     def _note(self, wanted: Provision) -> None:
         left_out = list(dict.fromkeys(NOT_XML.sub("", line) for line in wanted.left_out[:_MAX_LEFT_OUT]))
-        for line in (line for line in left_out if line not in self._left_out):
-            log.warning("the PEP %s is not given %s", self._pep, line)
+        for line in left_out:
+            if line not in self._left_out:
+                log.warning("the PEP %s is not given %s", self._pep, line)
         self._left_out = left_out
 
     def described(self) -> dict[str, Any]:

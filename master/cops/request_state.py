@@ -17,10 +17,11 @@ class RequestState:
         self.pause = 0.0  # before the next attempt, after a failure
         self._held = Provision()
         self._in_doubt = in_doubt  # it may hold direct instances that are not known here
-        self._reloaded_at = float("-inf")
+        self._failed_at = float("-inf")
 
     def decision(self, wanted: Provision) -> Decision:
-        held, direct = self._held, {} if self._in_doubt else self._held.direct
+        held = self._held
+        direct = {} if self._in_doubt else held.direct
         return Decision(
             (
                 *([Removal(TREE, prefix=True)] if self._in_doubt else []),
@@ -37,7 +38,8 @@ class RequestState:
 
     def succeeded(self) -> None:
         """The decision is replayed, since a reset may have crossed it on the wire."""
-        decision, self.pending, held = self.pending or Decision(), None, self._held
+        decision, held = self.pending or Decision(), self._held
+        self.pending = None
         for item in decision.removes:
             if isinstance(item, Par | Pol):
                 (held.parameters if isinstance(item, Par) else held.policies).pop(item.id, None)
@@ -60,6 +62,6 @@ class RequestState:
             self._held.parameters, self._held.policies = {}, {}
         else:
             self._in_doubt = True
-        repeated = now - self._reloaded_at < 2 * _LONGEST_PAUSE
+        repeated = now - self._failed_at < 2 * _LONGEST_PAUSE
         self.pause = min(2 * self.pause, _LONGEST_PAUSE) if repeated else _FIRST_PAUSE
-        self._reloaded_at = now
+        self._failed_at = now

@@ -20,7 +20,7 @@ from master.cops.entitlement import TOP
 from master.listening import listen
 from master.settings import CopsSettings
 from meta_policy.cops.integrity import Key
-from meta_policy.cops.link import Link
+from meta_policy.cops.stream import Stream
 from meta_policy.cops.wire import DEFAULT_PORT, Code, CopsError
 
 _GOODBYE_SECONDS = 1.0
@@ -39,12 +39,12 @@ async def serving_cops(chassis: Chassis, options: CopsSettings) -> AsyncIterator
         if not peer:
             return writer.transport.abort()
         if len(connections) >= options.max_peps:
-            link = Link(reader, writer, ())
-            link.refuse(CopsError(Code.UNABLE_TO_PROCESS, "there are too many connections"), 0)
-            return link.close()
+            stream = Stream(reader, writer, ())
+            stream.refuse(CopsError(Code.UNABLE_TO_PROCESS, "there are too many connections"), 0)
+            return stream.close()
         number = next(numbers)
         connections[number] = Connection(
-            chassis, options, Link(reader, writer, keys), join_address(*peer[:2])
+            chassis, options, Stream(reader, writer, keys), join_address(*peer[:2])
         )
         work.start(connections[number].serve()).add_done_callback(lambda _: connections.pop(number))
 
@@ -54,7 +54,9 @@ async def serving_cops(chassis: Chassis, options: CopsSettings) -> AsyncIterator
                 handle.committed(changes)
 
     def follow_role() -> None:
-        for connection in () if chassis.role.is_active else connections.values():
+        if chassis.role.is_active:
+            return
+        for connection in connections.values():
             if connection.pep:  # the others are redirected once they have shown who they are
                 connection.end(CopsError(Code.REDIRECT, "this master is no longer the active one"))
 

@@ -1,1 +1,1 @@
-"""COPS (RFC 2748) and COPS-PR (RFC 3084) with meta-policies. Only `link` and `runner` do I/O."""
+"""COPS and COPS-PR (RFCs 2748, 3084) with meta-policies. Only `stream`, `runner` and `driver` do I/O."""

@@ -81,11 +81,8 @@ class Enforcement:
 
     def pib(self) -> Pib:
         policies, direct, contest = self.installed.policies, self.installed.direct, self._contest
-        stale, self._stale, self.truths.flipped = (
-            self._stale | set(map(int, self.truths.flipped)),
-            set(),
-            set(),
-        )
+        stale = self._stale.union(map(int, self.truths.flipped))
+        self._stale, self.truths.flipped = set(), set()
         for number in stale:
             contest.leave(str(number))
             if number not in policies or not self.truths.rules[str(number)].held:

@@ -140,7 +140,11 @@ def _policy(pol: Pol, old: Policy | None) -> Policy:
             raise RuleError(Cause.CONDITION_MISSING, "it has no condition")
         if pol.actions and len(pol.actions.removes + pol.actions.installs) > MAX_ACTIONS:
             raise RuleError(Cause.NO_ROOM, f"it has over {MAX_ACTIONS} actions")
-        if (effect := Effect.of(pol.actions) if pol.actions else old.effect if old else None) is None:
+        if pol.actions:
+            effect = Effect.of(pol.actions)
+        elif old:
+            effect = old.effect
+        else:
             raise RuleError(Cause.ACTIONS_MISSING, "it has no actions")
     except RuleError as error:
         raise Failure(Num.SMPER, error.cause, pol.id, error.message) from None

@@ -111,7 +111,8 @@ def bindings_of(root: SchemaNode, tree: Node, left_out: Callable[[str], None]) -
 
 
 def _written(schema: Schema, prid: Oid, epd: bytes, owns: Callable[[Steps], bool]) -> tuple[int, Change]:
-    code = UNKNOWN_CLASS
+    """With the entry's position in a list that the user orders, else 0."""
+    code = UNKNOWN_CLASS  # what a failure is reported as, at each stage
     try:
         steps = steps_at(schema, prid)
         node, code = schema.root.at(steps), INVALID_INSTANCE
@@ -126,7 +127,8 @@ def _written(schema: Schema, prid: Oid, epd: bytes, owns: Callable[[Steps], bool
         if epd != NULL and not ber.is_number(epd):
             raise RpcError("invalid-value", f"{Path(steps)} takes no value")
         entry = steps[-1].key[0] if node.kind is Kind.LEAF_LIST else bare(steps[-1])
-        return 0 if epd == NULL else int(ber.decode_value(epd)), Change(Path(steps), None, entry)
+        position = 0 if epd == NULL else int(ber.decode_value(epd))
+        return position, Change(Path(steps), None, entry)
     except (RpcError, CopsError, TooLong) as error:
         raise Failure(Num.CPERR, code, why=str(error), prid=prid) from None
 

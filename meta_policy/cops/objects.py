@@ -156,7 +156,7 @@ def read_decision(objects: Iterable[Object]) -> Decision:
         raise Failure(Num.GPERR, code, error.sub_code, str(error)) from None
 
 
-def _decision(objects: Iterable[Object], nested: bool) -> Decision:
+def _decision(objects: Iterable[Object], *, nested: bool) -> Decision:
     items: dict[int, list[Item]] = {_REMOVE: [], _INSTALL: []}
     command = _NULL
     for one in objects:
@@ -167,13 +167,13 @@ def _decision(objects: Iterable[Object], nested: bool) -> Decision:
             if command > _REMOVE or (command == _REMOVE and items[_INSTALL]):
                 raise _malformed("the commands are removes, and then installs")
         elif one[:2] == _NAMED_DATA and command != _NULL:
-            items[command] += _items(unpack(one.body), command == _INSTALL, nested)
+            items[command] += _items(unpack(one.body), install=command == _INSTALL, nested=nested)
         elif one.num != CNum.CONTEXT or nested:
             raise _malformed(f"object {one.num} of type {one.type} has no place in a decision")
     return Decision(tuple(items[_REMOVE]), tuple(items[_INSTALL]))
 
 
-def _items(objects: Iterable[Object], install: bool, nested: bool) -> Iterator[Item]:
+def _items(objects: Iterable[Object], *, install: bool, nested: bool) -> Iterator[Item]:
     rest = iter(objects)
     for one in rest:
         if one.type != 1 or one.num not in (Num.PRID, Num.PPRID, Num.EPD, Num.MPO):

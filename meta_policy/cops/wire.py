@@ -100,7 +100,8 @@ class TooLong(ValueError):
     """Something of our own that the protocol has no room for."""
 
 
-CONFIGURATION = Object.of_pair(CNum.CONTEXT, 8, 0)
+CONFIGURATION_REQUEST = 8  # a flag of the Context object
+CONFIGURATION = Object.of_pair(CNum.CONTEXT, CONFIGURATION_REQUEST, 0)
 
 
 @dataclass(frozen=True)

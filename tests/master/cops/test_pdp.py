@@ -16,9 +16,9 @@ from meta_policy import Device, Key, Pep, PepSettings
 from meta_policy.cops.ber import encode_text
 from meta_policy.cops.conversation import HANDLE, Conversation
 from meta_policy.cops.integrity import Integrity
-from meta_policy.cops.link import Link
 from meta_policy.cops.mapping import oid_of
 from meta_policy.cops.objects import Binding, Decision, Removal, read_decision
+from meta_policy.cops.stream import Stream
 from meta_policy.cops.wire import CONFIGURATION, CNum, Message, Object, Op, decode, encode, pep_id_object
 from tests.harness.chassis import wait_for
 from tests.harness.wire import PATIENCE
@@ -287,7 +287,7 @@ def test_a_pep_passes_a_dead_pdp_and_follows_a_standbys_redirect(pdp):
     standby = SimpleNamespace(role=role, settings=Settings())
 
     async def serve(reader, writer):
-        await Connection(standby, CopsSettings(), Link(reader, writer, [KEY]), "").serve()
+        await Connection(standby, CopsSettings(), Stream(reader, writer, [KEY]), "").serve()
 
     async def scenario(dead):
         async with (
@@ -307,7 +307,7 @@ def test_a_pep_that_loses_its_connection_synchronises_and_is_not_disturbed(pdp):
             await device.seen.get()
             await asyncio.to_thread(wait_for, lambda: state(pdp, "edge", "in-sync") == ["true"])
             before = state(pdp, "edge", "number")
-            pep._talk[0].close()
+            pep._talk.stream.close()
             await asyncio.to_thread(
                 wait_for,
                 lambda: (

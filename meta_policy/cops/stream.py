@@ -13,7 +13,7 @@ LOST = (OSError, EOFError)
 _LINGER_SECONDS = 1.0
 
 
-class Link:
+class Stream:
     def __init__(
         self,
         reader: asyncio.StreamReader,
