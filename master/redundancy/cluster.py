@@ -66,16 +66,15 @@ class Cluster:
     async def taking_part(
         self, chassis: Chassis, port: int, failure: asyncio.Future[SetupError]
     ) -> AsyncIterator[None]:
-        key, socket = chassis.accounts.public_host_key, str(self.directory.socket)
         me = Member(
-            chassis.role.name,
-            self._host,
-            port,
-            key,
-            socket,
-            os.getpid(),
-            chassis.opflex_port,
-            chassis.cops_port,
+            name=chassis.role.name,
+            host=self._host,
+            port=port,
+            host_key=chassis.accounts.public_host_key,
+            socket=str(self.directory.socket),
+            pid=os.getpid(),
+            opflex_port=chassis.opflex_port,
+            cops_port=chassis.cops_port,
         )
         peer = Peer(chassis, self._etcd, self.journal, self._settings, me)
 

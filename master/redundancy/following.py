@@ -50,5 +50,6 @@ def _followed(chassis: Chassis, before: Node) -> None:
     except KeyError:  # data went with its model
         known = {m: v for m, v in before.members.items() if m.partition(":")[0] in chassis.models.own_modules}
         changes = diff(chassis.store.schema.root, Node(known), chassis.store.tree)
-    for listener in chassis.commits.on_commit if changes else ():
-        listener(Origin(), changes)
+    if changes:
+        for listener in chassis.commits.on_commit:
+            listener(Origin(), changes)

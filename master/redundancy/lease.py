@@ -10,6 +10,7 @@ from master.redundancy.etcd import Etcd, Unreachable
 
 STALL_SECONDS = 60.0  # an event loop that stands still for longer has hung, and gives the lease up
 _SAFETY = 0.9
+_RAN_OUT = "its lease in etcd ran out"
 
 
 class Lease:
@@ -21,7 +22,7 @@ class Lease:
         self.id = int(etcd.call("lease/grant", {"TTL": seconds})["ID"])
         self._until = asked + seconds * _SAFETY
         self._ended = threading.Event()
-        self.problem = "its lease in etcd ran out"
+        self.problem = _RAN_OUT
         threading.Thread(target=self._keep, name="lease", daemon=True).start()
 
     @property
@@ -44,7 +45,7 @@ class Lease:
                 if int(answer.get("result", {}).get("TTL", 0)) <= 0:
                     break
                 if self.is_held:
-                    self._until, self.problem = asked + self._seconds * _SAFETY, "its lease in etcd ran out"
+                    self._until, self.problem = asked + self._seconds * _SAFETY, _RAN_OUT
             if not self.is_held:
                 break
         self._ended.set()

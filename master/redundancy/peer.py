@@ -58,7 +58,8 @@ class Peer:
                     async with self._turn:
                         await self._look()
                 except (Unreachable, RpcError) as error:
-                    self._end_term(str(error)) if isinstance(error, RpcError) else None
+                    if isinstance(error, RpcError):
+                        self._end_term(str(error))
                     if not self._role.is_active:
                         self._role.troubled(str(error))
                 await set_within(self._woken, LOOK_SECONDS)
@@ -110,7 +111,8 @@ class Peer:
                 return
         if lease.is_held:
             self._role.update(view.leader, view.term, view.members)
-            self.has_place.set() if view.leader else None
+            if view.leader:
+                self.has_place.set()
 
     async def _held_lease(self) -> Lease | None:
         if self._lease and not self._lease.is_held:
@@ -123,7 +125,8 @@ class Peer:
             try:
                 entered = await self._call(lambda: self._election.enter(self._me, lease))
             finally:
-                lease.drop("it could not enter") if not entered else None
+                if not entered:
+                    lease.drop("it could not enter")
             if not entered:
                 self._role.troubled(f"another master is named {self._me.name}, or was until just now")
                 return None
@@ -151,12 +154,12 @@ class Peer:
         async with self._turn:
             role.require_active()
             standbys = [name for name in role.members if name != self._me.name]
-            name = wanted or next(iter(standbys), "")
+            if not (wanted or standbys):
+                raise RpcError("invalid-value", "there is no standby")
+            name = wanted or standbys[0]
             if name not in standbys:
                 known = f"the standbys are {', '.join(standbys)}" if standbys else "there is none"
-                raise RpcError(
-                    "invalid-value", f"{name} is not a standby; {known}" if name else "there is no standby"
-                )
+                raise RpcError("invalid-value", f"{name} is not a standby; {known}")
             role.successor = name
             try:
                 await self._chassis.commits.under_way.wait(_STEPS * self._chassis.settings.card_timeout)

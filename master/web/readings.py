@@ -16,10 +16,10 @@ from backplane.yang.schema import Schema
 from lfb import sm
 from master.agents import Card
 from master.web.bounds import MAX_ITEMS, MAX_PORTS, MAX_ROWS, cut
+from meta_policy import rules
 
 _INTERFACES = "urn:ietf:params:xml:ns:yang:ietf-interfaces"
 _HARDWARE = "urn:ietf:params:xml:ns:yang:ietf-hardware"
-_RULES = "urn:cardcage:yang:rules"
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,8 @@ def _regions(card: Card, wanted: Wanted) -> Iterator[Region]:
     own = sm.entry_region(card.name).selectors
     yield Region((*own, Selector(sm.NAMESPACE, "controller")))
     for name, keys in (("rule", wanted.rules), ("parameter", wanted.parameters)):
-        for entry in _entries(_RULES, name, keys, MAX_ROWS) if keys else ():
-            yield Region((*own, Selector(_RULES, "rules"), entry))
+        for entry in _entries(rules.NAMESPACE, name, keys, MAX_ROWS) if keys else ():
+            yield Region((*own, Selector(rules.NAMESPACE, "rules"), entry))
 
 
 def _entries(namespace: str, name: str, keys: Collection[Key], limit: int) -> list[Selector]:

@@ -38,10 +38,7 @@ async def serving_http(chassis: Chassis, directory: Directory) -> AsyncIterator[
 
     async def health() -> Response:
         cards = Counter(card.state.value for card in chassis.registry.cards.values() if card.record)
-        code, status = (503, "stopping") if chassis.stopping else (200, "ok")
-        role = chassis.role
-        if not role.is_active and not chassis.stopping:
-            code, status = (200, "standby") if role.active else (503, "no-active-master")
+        code, status = _health(chassis)
         return Response(code, msgspec.json.encode({"status": status, "cards": cards}), _JSON)
 
     routes = {"/snapshot": snapshot, "/metrics": metrics, "/health": health}
@@ -57,6 +54,14 @@ async def serving_http(chassis: Chassis, directory: Directory) -> AsyncIterator[
     )
     with closing(snapshots), closing(http), closing(server):
         yield server.sockets[0].getsockname()[1]
+
+
+def _health(chassis: Chassis) -> tuple[int, str]:
+    if chassis.stopping:
+        return 503, "stopping"
+    if chassis.role.is_active:
+        return 200, "ok"
+    return (200, "standby") if chassis.role.active else (503, "no-active-master")
 
 
 def tls_context(options: HttpSettings) -> ssl.SSLContext | None:

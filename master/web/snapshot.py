@@ -22,7 +22,8 @@ from master.chassis import Chassis
 from master.web.bounds import MAX_PORTS, cut, few
 from master.web.readings import Reading, Wanted, read_card
 from master.web.recent import Recent
-from master.web.tables import Table, configured, opflex_tables, rule_tables
+from master.web.tables import Table, opflex_tables, rule_tables
+from meta_policy import rules
 
 PERIOD_SECONDS = 1.0
 _GRACE_SECONDS = 0.2  # for cards to answer; a later answer is in the next snapshot
@@ -95,11 +96,13 @@ class Snapshots:
         self._watches = {
             name: self._watches.get(name) or _Watch() for name, card in cards.items() if card.reachable
         }
-        rules, parameters = (list(configured(self._chassis.store.tree, n)) for n in ("rule", "parameter"))
+        tree = self._chassis.store.tree
+        rule_keys = list(rules.entries(tree, rules.RULE))
+        parameter_keys = list(rules.entries(tree, rules.PARAMETER))
         for name, watch in self._watches.items():
             if watch.asked_at is None and now >= watch.due:
                 watch.asked_at = now
-                wanted = Wanted(self._ports.get(name, ()), rules, parameters)
+                wanted = Wanted(self._ports.get(name, ()), rule_keys, parameter_keys)
                 asking.append(self._work.start(self._ask(cards[name], watch, wanted)))
         if asking:
             await asyncio.wait(asking, timeout=_GRACE_SECONDS)
@@ -122,7 +125,7 @@ class Snapshots:
         name = agent["name"]
         keys = self._ports.get(name, ())
         ports = {cut(key[0]): "unknown" for key in keys[:MAX_PORTS]} | reading.ports
-        table = (Step(sm.TOP), Step(f"{sm.MODULE}:card", (name,), ("name",)), Step(f"{sm.MODULE}:controller"))
+        table = (*sm.entry_steps(name), Step(f"{sm.MODULE}:controller"))
         addresses = {cut(key[0]): "" for key in as_entries(lookup(self._chassis.store.tree, table))}
         return {
             "name": cut(name),

@@ -7,24 +7,19 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from backplane.opflex.modelled import MODULE as OPFLEX
-from backplane.yang.entries import Entries
-from backplane.yang.tree import Entry, Node, as_entries, as_node
+from backplane.yang.tree import Entry, Node, as_node
 from master.chassis import Chassis
 from master.web.bounds import MAX_ROWS, cut, few
 from master.web.readings import Reading
+from meta_policy.rules import MODULE as RULES
+from meta_policy.rules import PARAMETER, RULE, entries
 
 T = TypeVar("T")
 Table = dict[str, Any]
-_RULES = "cardcage-rules"
 
 
-def _table(entries: Collection[T], row: Callable[[T], list[object]]) -> Table:
-    return {"total": len(entries), "rows": list(map(row, islice(entries, MAX_ROWS)))}
-
-
-def configured(tree: Node, name: str) -> Entries[Entry]:
-    """The list `rule` or `parameter`."""
-    return as_entries(as_node(tree.members.get(f"{_RULES}:rules")).members.get(f"{_RULES}:{name}"))
+def _table(items: Collection[T], row: Callable[[T], list[object]]) -> Table:
+    return {"total": len(items), "rows": list(map(row, islice(items, MAX_ROWS)))}
 
 
 def _grouped(by_card: Mapping[str, str]) -> list[str]:
@@ -36,10 +31,10 @@ def _grouped(by_card: Mapping[str, str]) -> list[str]:
 
 
 def rule_tables(tree: Node, readings: Mapping[str, Reading]) -> dict[str, Table]:
-    rules, parameters = configured(tree, "rule"), configured(tree, "parameter")
+    rules, parameters = entries(tree, RULE), entries(tree, PARAMETER)
 
     def leaf(entry: Entry | None, name: str) -> str:
-        return cut(as_node(entry).members.get(f"{_RULES}:{name}"))
+        return cut(as_node(entry).members.get(f"{RULES}:{name}"))
 
     def rule(key: tuple[str, ...]) -> list[object]:
         found = {card: one.rules[key[0]] for card, one in readings.items() if key[0] in one.rules}
@@ -57,9 +52,9 @@ def rule_tables(tree: Node, readings: Mapping[str, Reading]) -> dict[str, Table]
 
 def opflex_tables(chassis: Chassis) -> dict[str, Table]:
     def state(name: str) -> list[dict[str, Any]]:
-        entries = chassis.own_state[f"{OPFLEX}:opflex", name]()
-        assert isinstance(entries, list)
-        return entries
+        found = chassis.own_state[f"{OPFLEX}:opflex", name]()
+        assert isinstance(found, list)
+        return found
 
     def columns(*names: str) -> Callable[[dict[str, Any]], list[object]]:
         return lambda entry: [_properties(entry) if n == "property" else cut(entry.get(n)) for n in names]
