@@ -55,9 +55,7 @@ class CardSettings:
     element: ElementSettings = field(default_factory=ElementSettings)
     rule_limits: managed.RuleLimits = field(default_factory=managed.RuleLimits)
     service: bool = False  # it owns no data, and has no SM for a master to keep
-    logins: Mapping[str, Login] = field(
-        default_factory=dict
-    )  # a virtual card's, by address, through its host
+    logins: Mapping[str, Login] = field(default_factory=dict)  # a virtual card's, by address: its host's
     forces: ForcesSettings = field(default_factory=ForcesSettings)
 
 
@@ -66,12 +64,18 @@ class Card:
         self.name, self._info, self._settings = info.name, info, settings
         self._loop = asyncio.get_running_loop()
         self._background = Background()
-        self._saved, self._key, caller = SavedCopy(info.directory), CardKey(info.directory), Caller()
+        self._saved, self._key, self._caller = SavedCopy(info.directory), CardKey(info.directory), Caller()
         self._controllers = Controllers(self._serve, self._controllers_changed, self._refused)
         self._sm = Subsidiary(
-            info, modules, settings, self._saved.store, self._controllers, self._key, caller
+            info, modules, settings, self._saved.store, self._controllers, self._key, self._caller
         )
-        loadout = self._sm.first_loadout()
+        self._announced: str | None = None
+        self._failure: asyncio.Future[SetupError] = self._loop.create_future()
+        self.joined = asyncio.Event()  # at least once
+
+    def _assemble(self, loadout: Loadout) -> None:
+        """The parts that need the modules, which take time to load."""
+        info, settings, caller = self._info, self._settings, self._caller
         self._saved.mount(loadout.schema)
         self._hardware = Hardware(loadout, caller)
         self.steps = Steps(
@@ -92,19 +96,26 @@ class Card:
         self._masters = MasterLinks(
             self, self._saved.store, lambda: self._sm.tables, self._login, self._joined
         )
-        self._announced: str | None = None
-        self._failure: asyncio.Future[SetupError] = self._loop.create_future()
-        self.joined = asyncio.Event()  # at least once
         self._forces = ForwardingElement(
             self, self._sm, self._controllers, self._saved.store, settings.forces, self.joined.set
         )
 
-    async def run(self, restore: bool = True) -> None:
+    async def run(self, *, restore: bool = True) -> None:
         """Serve until cancelled. A refusal ends it only if the card has never joined, and so has no work."""
+        try:
+            self._assemble(await self._sm.first_loadout())
+            await self._work(restore=restore)
+        finally:
+            self._sm.close()
+            await self._saved.close()
+
+    async def _work(self, *, restore: bool) -> None:
         self._background.start(self._saved.keep_saving())
         if self._saved.tree and restore:
             forwarding = self._sm.tables.failover.policy != "stop"
-            self._background.start(self.steps.restore(self._sm.with_tables(self._saved.tree), forwarding))
+            self._background.start(
+                self.steps.restore(self._sm.with_tables(self._saved.tree), forwarding=forwarding)
+            )
         self._background.start(self._rendering.run())
         self._background.start(self._rules.run())
         self._controllers.configure(self._sm.tables)
@@ -116,8 +127,6 @@ class Card:
             self._background.cancel()
             await self._virtual.close()
             await self._hardware.close()
-            self._sm.close()
-            await self._saved.close()
 
     def _adopt(self, module: Module) -> None:
         def notify(name: str, content: Mapping[str, Any], at: object) -> None:
@@ -160,8 +169,10 @@ class Card:
         )
 
     async def _serve(self, attempt: Attempt) -> None:
-        ce = ce_address(attempt.row.address)
-        await (self._forces.serve(attempt, *ce) if ce else self._masters.serve(attempt))
+        if ce := ce_address(attempt.row.address):
+            await self._forces.serve(attempt, *ce)
+        else:
+            await self._masters.serve(attempt)
 
     def _joined(self, host: str, joined: managed.Joined) -> None:
         self._rendering.element.learn((host, joined.opflex_port), joined.domain)
@@ -189,24 +200,27 @@ class Card:
 
     async def _stop_forwarding(self) -> None:
         def stopped(inputs: Inputs) -> Inputs:
-            return (
-                replace(inputs, forwarding=False)
-                if inputs.forwarding and not self._controllers.failover.forwarding
-                else inputs
-            )
+            if inputs.forwarding and not self._controllers.failover.forwarding:
+                return replace(inputs, forwarding=False)
+            return inputs
 
         try:
             await self.steps.alter(stopped)
         except RpcError as error:
             log.error("cannot stop forwarding: %s", error)
 
-    async def _run_virtual(self, name: str, ports: Module, directory: Path, restore: bool) -> None:
+    async def _run_virtual(self, name: str, ports: Module, directory: Path, *, restore: bool) -> None:
         rows = self._sm.tables.controller
         rows = tuple(row for row in rows if not ce_address(row.address)) or rows
-        logins = {row.address: self._login(row.address) for row in rows}
-        settings = CardSettings(rows, (), self._sm.module_directory, self._settings.element, logins=logins)
-        settings = replace(settings, forces=replace(self._settings.forces, fe_id=0))
-        await Card(CardInfo(name, dict(self._info.attributes), directory), [ports], settings).run(restore)
+        settings = CardSettings(
+            rows,
+            module_directory=self._sm.module_directory,
+            element=self._settings.element,
+            logins={row.address: self._login(row.address) for row in rows},
+            forces=replace(self._settings.forces, fe_id=0),
+        )
+        info = CardInfo(name, dict(self._info.attributes), directory)
+        await Card(info, [ports], settings).run(restore=restore)
 
     def _event(self, name: str, content: Mapping[str, Any], module: str = sm.MODULE) -> None:
         if not self._settings.service:
@@ -216,12 +230,12 @@ class Card:
             self._loop.call_soon(self._masters.notify, event)
 
     def _alarm(self, problem: str | None) -> None:
-        log.warning(
-            "%s", f"keeping the last policy: {problem}" if problem else "the policy repository is back"
-        )
-        content = {"card": self.name, "raised": bool(problem)} | (
-            {"reason": NOT_XML.sub("", problem)} if problem else {}
-        )
+        content: dict[str, object] = {"card": self.name, "raised": bool(problem)}
+        if problem:
+            log.warning("keeping the last policy: %s", problem)
+            content["reason"] = NOT_XML.sub("", problem)
+        else:
+            log.warning("the policy repository is back")
         self._masters.notify(
             notification_of(self.steps.loadout.schema, "cardcage-element:policy-alarm", content)
         )

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
-from backplane.errors import RpcError
+from backplane.errors import Refused, RpcError, SetupError
 from lfb.module import Handler, Module
 
 log = logging.getLogger(__name__)
@@ -37,12 +37,12 @@ class Caller:
             raise RpcError(
                 "operation-failed", f"a module did not finish loading in {seconds:.3g} s"
             ) from None
+        if isinstance(error, RpcError):
+            raise error
+        if isinstance(error, SetupError):
+            raise Refused(str(error))
         if error:
-            raise (
-                error
-                if isinstance(error, RpcError)
-                else RpcError("operation-failed", f"loading raised {error!r}")
-            )
+            raise RpcError("operation-failed", f"loading raised {error!r}")
         loaded: T = result
         return loaded
 

@@ -1,4 +1,4 @@
-"""The Debug table (RFC 7729 section 4.2): each module's log level and file, on syslog's scale."""
+"""The Debug table (RFC 7729 section 4.4.2): each module's log level and file, on syslog's scale."""
 
 from __future__ import annotations
 
@@ -35,7 +35,8 @@ class DebugTable:
         for logger, handler in self._set:
             logger.setLevel(logging.NOTSET)
             logger.propagate = True
-            logger.removeHandler(handler) if handler else None
+            if handler:
+                logger.removeHandler(handler)
         self._set = []
         for name in self._files.keys() - {row.file for row in rows}:
             self._files.pop(name).close()

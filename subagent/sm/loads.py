@@ -1,4 +1,4 @@
-"""The LFBLoad table (RFC 7729 section 4.2): from its rows to the modules that a card runs."""
+"""The LFBLoad table (RFC 7729 section 4.4.2): from its rows to the modules that a card runs."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ from backplane.yang.fit import check_tree_fits
 from backplane.yang.tree import Node
 from lfb import CardInfo, Module
 from lfb.sm import Load
+from subagent.handlers import Caller
 from subagent.loading import Loadout, bind
 from subagent.sm.catalogue import Catalogue
 
 log = logging.getLogger(__name__)
+
+START_SECONDS = 30.0  # for each module that a card loads again when it starts
 
 
 def parameters_of(row: Load) -> dict[str, str]:
@@ -24,6 +27,10 @@ def parameters_of(row: Load) -> dict[str, str]:
     if bad := next((word for word in row.parameters.split() if "=" not in word[1:]), None):
         raise SetupError(f"the parameter {shown(bad)} of {row.name} is not NAME=VALUE")
     return {name: value for name, _, value in (word.partition("=") for word in row.parameters.split())}
+
+
+def _identity(row: Load) -> tuple[str, str, str]:
+    return row.name, row.version, row.parameters
 
 
 class Loads:
@@ -39,18 +46,14 @@ class Loads:
 
     def _same(self, module: Module, row: Load) -> bool:
         known = self._rows.get(module)
-        return known is not None and (known.name, known.version, known.parameters) == (
-            row.name,
-            row.version,
-            row.parameters,
-        )
+        return known is not None and _identity(known) == _identity(row)
 
     def matches(self, loadout: Loadout, rows: Sequence[Load]) -> bool:
         modules = [module for module in loadout.regions if module not in self._built_in]
         return len(modules) == len(rows) and all(any(self._same(m, row) for m in modules) for row in rows)
 
-    def first(self, rows: Sequence[Load]) -> Loadout:
-        """A module that no longer loads is left out, for the master to ask for and be told why."""
+    async def first(self, rows: Sequence[Load], caller: Caller) -> Loadout:
+        """A module that no longer loads, or hangs, is left out, for the master to ask for and be told why."""
         self._rows |= dict(zip(self._at_start, self.start_rows(), strict=True))
         loadout = bind([*self._built_in, *self._at_start])
         if self.matches(loadout, rows):
@@ -58,8 +61,10 @@ class Loads:
         modules = []
         for row in rows:
             try:
-                modules.append(self._module(row, loadout))
-            except SetupError as error:
+                modules.append(
+                    self._loaded(row, loadout) or await caller.load(self._load, row, seconds=START_SECONDS)
+                )
+            except RpcError as error:
                 log.error("cannot load %s again: %s", row.name, error)
         while stranded := [m for m in modules if set(m.requires) - {other.name for other in modules}]:
             modules = [module for module in modules if module not in stranded]
@@ -71,29 +76,16 @@ class Loads:
 
     def changed(self, rows: Sequence[Load], current: Loadout, direct: Node, ready: Loadout | None) -> Loadout:
         """Nothing is started or stopped here. It runs the modules' files, so it belongs in a thread."""
-        try:
-            loadout = ready if ready and self.matches(ready, rows) else self._bound(rows, current)
-        except SetupError as error:
-            raise Refused(str(error)) from None
-        kept = [region for regions in loadout.regions.values() for region in regions]
-        for module in (module for module in current.regions if module not in loadout.regions):
-            try:
-                check_tree_fits(loadout.schema, direct)
-            except RpcError as error:
-                raise Refused(f"configuration depends on {module.name} {module.version}: {error}") from None
-            for region in current.regions[module]:
-                if not any(k.contains(region) for k in kept) and any(
-                    region.find(View(loadout.schema).root(direct))
-                ):
-                    raise Refused(f"configuration depends on {module.name}; delete {region} first")
+        if ready and self.matches(ready, rows):
+            loadout = ready
+        else:
+            modules = (self._loaded(row, current) or self._load(row) for row in rows)
+            loadout = bind([*self._built_in, *modules])
+        _check_unloads(current, loadout, direct)
         return loadout
 
-    def _bound(self, rows: Sequence[Load], current: Loadout) -> Loadout:
-        return bind([*self._built_in, *(self._module(row, current) for row in rows)])
-
-    def _module(self, row: Load, current: Loadout) -> Module:
-        have = [*current.regions, *self._at_start]
-        return next((module for module in have if self._same(module, row)), None) or self._load(row)
+    def _loaded(self, row: Load, current: Loadout) -> Module | None:
+        return next((m for m in (*current.regions, *self._at_start) if self._same(m, row)), None)
 
     def _load(self, row: Load) -> Module:
         given = parameters_of(row)
@@ -104,3 +96,16 @@ class Loads:
             )
         self._rows[module] = row
         return module
+
+
+def _check_unloads(before: Loadout, after: Loadout, direct: Node) -> None:
+    kept = [region for regions in after.regions.values() for region in regions]
+    root = View(after.schema).root(direct)
+    for module in (module for module in before.regions if module not in after.regions):
+        try:
+            check_tree_fits(after.schema, direct)
+        except RpcError as error:
+            raise Refused(f"configuration depends on {module.name} {module.version}: {error}") from None
+        for region in before.regions[module]:
+            if not any(other.contains(region) for other in kept) and any(region.find(root)):
+                raise Refused(f"configuration depends on {module.name}; delete {region} first")

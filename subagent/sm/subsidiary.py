@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 from msgspec.structs import replace as changed
 
-from backplane.errors import Refused, shown
+from backplane.errors import Refused, SetupError, shown
 from backplane.netconf.managed import Check
 from backplane.store import Store
 from backplane.yang.changes import Change, patch
@@ -20,6 +21,7 @@ from backplane.yang.tree import EMPTY, Node, lookup, overlay
 from backplane.yang.types import NOT_XML
 from lfb import CardInfo, Module, classes, sm
 from lfb.forces.address import ce_address
+from lfb.forces.library import COUNTERS
 from meta_policy import rules
 from subagent.card_key import CardKey
 from subagent.controllers import Controllers
@@ -35,16 +37,10 @@ from subagent.steps import Steps
 if TYPE_CHECKING:
     from subagent.card import CardSettings
 
-_COUNTERS = [
-    f"{way}-{what}" for way in ("recv", "txmit") for what in ("packets", "err-packets", "bytes", "err-bytes")
-]
-
 
 class _Kept(msgspec.Struct):
     tables: sm.Tables
-    given: tuple[
-        sm.Controller, ...
-    ]  # the command line's controllers; other ones at a start replace the table
+    given: tuple[sm.Controller, ...]  # by the command line; other ones at a start replace the table
     managed: bool  # whether a controller has ever changed the controller table
 
 
@@ -61,13 +57,8 @@ class Subsidiary:
         key: CardKey,
         caller: Caller,
     ) -> None:
-        self._info, self._store, self._controllers, self._key, self._caller = (
-            info,
-            store,
-            controllers,
-            key,
-            caller,
-        )
+        self._info, self._store, self._controllers = info, store, controllers
+        self._key, self._caller = key, caller
         self.start_attributes = dict(info.attributes)
         self.module_directory = settings.module_directory or info.directory / "modules"
         self._debug = DebugTable(info.directory / "logs")
@@ -83,22 +74,25 @@ class Subsidiary:
             info, modules, Catalogue(self.module_directory), [] if settings.service else [self._module]
         )
         self._given = tuple(settings.controllers)
-        kept = store.fact("sm", _Kept) or _Kept(sm.Tables(info.name), (), False)
+        kept = store.fact("sm", _Kept) or _Kept(sm.Tables(info.name), given=(), managed=False)
         self.managed = kept.managed and kept.given == self._given
-        rows = self._loads.start_rows()
-        rows += tuple(
-            row for row in kept.tables.lfb_load if not row.at_start and row.name not in [r.name for r in rows]
-        )
-        self.tables = changed(
-            kept.tables, lfb_load=rows, controller=kept.tables.controller if self.managed else self._given
-        )
-        if kept.given != self._given and any(ce_address(row.address) for row in self._given):
-            # Only a master that stays connected can show what a CE does.
-            self.tables = changed(self.tables, failover=changed(self.tables.failover, mode="hot-standby"))
+        self.tables = self._first_tables(kept)
         self._set_attributes(self.tables)
 
-    def first_loadout(self) -> Loadout:
-        return self._loads.first(self.tables.lfb_load)
+    def _first_tables(self, kept: _Kept) -> sm.Tables:
+        """Those that the card had, with what the command line gives."""
+        tables, at_start = kept.tables, self._loads.start_rows()
+        names = {row.name for row in at_start}
+        loaded = (row for row in tables.lfb_load if not row.at_start and row.name not in names)
+        controller = tables.controller if self.managed else self._given
+        tables = changed(tables, lfb_load=(*at_start, *loaded), controller=controller)
+        if kept.given != self._given and any(ce_address(row.address) for row in self._given):
+            # Only a master that stays connected can show what a CE does.
+            tables = changed(tables, failover=changed(tables.failover, mode="hot-standby"))
+        return tables
+
+    async def first_loadout(self) -> Loadout:
+        return await self._loads.first(self.tables.lfb_load, self._caller)
 
     def attach(self, steps: Steps, adopt: Callable[[Module], None], rule_state: Callable[[], object]) -> None:
         self._steps, self._adopt, self._rule_state = steps, adopt, rule_state
@@ -127,36 +121,30 @@ class Subsidiary:
 
     async def prepare(self, before: Inputs, after: Inputs, step: Check) -> Inputs:
         """Load what the new rows name, and check the other tables against the outcome."""
-        steps, loadout = sm.entry_steps(self._info.name), before.loadout
+        steps = sm.entry_steps(self._info.name)
         if lookup(after.direct, steps) is lookup(before.direct, steps) and not step.whole:
             return after
-        tables = sm.Tables.of(self._info.name, loadout.schema, after.direct)
+        tables = sm.Tables.of(self._info.name, before.loadout.schema, after.direct)
         if tables is None:
             return after
         _check_controllers(tables.controller, self._controllers.rows.values())
-        if not self._loads.matches(loadout, tables.lfb_load):
-            # The master gives the whole step this long, and should hear why it failed.
-            loadout = await self._caller.load(
-                self._loads.changed,
-                tables.lfb_load,
-                loadout,
-                after.direct,
-                self._steps.unapplied if step.whole else None,
-                seconds=step.seconds * 0.8,
-            )
-            for module in loadout.regions.keys() - before.loadout.regions.keys():
-                self._adopt(module)
-            still = [
-                before.loadout.slices.clip(after.rendered, m)
-                for m in before.loadout.regions
-                if m in loadout.regions
-            ]
-            after = replace(after, loadout=loadout, rendered=reduce(overlay, still, EMPTY))
-        self._debug.check(tables.debug, self._loggers(loadout))
-        supported = self._supported_attributes(loadout)
+        if not self._loads.matches(after.loadout, tables.lfb_load):
+            after = await self._loaded(after, tables.lfb_load, step)
+        self._debug.check(tables.debug, self._loggers(after.loadout))
+        supported = self._supported_attributes(after.loadout)
         if unknown := next((row.name for row in tables.attribute if row.name not in supported), None):
             raise Refused(f"there is no attribute {unknown}; there are {', '.join(supported)}")
         return after
+
+    async def _loaded(self, inputs: Inputs, rows: Sequence[sm.Load], step: Check) -> Inputs:
+        """With the modules that `rows` name, and without the policy that the others rendered."""
+        old, ready = inputs.loadout, self._steps.unapplied if step.whole else None
+        seconds = step.seconds * 0.8  # the master is to hear why it failed, before its own deadline
+        new = await self._caller.load(self._loads.changed, rows, old, inputs.direct, ready, seconds=seconds)
+        for module in new.regions.keys() - old.regions.keys():
+            self._adopt(module)
+        still = [old.slices.clip(inputs.rendered, module) for module in old.regions if module in new.regions]
+        return replace(inputs, loadout=new, rendered=reduce(overlay, still, EMPTY))
 
     async def _apply(self, tree: Node) -> None:
         if tables := sm.Tables.of(self._info.name, self._steps.loadout.schema, tree):
@@ -171,10 +159,8 @@ class Subsidiary:
 
     def _set_attributes(self, tables: sm.Tables) -> None:
         """In place, since modules hold this mapping."""
-        wanted, live = (
-            self.start_attributes | {row.name: row.value for row in tables.attribute},
-            self._info.attributes,
-        )
+        live = self._info.attributes
+        wanted = self.start_attributes | {row.name: row.value for row in tables.attribute}
         live.update(wanted)
         for name in live.keys() - wanted.keys():
             del live[name]
@@ -197,9 +183,8 @@ class Subsidiary:
 
     def status(self) -> dict[str, Any]:
         loadout, failover, known = self._steps.loadout, self._controllers.failover, self.classes()
-        return {
+        status: dict[str, Any] = {
             "fe-state": "oper-enable" if self._steps.inputs.forwarding else "oper-disable",
-            "public-key": self._key.public,
             "dynamic-lfb-loading": True,
             "supported-parameter": sorted({name for module in loadout.regions for name in module.parameters}),
             "supported-attribute": self._supported_attributes(loadout),
@@ -212,23 +197,26 @@ class Subsidiary:
             "loadable": [
                 {"name": name, "class-id": classes.class_id(name)} for name in self._loads.catalogue.names()
             ],
-        } | ({"last-primary": failover.last_primary} if failover.last_primary else {})
+        }
+        if failover.last_primary:
+            status["last-primary"] = failover.last_primary
+        with suppress(SetupError):  # a controller that needs the key has this as its problem
+            status["public-key"] = self._key.public
+        return status
+
+    def _controller_state(self, address: str) -> dict[str, Any]:
+        controllers = self._controllers
+        state = {
+            "address": address,
+            "status": controllers.failover.status(address).value,
+            "statistics": {name: controllers.counters[address][name] for name in COUNTERS.values()},
+        }
+        if problem := controllers.problems.get(address):
+            state["problem"] = NOT_XML.sub("", problem)
+        return state
 
     async def _state(self) -> dict[str, Any]:
-        controllers = self._controllers
-        rows = [
-            {
-                "address": address,
-                "status": controllers.failover.status(address).value,
-                "statistics": {name: controllers.counters[address][name] for name in _COUNTERS},
-            }
-            | (
-                {"problem": NOT_XML.sub("", problem)}
-                if (problem := controllers.problems.get(address))
-                else {}
-            )
-            for address in controllers.rows
-        ]
+        rows = [self._controller_state(address) for address in self._controllers.rows]
         entry = {"name": self._info.name, "controller": rows, "status": self.status()}
         return {sm.TOP: {"card": [entry | {rules.TOP: self._rule_state()}]}}
 

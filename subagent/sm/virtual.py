@@ -1,4 +1,4 @@
-"""Virtual cards (RFC 7729 section 2): cards of their own to a master, which borrow ports of this one.
+"""Virtual cards (RFC 7729 section 3.2): cards of their own to a master, which borrow ports of this one.
 
 What a virtual card applies becomes a layer of its host's effective tree, whose modules drive the ports.
 """
@@ -12,6 +12,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
+from typing import Protocol
 
 from backplane.background import Background
 from backplane.errors import Refused, SetupError
@@ -34,22 +35,14 @@ def _ports(schema: Schema, row: sm.VirtualCard, tree: Node) -> Node:
     return Slices(schema, ((row.name, region) for region in row.regions)).clip(tree, row.name)
 
 
+class RunCard(Protocol):
+    def __call__(self, name: str, ports: Module, directory: Path, *, restore: bool) -> Awaitable[None]: ...
+
+
 class VirtualCards:
-    def __init__(
-        self,
-        host: str,
-        directory: Path,
-        steps: Steps,
-        services: Services,
-        run: Callable[[str, Module, Path, bool], Awaitable[None]],
-    ) -> None:
-        self._host, self._directory, self._steps, self._services, self._run = (
-            host,
-            directory,
-            steps,
-            services,
-            run,
-        )
+    def __init__(self, host: str, directory: Path, steps: Steps, services: Services, run: RunCard) -> None:
+        self._host, self._directory = host, directory
+        self._steps, self._services, self._run = steps, services, run
         self._running: dict[str, tuple[sm.VirtualCard, asyncio.Task[None]]] = {}
         self._tasks = Background()
 
@@ -76,7 +69,8 @@ class VirtualCards:
             if row != wanted.get(name):
                 self._running.pop(name, None)
                 following = self._tasks.start(self._replace(task, name, wanted.get(name)))
-                self._running |= {name: (wanted[name], following)} if name in wanted else {}
+                if name in wanted:
+                    self._running[name] = wanted[name], following
 
     async def _replace(
         self, earlier: asyncio.Task[None] | None, name: str, row: sm.VirtualCard | None
@@ -92,7 +86,7 @@ class VirtualCards:
         while True:
             try:
                 # Its saved copy lacks any port just gained, and this card holds them all as they are.
-                await self._run(name, self._module(row), directory, earlier is None)
+                await self._run(name, self._module(row), directory, restore=earlier is None)
             except SetupError as error:
                 log.warning("%s; will keep trying", error)
                 await asyncio.sleep(_RETRY_SECONDS)
