@@ -3,6 +3,7 @@
 from functools import cached_property
 from pathlib import Path
 
+from backplane.errors import SetupError
 from backplane.files import read_text, write_atomically
 
 
@@ -22,7 +23,10 @@ class CardKey:
                 made.private_bytes(form.Encoding.PEM, form.PrivateFormat.OpenSSH, form.NoEncryption()),
             )
         private = read_text(self._file)
-        public = form.load_ssh_private_key(private.encode(), None).public_key()
+        try:
+            public = form.load_ssh_private_key(private.encode(), None).public_key()
+        except (ValueError, TypeError):
+            raise SetupError(f"{self._file} is damaged; delete it, and enrol the card again") from None
         return private, public.public_bytes(form.Encoding.OpenSSH, form.PublicFormat.OpenSSH).decode()
 
     @property

@@ -65,30 +65,20 @@ async def _socket(path: str) -> AsyncIterator[Stream]:
 @asynccontextmanager
 async def _ssh(address: tuple[str, int], host_key: str, login: Login) -> AsyncIterator[Stream]:
     # A card on the master's own host never needs SSH, which is slow to import.
-    from backplane.netconf.ssh_stream import SshStream, asyncssh
+    from backplane.netconf.ssh_stream import asyncssh
+    from subagent.ssh_client import ssh_channel
 
     try:
-        async with asyncio.timeout(CONNECT_SECONDS):
-            connection = await asyncssh.connect(
-                *address,
-                username=CARD_LOGIN + login.name,
-                client_keys=list(map(asyncssh.import_private_key, login.private_keys())),
-                known_hosts=([asyncssh.import_public_key(host_key)], [], []),
-                preferred_auth="publickey",
-                config=None,
-                agent_path=None,
-            )
-        try:
-            async with asyncio.timeout(CONNECT_SECONDS):
-                writer, reader, _ = await connection.open_session(subsystem="netconf", encoding=None)
-            yield SshStream(reader, writer)
-        finally:
-            connection.abort()
+        keys = [asyncssh.import_private_key(text) for text in login.private_keys()]
+        trusted = asyncssh.import_public_key(host_key)
+    except SetupError as error:
+        raise Rejected(str(error)) from None
     except asyncssh.KeyImportError:
         raise Rejected("the card's key or the master's host key is damaged") from None
+    try:
+        async with ssh_channel(address, CARD_LOGIN + login.name, keys, trusted, CONNECT_SECONDS) as stream:
+            yield stream
     except asyncssh.HostKeyNotVerifiable:
         raise Rejected("its host key is not the one that this card was given") from None
     except asyncssh.PermissionDenied:
         raise Rejected("it does not accept this card's key; enrol the card again") from None
-    except asyncssh.Error as error:
-        raise ConnectionError(error.reason) from None

@@ -17,8 +17,9 @@ from backplane.netconf import names
 from backplane.netconf.channel import Channel, Closed
 from backplane.netconf.link import Link
 from backplane.netconf.messages import Hello, text_of
-from backplane.netconf.ssh_stream import KEEPALIVE_MISSES, KEEPALIVE_SECONDS, SshStream, asyncssh
+from backplane.netconf.ssh_stream import KEEPALIVE_MISSES, KEEPALIVE_SECONDS, asyncssh
 from subagent.dialling import CONNECT_SECONDS, Rejected
+from subagent.ssh_client import ssh_channel
 
 REPLY_SECONDS = 120.0
 _LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
@@ -129,34 +130,23 @@ async def _refuse(_: Element) -> str:
 @asynccontextmanager
 async def connect(login: ServerLogin, on_event: Callable[[Element], None]) -> AsyncIterator[ProxiedServer]:
     try:
-        async with asyncio.timeout(CONNECT_SECONDS):
-            connection = await asyncssh.connect(
-                login.host,
-                login.port,
-                username=login.user,
-                client_keys=[login.key],
-                known_hosts=([login.host_key], [], []),
-                preferred_auth="publickey",
-                config=None,
-                agent_path=None,
-                keepalive_interval=KEEPALIVE_SECONDS,
-                keepalive_count_max=KEEPALIVE_MISSES,
-            )
-        try:
-            async with asyncio.timeout(CONNECT_SECONDS):
-                writer, reader, _ = await connection.open_session(subsystem="netconf", encoding=None)
-            channel = Channel(SshStream(reader, writer))
+        async with ssh_channel(
+            (login.host, login.port),
+            login.user,
+            [login.key],
+            login.host_key,
+            CONNECT_SECONDS,
+            keepalive_interval=KEEPALIVE_SECONDS,
+            keepalive_count_max=KEEPALIVE_MISSES,
+        ) as stream:
+            channel = Channel(stream)
             hello = await channel.greet(Hello((names.BASE_1_0, names.BASE_1_1)))
             server = ProxiedServer(Link(channel, _refuse, on_event, dict), hello)
             try:
                 yield server
             finally:
                 server.serving.cancel()
-        finally:
-            connection.abort()
     except asyncssh.HostKeyNotVerifiable:
         raise Rejected("its host key is not the one in --proxy-host-key") from None
     except asyncssh.PermissionDenied:
         raise Rejected(f"it does not accept the key in --proxy-key for {login.user}") from None
-    except asyncssh.Error as error:
-        raise ConnectionError(error.reason) from None
