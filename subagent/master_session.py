@@ -67,7 +67,7 @@ class MasterSession:
     def __init__(self, card: Host, address: str, channel: Channel, is_primary: Callable[[], bool]) -> None:
         self._card, self.address = card, address
         self.is_redundant = False
-        self.standing = managed.Standing("", True, 0, ())
+        self.standing = managed.Standing("", is_active=True, term=0, members=())
         self.on_standing: Callable[[MasterSession], None] = lambda _: None
         self.ended = asyncio.Event()
         self.is_primary = is_primary
@@ -150,4 +150,6 @@ class MasterSession:
         told = managed.write(preview) if preview else ""
         if loads := steps.checked_loadout is not self._known:  # a load is part of its commit
             told += managed.write(self._card.introduction(steps.checked_loadout))
-        return managed.write(await steps.apply_ahead(step, not loads and self.is_primary())) + told
+        # The master may yet refuse what a load brings, and the card may have changed primary meanwhile.
+        checked = await steps.apply_ahead(step, allowed=not loads and self.is_primary())
+        return managed.write(checked) + told

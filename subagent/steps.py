@@ -9,14 +9,13 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Protocol
 
 from msgspec import Struct
 
 from backplane.background import Background
 from backplane.errors import RpcError
 from backplane.logs import label
-from backplane.netconf.managed import Apply, Cause, Check, Checked, Preview, Undo
+from backplane.netconf.managed import Apply, Check, Checked, Preview, Undo
 from backplane.yang.changes import Change, diff, patch
 from backplane.yang.fit import check_changes_fit
 from backplane.yang.packing import unpack
@@ -35,19 +34,33 @@ _AHEAD_SECONDS = 0.05  # how long a check's reply waits for its apply; beyond it
 
 # From the inputs before a commit, and those with its direct configuration, to all that follows from that.
 Preparation = Callable[[Inputs, Inputs, Check], Awaitable[Inputs]]
+_Commit = tuple[int, int]  # the number of the link, and the sequence number on it
 
 
-class Rules(Protocol):
-    def yielding(self, inputs: Inputs) -> Inputs: ...
-    async def admissible(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]: ...
-    async def completed(self, goal: Inputs) -> tuple[Inputs, Plan] | None: ...
-    def blame(self, inputs: Inputs, error: RpcError) -> None: ...
-    async def settle(self) -> None: ...
-    async def preview(self, after: Inputs) -> Preview: ...
+class Rules:
+    """What the queue asks of a card's rules, each time from within a turn. This is for a card with none."""
+
+    def yielding(self, inputs: Inputs) -> Inputs:
+        return inputs
+
+    async def admissible(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
+        return inputs, await vet(inputs)
+
+    async def completed(self, goal: Inputs) -> tuple[Inputs, Plan] | None:
+        return None
+
+    def blame(self, inputs: Inputs, error: RpcError) -> None:
+        pass
+
+    async def settle(self) -> None:
+        pass
+
+    async def preview(self, after: Inputs) -> Preview | None:
+        return None
 
 
 class _Accepted(Struct, frozen=True):
-    commit: tuple[int, int]
+    commit: _Commit
     before: Inputs
     after: Inputs
     plan: Plan
@@ -57,16 +70,16 @@ class Steps:
     def __init__(self, loadout: Loadout, hardware: Hardware, on_applied: Callable[[Node], None]) -> None:
         self.inputs = Inputs(loadout)
         self.preparations: list[Preparation] = []
-        self.rules: Rules | None = None
+        self.rules = Rules()
         self.unapplied: Loadout | None = None  # of the check just before, which a master may repeat with more
         self._hardware = hardware
         self._on_applied = on_applied
         self._queue = asyncio.Lock()
         self._running = Background()
         self._link = 0
-        self._newest = (0, 0)  # the link and sequence number of the newest commit
+        self._newest: _Commit = (0, 0)
         self._checked: _Accepted | None = None
-        self._ahead: tuple[tuple[int, int], asyncio.Future[Exception | None]] | None = None
+        self._ahead: tuple[_Commit, Exception | None] | None = None  # applied ahead, and what that raised
 
     @property
     def loadout(self) -> Loadout:
@@ -82,7 +95,7 @@ class Steps:
         self._link += 1
         self._newest, self._checked = (self._link, 0), None
 
-    async def restore(self, saved: Node, forwarding: bool = True) -> None:
+    async def restore(self, saved: Node, *, forwarding: bool = True) -> None:
         """Give the modules the card's own copy, so that it serves before any master does."""
         async with self._queue:
             # Even if it fails, or an undo would wipe it.
@@ -92,7 +105,7 @@ class Steps:
                 await self._move(self.inputs)
             except RpcError as error:
                 log.error("cannot apply the saved configuration: %s", error)
-            await self._settle()
+            await self.rules.settle()
 
     async def check(self, step: Check) -> Preview | None:
         commit = (self._link, step.sequence)
@@ -109,10 +122,10 @@ class Steps:
             changes, after = self._patched(step) if small else await asyncio.to_thread(self._patched, step)
             for prepare in self.preparations:
                 after = await prepare(self.inputs, after, step)
-            after = self._yielding(after)
+            after = self.rules.yielding(after)
             plan = self._fit(changes, after) if small else await asyncio.to_thread(self._fit, changes, after)
             self._checked = _Accepted(commit, self.inputs, *await self._accepted(after, plan, step.seconds))
-            return await self.rules.preview(self._checked.after) if step.preview and self.rules else None
+            return await self.rules.preview(self._checked.after) if step.preview else None
         finally:
             self.unapplied = self._checked.after.loadout if self._checked else None
             self._queue.release()
@@ -128,9 +141,6 @@ class Steps:
 
     def _plan(self, inputs: Inputs) -> Plan:
         return self._hardware.plan(inputs.effective(), inputs.loadout)
-
-    def _yielding(self, inputs: Inputs) -> Inputs:
-        return self.rules.yielding(inputs) if self.rules else inputs
 
     async def vet(self, inputs: Inputs, seconds: float = HANDLER_SECONDS, plan: Plan | None = None) -> Plan:
         """Raises if the card's rules would make it invalid, or a module refuses."""
@@ -148,81 +158,90 @@ class Steps:
             if not inputs.rendered.members and not inputs.active.rules:
                 raise
         vet = partial(self.vet, seconds=seconds)
-        if self.rules and inputs.active.rules and inputs.rendered.members:
+        if inputs.active.rules and inputs.rendered.members:
             with suppress(RpcError):
                 return await self.rules.admissible(inputs, vet)
-        inputs = replace(inputs, rendered=EMPTY)
-        return await self.rules.admissible(inputs, vet) if self.rules else (inputs, await vet(inputs))
+        return await self.rules.admissible(replace(inputs, rendered=EMPTY), vet)
 
-    async def apply_ahead(self, step: Check, allowed: bool) -> Checked:
+    async def apply_ahead(self, step: Check, *, allowed: bool) -> Checked:
         """Straight after its check. Gives the check's reply, with the apply if that went well and quickly.
 
         Otherwise the master asks for the apply as usual, and hears then how this one has ended.
         """
         start = time.monotonic()  # the loop's own clock stands still while a handler blocks
-        if not (allowed and self._checked and step.apply_by is not None and start <= step.apply_by):
+        if not (allowed and self._checked and step.apply_by is not None):
             return Checked(start)
         commit = self._checked.commit
-        outcome = self._running.outcome(self._write(commit, step.cause, undo=False))
-        self._ahead = commit, outcome
+        outcome = self._running.outcome(self._write_ahead(commit, step.apply_by))
         await asyncio.wait([outcome], timeout=min(_AHEAD_SECONDS, step.seconds / 4))
         now = time.monotonic()
-        return Checked(now, now - start if outcome.done() and not outcome.result() else None)
+        return Checked(now, now - start if outcome.done() and self._ahead == (commit, None) else None)
+
+    async def _write_ahead(self, commit: _Commit, apply_by: float) -> None:
+        async with self._queue:
+            if time.monotonic() > apply_by:  # only now, since other work may have had a turn after the check
+                return
+            self._ahead = commit, None
+            try:
+                await self._write(commit, undo=False)
+            except Exception as error:
+                self._ahead = commit, error
+                raise
 
     async def write(self, step: Apply | Undo) -> None:
         """Once begun, a write goes on to its end even if the link is lost."""
-        commit, undo = (self._link, step.sequence), isinstance(step, Undo)
-        if undo or not self._ahead or self._ahead[0] != commit:
-            await self._running.shielded(self._write(commit, step.cause, undo))
-        elif error := await asyncio.shield(self._ahead[1]):
-            raise error
+        await self._running.shielded(self._write_asked((self._link, step.sequence), step))
 
-    async def _write(self, commit: tuple[int, int], cause: Cause, undo: bool) -> None:
-        label(user=cause.user, commit=cause.commit)
+    async def _write_asked(self, commit: _Commit, step: Apply | Undo) -> None:
+        label(user=step.cause.user, commit=step.cause.commit)
+        undo = isinstance(step, Undo)
         async with self._queue:
-            self._require_newest(commit)
-            checked, self.unapplied = self._checked, None
-            if checked is None or checked.commit != commit:
-                raise RpcError("operation-failed", "this change was not checked")
-            goal, start = (checked.before, checked.after) if undo else (checked.after, checked.before)
-            if self.inputs is checked.before and not undo:
-                await self._move(goal, checked.plan)
-            else:  # the card may have changed something itself since the check
-                goal = self._yielding(self.inputs.moved(start, goal))
-                plan = await asyncio.to_thread(self._plan, goal)
-                await self._move(
-                    *((goal, plan) if undo else await self._accepted(goal, plan, HANDLER_SECONDS))
-                )
-            await self._settle()
+            if undo or not self._ahead or self._ahead[0] != commit:
+                await self._write(commit, undo=undo)
+            elif error := self._ahead[1]:
+                raise error
 
-    async def settle(self, first: Callable[[], None] = lambda: None) -> None:
+    async def _write(self, commit: _Commit, *, undo: bool) -> None:
+        self._require_newest(commit)
+        checked, self.unapplied = self._checked, None
+        if checked is None or checked.commit != commit:
+            raise RpcError("operation-failed", "this change was not checked")
+        goal, start = (checked.before, checked.after) if undo else (checked.after, checked.before)
+        plan = checked.plan
+        if undo or self.inputs is not start:  # the card may have changed something itself since the check
+            goal = self.rules.yielding(self.inputs.moved(start, goal))
+            plan = await asyncio.to_thread(self._plan, goal)
+            if not undo:
+                goal, plan = await self._accepted(goal, plan, HANDLER_SECONDS)
+        await self._move(goal, plan)
+        await self.rules.settle()
+
+    async def settle(self, first: Callable[[], None] | None = None) -> None:
         """Let the rules act, once `first` has been called in its turn."""
 
         async def in_turn() -> None:
             async with self._queue:
-                first()
-                await self._settle()
+                if first:
+                    first()
+                await self.rules.settle()
 
         await self._running.shielded(in_turn())
 
-    async def _settle(self) -> None:
-        if self.rules:
-            await self.rules.settle()
-
-    async def alter(self, change: Callable[[Inputs], Inputs], check_only: bool = False) -> None:
+    async def alter(self, change: Callable[[Inputs], Inputs], *, check_only: bool = False) -> None:
         """A change of the card's own. If it is refused or fails, the card stays as it was."""
-        await self._running.shielded(self._alter(change, check_only))
 
-    async def _alter(self, change: Callable[[Inputs], Inputs], check_only: bool) -> None:
-        async with self._queue:
-            before, after = self.inputs, change(self.inputs)
-            if after is before:
-                return
-            plan = await asyncio.to_thread(self._plan, after)
-            if after.forwarding:  # stopping cannot be refused
-                await self._hardware.check(plan, HANDLER_SECONDS)
-            if not check_only:
-                await self.take(after, plan)
+        async def in_turn() -> None:
+            async with self._queue:
+                after = change(self.inputs)
+                if after is self.inputs:
+                    return
+                plan = await asyncio.to_thread(self._plan, after)
+                if after.forwarding:  # stopping cannot be refused
+                    await self._hardware.check(plan, HANDLER_SECONDS)
+                if not check_only:
+                    await self.take(after, plan)
+
+        await self._running.shielded(in_turn())
 
     async def take(self, inputs: Inputs, plan: Plan) -> None:
         """From within the queue. If it fails, the card is put back as it was."""
@@ -247,14 +266,15 @@ class Steps:
 
     async def _move(self, inputs: Inputs, plan: Plan | None = None) -> None:
         # A module that is being loaded cannot be asked for a parameter yet.
-        ruled = self.rules and inputs.loadout is self.loadout and await self.rules.completed(inputs)
-        try:
-            await self._drive(*(ruled or (inputs, plan)))
-        except RpcError as error:
-            if not ruled or not self.rules:
-                raise
-            await self._drive(inputs)  # a rule may be to blame, which fails no commit
-            self.rules.blame(inputs, error)
+        ruled = await self.rules.completed(inputs) if inputs.loadout is self.loadout else None
+        if ruled is None:
+            await self._drive(inputs, plan)
+        else:
+            try:
+                await self._drive(*ruled)
+            except RpcError as error:
+                await self._drive(inputs)  # a rule may be to blame, which fails no commit
+                self.rules.blame(inputs, error)
         self._on_applied(inputs.direct)
 
     async def _drive(self, inputs: Inputs, plan: Plan | None = None) -> None:
@@ -262,6 +282,6 @@ class Steps:
         await self._hardware.apply(plan or await asyncio.to_thread(self._plan, inputs))
         self.inputs = inputs
 
-    def _require_newest(self, commit: tuple[int, int]) -> None:
+    def _require_newest(self, commit: _Commit) -> None:
         if commit != self._newest:
             raise RpcError("operation-failed", "a newer change has overtaken this one")

@@ -5,6 +5,7 @@ import itertools
 import math
 import time
 from decimal import Decimal
+from types import SimpleNamespace
 
 import msgspec
 import pytest
@@ -185,6 +186,21 @@ async def test_the_apply_step_tells_of_a_failure_ahead(tray):
 @pytest.mark.parametrize(("seconds", "allowed"), [(-1, True), (None, True), (1000, False)])
 async def test_nothing_is_applied_ahead_late_or_unasked(tray, seconds, allowed):
     await tray.check(seconds and time.monotonic() + seconds, mode="quiet")
-    assert (await tray.steps.apply_ahead(tray.step, allowed)).applied is None
+    assert (await tray.steps.apply_ahead(tray.step, allowed=allowed)).applied is None
     await tray.steps.settle()
     assert tray.batches == []
+
+
+async def test_an_apply_ahead_that_the_queue_holds_up_too_long_waits_to_be_asked_for(tray, monkeypatch):
+    clock, released = SimpleNamespace(monotonic=lambda: 0), asyncio.Event()
+    monkeypatch.setattr("subagent.steps.time", clock)
+    await tray.check(apply_by=1, mode="quiet")
+    other_work = asyncio.create_task(tray.steps.correct(tray.module, released.wait))
+    assert (await tray.steps.apply_ahead(tray.step, allowed=True)).applied is None
+    clock.monotonic = lambda: 2
+    released.set()
+    await other_work
+    await tray.steps.settle()
+    assert tray.batches == []
+    await tray.steps.write(Apply(tray.number))
+    assert tray.batches == [[("/tray/mode", None, "quiet")]]
