@@ -50,9 +50,9 @@ class Actions:
 
 
 def place_of(subject: Hashable) -> Path:
-    return Path(
-        subject.parent if isinstance(subject, _Choice) else subject if isinstance(subject, tuple) else ()
-    )
+    if isinstance(subject, _Choice):
+        return Path(subject.parent)
+    return Path(subject if isinstance(subject, tuple) else ())
 
 
 def resolve(text: str, schema: Schema) -> Steps:

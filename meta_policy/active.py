@@ -14,8 +14,8 @@ from backplane.yang.tree import EMPTY, Node, as_entries, lookup, overlay
 from meta_policy.actions import Actions
 
 
-def _held(actions: Actions) -> Iterator[Steps]:
-    return iter({steps[:depth]: None for steps in actions.set for depth in range(1, len(steps) + 1)})
+def _held(actions: Actions) -> set[Steps]:
+    return {steps[:depth] for steps in actions.set for depth in range(1, len(steps) + 1)}
 
 
 def _key(steps: Steps) -> Key:
@@ -47,24 +47,25 @@ class Active:
         changes = {name: new for name, new in changes.items() if self.rules.get((name,)) is not new}
         if not changes:
             return self
+        coming = [new for new in changes.values() if new]
         leaving = [old for name in changes if (old := self.rules.get((name,)))]
         counts = Counter(steps for old in leaving for steps in _held(old))
         gone = {steps for steps, count in counts.items() if self._holders.get(_key(steps)) == count}
         tree = patch(root, self.tree, [Change(Path(s), None, None) for s in gone if s[:-1] not in gone])
-        for new in filter(None, changes.values()):
+        for new in coming:
             counts.subtract(_held(new))
             tree = overlay(tree, new.tree)
         holders = {_key(s): (self._holders.get(_key(s)) or 0) - fewer or None for s, fewer in counts.items()}
         rules = self.rules.updated({(name,): new for name, new in changes.items()})
-        for parent, node in {
-            place for one in (*leaving, *filter(None, changes.values())) for place in _ordered(root, one)
-        }:
+        for parent, node in {place for one in (*leaving, *coming) for place in _ordered(root, one)}:
             tree = _in_order(root, tree, parent, node, rules)
         return Active(rules, tree, self._holders.updated(holders))
 
     def masked(self, root: SchemaNode, lower: Node) -> Node:
         """What lies beneath the rules, without what they remove."""
-        for _, actions in self.rules.items() if lower.members else ():
+        if not lower.members:
+            return lower
+        for _, actions in self.rules.items():
             for steps in actions.remove:
                 if lookup(lower, steps) is not None:
                     lower = patch(root, lower, [Change(Path(steps), None, None)])

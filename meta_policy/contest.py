@@ -52,7 +52,8 @@ class Contest:
     def rivals(self, name: str) -> Iterator[str]:
         for subject, outcome in self._entered[name][1].items():
             for other, names in self._claimants[subject].items():
-                yield from names if other != outcome else ()
+                if other != outcome:
+                    yield from names
 
     def beaten_by(self, name: str) -> str | None:
         rank = self.rank(name)

@@ -41,6 +41,7 @@ class Engine:
         self._overruled: dict[str, Path] = {}
         self._contest = Contest()
         self._at: dict[Steps, set[str]] = {}  # the rules with a claim at or under each node
+        self._over: dict[Steps, set[str]] = {}  # those to which any change under a node matters
         self._stale: set[str] = set()
         self._rebound = False
 
@@ -60,7 +61,7 @@ class Engine:
             self.sampled.pop(name, None)
             self.truths.forget(name, now)
         for parameter in (Parameter.of(entry) for key, entry in come.items() if gone.get(key) is not entry):
-            if parameter.state or parameter.clock:
+            if parameter.is_sampled:
                 self.sampled[parameter.name] = parameter
             else:
                 self.sampled.pop(parameter.name, None)
@@ -71,15 +72,16 @@ class Engine:
             rule = Rule.of(come[key]) if key in come else None
             if rule != self.rules.get(key[0]):
                 self._install(key[0], rule, now)
-        for name, rule in list(self.rules.items()) if self._rebound else ():
-            self._install(name, rule, now)
-        self._rebound = False
+        if self._rebound:
+            for name, rule in list(self.rules.items()):
+                self._install(name, rule, now)
+            self._rebound = False
 
     def to_sample(self, direct: Node) -> list[Parameter]:
         """The parameters that following `direct` would add to `sampled` or change there."""
         come = entries(self.direct, PARAMETER).unshared(entries(direct, PARAMETER))[1]
         found = map(Parameter.of, come.values())
-        return [one for one in found if (one.state or one.clock) and self.sampled.get(one.name) != one]
+        return [one for one in found if one.is_sampled and self.sampled.get(one.name) != one]
 
     def concerned(self, before: Node, after: Node) -> set[str]:
         """The rules that a change of the direct configuration may overrule or set free."""
@@ -89,15 +91,13 @@ class Engine:
             steps = change.path.steps
             found |= self._at.get(steps, set())
             for depth in range(len(steps)):
-                found |= self._at.get(_exactly(steps[:depth]), set())
+                found |= self._over.get(steps[:depth], set())
         return found
 
     def _install(self, name: str, rule: Rule | None, now: float) -> None:
         old, actions = self.rules.pop(name, None), self.actions.pop(name, None)
-        for place in _places(actions) if actions else ():
-            self._at[place].discard(name)
-            if not self._at[place]:
-                del self._at[place]
+        if actions:
+            self._unwatch(name, actions)
         self._faults.pop(name, None)
         self._stale.add(name)
         if rule is None:
@@ -113,8 +113,22 @@ class Engine:
             self.truths.remove(name)
             return
         self.actions[name] = actions
-        for place in _places(actions):
-            self._at.setdefault(place, set()).add(name)
+        for index, place in self._watches(actions):
+            index.setdefault(place, set()).add(name)
+
+    def _unwatch(self, name: str, actions: Actions) -> None:
+        for index, place in self._watches(actions):
+            index[place].discard(name)
+            if not index[place]:
+                del index[place]
+
+    def _watches(self, actions: Actions) -> Iterator[tuple[dict[Steps, set[str]], Steps]]:
+        """Where a direct setting could overrule them: what they remove, and a choice, may be set within."""
+        at = {place_of(subject).steps for subject in actions.claims}
+        at.update(steps[:depth] for steps in actions.remove for depth in range(1, len(steps)))
+        choices = (place_of(subject).steps for subject in actions.claims if type(subject) is not tuple)
+        yield from ((self._at, place) for place in at)
+        yield from ((self._over, place) for place in {*actions.remove, *choices})
 
     def bar(self, name: str, reason: str) -> None:
         self.barred[name] = reason
@@ -173,15 +187,3 @@ class Engine:
         if name in self._contest and (winner := self._contest.beaten_by(name)):
             return Verdict("outranked", f"the rule {winner} has a higher priority", winner)
         return Verdict("holding", "it is about to be decided")
-
-
-def _exactly(steps: Steps) -> Steps:
-    """Stands for a node where any change beneath it matters too."""
-    return (*steps, *steps[-1:]) if steps else ()
-
-
-def _places(actions: Actions) -> Iterator[Steps]:
-    places = {place_of(subject).steps for subject in actions.claims}
-    watched = (*actions.remove, *(place_of(s).steps for s in actions.claims if type(s) is not tuple))
-    places.update(steps[:depth] for steps in actions.remove for depth in range(1, len(steps)))
-    return iter(places | set(map(_exactly, watched)))

@@ -46,8 +46,10 @@ def filled(text: str, attributes: Mapping[str, str] | None, cause: Cause) -> str
     """With each `{attribute}` replaced. Where there is no card to ask, any value will do."""
 
     def value(found: re.Match[str]) -> str:
-        if found[1] is None or attributes is None:
-            return found[0][0] if found[1] is None else "0"
+        if found[1] is None:  # a doubled brace
+            return found[0][0]
+        if attributes is None:
+            return "0"
         if found[1] not in attributes:
             raise RuleError(cause, f"the card has no attribute {found[1]}; it has {', '.join(attributes)}")
         return attributes[found[1]]
@@ -108,6 +110,10 @@ class Parameter:
         name, value, state, clock = texts
         every = int(_leaf(entry, "every", "1000")) / 1000
         return Parameter(name, value, state, clock, _leaf(entry, "zone", "UTC"), every)
+
+    @property
+    def is_sampled(self) -> bool:
+        return bool(self.state or self.clock)
 
     def time_zone(self) -> ZoneInfo:
         try:

@@ -27,7 +27,6 @@ class Truths:
         self.rules: dict[str, Truth] = {}
         self.users: dict[str, set[str]] = {}
         self.flipped: set[str] = set()
-        self.evaluations = 0
         self._due: SortedList[tuple[float, str]] = SortedList()
 
     def install(self, name: str, condition: Condition, hold_on: float, hold_off: float, now: float) -> None:
@@ -75,7 +74,6 @@ class Truths:
 
     def _evaluate(self, name: str, now: float) -> None:
         rule = self.rules[name]
-        self.evaluations += 1
         rule.result = evaluate(rule.condition, self.values)
         hold = rule.hold_off if rule.held else rule.hold_on
         if (rule.result is True) == rule.held:

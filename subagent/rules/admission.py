@@ -12,6 +12,7 @@ from backplane.yang.schema import Schema
 from backplane.yang.tree import Node
 from backplane.yang.validation import validate_changes
 from meta_policy.active import Active
+from meta_policy.engine import Engine
 from subagent.hardware import Plan
 from subagent.inputs import Inputs
 
@@ -43,7 +44,51 @@ def _validate(schema: Schema, before: Node, after: Node) -> None:
         raise RpcError("invalid-value", f"the configuration would be invalid: it leaves no place for {lost}")
 
 
-async def to_blame(inputs: Inputs, ranked: Sequence[str], vet: Vet, refusal: RpcError) -> tuple[str, str]:
+class Admission:
+    """`wanted` holds the engine's winners as they were last decided, whether or not the card has them."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self.wanted = Active()
+
+    def forget(self) -> None:
+        """Before the engine is given another schema, which the winners' tree may not fit."""
+        self.wanted = self.wanted.changed(self._engine.schema.root, {n: None for (n,) in self.wanted.rules})
+
+    async def winners(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
+        """`inputs` with the engine's winners. One that is to blame is barred, which may let others win."""
+
+        def barring(inputs: Inputs, name: str, reason: str) -> Active:
+            self._engine.bar(name, reason)
+            return self._decide()
+
+        return await self._admitted(replace(inputs, active=self._decide()), vet, barring)
+
+    async def survivors(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
+        """`inputs` without those of its rules that are to blame. The engine is not told: this is a check."""
+
+        def dropping(inputs: Inputs, name: str, reason: str) -> Active:
+            return inputs.active.changed(inputs.loadout.schema.root, {name: None})
+
+        return await self._admitted(inputs, vet, dropping)
+
+    def _decide(self) -> Active:
+        self.wanted = self.wanted.changed(self._engine.schema.root, self._engine.decide())
+        return self.wanted
+
+    async def _admitted(
+        self, inputs: Inputs, vet: Vet, without: Callable[[Inputs, str, str], Active]
+    ) -> tuple[Inputs, Plan]:
+        while True:
+            try:
+                return inputs, await vet(inputs)
+            except RpcError as error:
+                ranked = sorted((name for (name,) in inputs.active.rules), key=self._engine.strongest_first)
+                name, reason = await _to_blame(inputs, ranked, vet, error)
+                inputs = replace(inputs, active=without(inputs, name, reason))
+
+
+async def _to_blame(inputs: Inputs, ranked: Sequence[str], vet: Vet, refusal: RpcError) -> tuple[str, str]:
     """The first of the `ranked` rules that cannot join those before it, and why.
 
     All of them together have met with `refusal`. If the card cannot do without them either, that is raised.

@@ -11,8 +11,6 @@ from dataclasses import replace
 from backplane.background import set_within
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
-from backplane.yang.changes import diff
-from backplane.yang.listing import MAX_LINES, listing
 from backplane.yang.tree import Entry
 from meta_policy.actions import Actions
 from meta_policy.active import Active
@@ -20,20 +18,19 @@ from meta_policy.engine import Engine
 from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
 from subagent.hardware import Plan
 from subagent.inputs import Inputs
-from subagent.rules.admission import Vet, to_blame
+from subagent.rules.admission import Admission, Vet
 from subagent.rules.polling import Polling
+from subagent.rules.preview import preview
 from subagent.rules.record import Record
 from subagent.rules.sampling import Sampler
-from subagent.steps import Steps
+from subagent.steps import Rules, Steps
 
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 30.0  # for rules that the card could not take
 
 
-class RuleRunner:
-    """`yielding` and `settle` are called from within the card's queue."""
-
+class RuleRunner(Rules):
     def __init__(
         self,
         steps: Steps,
@@ -44,12 +41,19 @@ class RuleRunner:
         self._steps, self._sampler, self._attributes, self._record = steps, sampler, attributes, record
         self._loadout = steps.loadout
         self.engine = Engine(self._loadout.schema, attributes(steps.inputs), self._loadout.owns)
-        self._wanted = self._announced = Active()
+        self._admission = Admission(self.engine)
+        self._announced = Active()
         self._failed: dict[str, tuple[Actions, str]] = {}  # in a module's apply, and not to be tried at once
         self._retry_at: float | None = None
-        self._followed = False  # ahead of a move
+        self._followed = (
+            False  # whether `completed` has given the engine a change that `settle` is yet to see
+        )
         self._woken = asyncio.Event()
         self._polling = Polling(self.engine, sampler, steps)
+
+    @property
+    def _wanted(self) -> Active:
+        return self._admission.wanted
 
     def yielding(self, inputs: Inputs) -> Inputs:
         """Without the active rules that a commit overrules, removes or gives other actions."""
@@ -72,15 +76,7 @@ class RuleRunner:
 
     async def admissible(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
         """Without the active rules that cannot stand beside a commit's direct configuration."""
-        while True:
-            try:
-                return inputs, await vet(inputs)
-            except RpcError as error:
-                ranked = sorted((name for (name,) in inputs.active.rules), key=self.engine.strongest_first)
-                name, _ = await to_blame(inputs, ranked, vet, error)
-                inputs = replace(
-                    inputs, active=inputs.active.changed(inputs.loadout.schema.root, {name: None})
-                )
+        return await self._admission.survivors(inputs, vet)
 
     async def completed(self, goal: Inputs) -> tuple[Inputs, Plan] | None:
         """`goal` with the rules that are due there, if those are others. So no port flaps."""
@@ -91,10 +87,10 @@ class RuleRunner:
             return None
         self._renew_bars()
         try:
-            plan = await self._decide(goal)
+            ruled, plan = await self._admission.winners(goal, self._steps.vet)
         except RpcError:
             return None
-        return None if self._wanted is goal.active else (replace(goal, active=self._wanted), plan)
+        return None if ruled.active is goal.active else (ruled, plan)
 
     def blame(self, inputs: Inputs, error: RpcError) -> None:
         """The card failed to take `inputs` completed, and took them as they are."""
@@ -118,7 +114,8 @@ class RuleRunner:
         if not engine.rules and TOP not in inputs.direct.members and not inputs.active.rules:
             self._retry_at = None  # or `run` would find it overdue for ever
             return
-        moved, self._followed = await self._follow(inputs) or self._followed, False
+        moved = await self._follow(inputs) or self._followed
+        self._followed = False
         now = time.monotonic()
         engine.truths.advance(now)
         if retrying := self._retry_at is not None and now >= self._retry_at:
@@ -131,10 +128,11 @@ class RuleRunner:
         self._woken.set()
 
     async def _follow(self, inputs: Inputs) -> bool:
+        """Bring the engine to `inputs`, and tell whether that was a change."""
         engine, attributes = self.engine, self._attributes(inputs)
         rebound = inputs.loadout is not self._loadout or attributes != engine.attributes
         if rebound:
-            self._wanted = self._wanted.changed(engine.schema.root, {n: None for (n,) in self._wanted.rules})
+            self._admission.forget()
             self._loadout = inputs.loadout
             engine.rebind(inputs.loadout.schema, attributes, inputs.loadout.owns)
         elif inputs.direct is engine.direct:
@@ -142,7 +140,7 @@ class RuleRunner:
         fresh, count = engine.to_sample(inputs.direct), len(engine.sampled)
         if rebound:  # a path may now lead to another leaf
             every = (Parameter.of(entry) for _, entry in entries(inputs.direct, PARAMETER).items())
-            fresh = [one for one in every if one.state or one.clock]
+            fresh = [one for one in every if one.is_sampled]
         readings = await self._sampler.read(fresh, inputs, attributes) if fresh else {}
         engine.follow(inputs.direct, time.monotonic(), readings)
         if fresh or count != len(engine.sampled):
@@ -150,6 +148,7 @@ class RuleRunner:
         return True
 
     def _renew_bars(self) -> None:
+        """Every barred rule gets another chance, but for those whose apply has failed."""
         engine = self.engine
         self._failed = {
             name: failure
@@ -164,9 +163,9 @@ class RuleRunner:
         self._renew_bars()
         try:
             while True:
-                plan = await self._decide(inputs)
+                ruled, plan = await self._admission.winners(inputs, self._steps.vet)
                 try:
-                    await self._steps.take(replace(inputs, active=self._wanted), plan)
+                    await self._steps.take(ruled, plan)
                     break
                 except RpcError as error:
                     if not (arriving := self._arriving(inputs)):
@@ -177,12 +176,6 @@ class RuleRunner:
             self._record.stuck(inputs.active, self._wanted, str(error))
         if self.engine.barred or self._steps.inputs.active is not self._wanted:
             self._retry_at = self._retry_at or time.monotonic() + RETRY_SECONDS
-
-    async def _decide(self, inputs: Inputs) -> Plan:
-        def keep(wanted: Active) -> None:
-            self._wanted = wanted
-
-        return await _admitted(self.engine, replace(inputs, active=self._wanted), self._steps.vet, keep)
 
     async def _one_by_one(self, inputs: Inputs, ranked: list[str], error: RpcError) -> Inputs:
         """A module has failed to apply some rules together. Bar the strongest of them that fails alone."""
@@ -198,26 +191,7 @@ class RuleRunner:
         return self._steps.inputs
 
     async def preview(self, after: Inputs) -> Preview:
-        """What the rules would do to the card once `after` is committed and the hold times have passed."""
-        before, root, attributes = self._steps.inputs, after.loadout.schema.root, self._attributes(after)
-        engine = Engine(after.loadout.schema, attributes, after.loadout.owns)
-        readings = await self._sampler.read(engine.to_sample(after.direct), after, attributes)
-        engine.follow(after.direct, 0, readings)
-        engine.truths.advance(float("inf"))
-        outcomes = [Active()]
-        await _admitted(engine, replace(after, active=Active()), self._steps.vet, outcomes.append)
-        verdicts = [
-            (name, verdict.state, verdict.reason)
-            for name, rule in engine.rules.items()
-            if (verdict := engine.verdict(name)) != self.engine.verdict(name)
-            or rule != self.engine.rules.get(name)
-        ]
-        if before.loadout is not after.loadout:
-            return Preview([], verdicts[:MAX_LINES])
-        ruled = replace(after, active=outcomes[-1]).ruled
-        direct = set(listing(root, diff(root, before.given, after.given)).lines)
-        lines = listing(root, diff(root, before.ruled, ruled), 2 * MAX_LINES).lines
-        return Preview([line for line in lines if line not in direct][:MAX_LINES], verdicts[:MAX_LINES])
+        return await preview(after, self._attributes(after), self.engine, self._sampler, self._steps)
 
     async def run(self) -> None:
         """Wakes for hold times and retries."""
@@ -225,22 +199,11 @@ class RuleRunner:
             while True:
                 self._woken.clear()
                 due = min(filter(None, (self.engine.truths.next_due, self._retry_at)), default=None)
-                if not await set_within(self._woken, due and max(due - time.monotonic(), 0.001)):
+                seconds = None if due is None else max(due - time.monotonic(), 0.001)
+                if not await set_within(self._woken, seconds):
                     await self._steps.settle()
         finally:
             self._polling.close()
-
-
-async def _admitted(engine: Engine, inputs: Inputs, vet: Vet, keep: Callable[[Active], None]) -> Plan:
-    """Bar rules until the card can take the winners. `inputs` has the engine's last winners as active."""
-    while True:
-        inputs = replace(inputs, active=inputs.active.changed(inputs.loadout.schema.root, engine.decide()))
-        keep(inputs.active)
-        try:
-            return await vet(inputs)
-        except RpcError as error:
-            ranked = sorted((name for (name,) in inputs.active.rules), key=engine.strongest_first)
-            engine.bar(*await to_blame(inputs, ranked, vet, error))
 
 
 def _acts(entry: Entry) -> object:

@@ -1,9 +1,11 @@
 """Hold times, and what a change of a parameter costs."""
 
+from unittest.mock import Mock
+
 import pytest
 
 from meta_policy.condition_text import parse_condition
-from meta_policy.conditions import Unknown
+from meta_policy.conditions import Unknown, evaluate
 from meta_policy.truths import Truths
 
 HOT = parse_condition("t > 85")
@@ -42,9 +44,10 @@ def test_the_same_condition_keeps_its_running_hold_time(truths):
     assert (truths.next_due, truths.users) == (None, {})
 
 
-def test_only_the_users_of_a_changed_parameter_are_evaluated(truths):
+def test_only_the_users_of_a_changed_parameter_are_evaluated(truths, monkeypatch):
     for number in range(50):
         truths.install(f"r{number}", parse_condition(f"p{number}"), 0, 0, 0)
-    truths.evaluations = 0
+    evaluating = Mock(wraps=evaluate)
+    monkeypatch.setattr("meta_policy.truths.evaluate", evaluating)
     truths.set({"p7": "1", "t": "90"}, 1)
-    assert (truths.evaluations, truths.flipped) == (1, {"r7"})
+    assert (evaluating.call_count, truths.flipped) == (1, {"r7"})
