@@ -113,7 +113,9 @@ class Failover:
                 self.last_primary = self.primary
             self.primary = self._turn = self._preferred
             self._preferred = None
-        for address in self._round(self._turn) if self.primary is None else ():
+        if self.primary is not None:
+            return
+        for address in self._round(self._turn):
             if self._status[address] is Status.ASSOCIATED:
                 self.primary = self._turn = address
                 return

@@ -57,9 +57,8 @@ class _Logger(logging.Logger):
         super().__init__(name)
         self.parent = logging.root
 
-    def isEnabledFor(
-        self, level: int
-    ) -> bool:  # the cache of the base class is cleared only for named loggers
+    def isEnabledFor(self, level: int) -> bool:
+        """The base class has a cache, which is cleared only for loggers that `logging` knows by name."""
         return level >= self.getEffectiveLevel()
 
 
@@ -92,11 +91,8 @@ class Module:
             if not NAME.fullmatch(text):
                 raise ValueError(f"{text!r} cannot be a module's name or version, which are {NAME_RULE}")
         self.name, self.version = name, version
-        self.requires, self.parameters, self.attributes = (
-            tuple(requires),
-            tuple(parameters),
-            tuple(attributes),
-        )
+        self.requires = tuple(requires)
+        self.parameters, self.attributes = tuple(parameters), tuple(attributes)
         self.log = _Logger(name)
         self.home = Path(sys._getframe(1).f_globals.get("__file__", "./-")).resolve().parent
         self.yang = [

@@ -39,7 +39,10 @@ class PolicyWishes:
         """A repeated wish is no change, so a `render` handler can state its wishes each time it runs."""
         with self.lock:
             before = table.get(key)
-            table.pop(key, None) if value is None else table.__setitem__(key, value)
+            if value is None:
+                table.pop(key, None)
+            else:
+                table[key] = value
         if before != value:
             self.used = True
             self.on_change()

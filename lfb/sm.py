@@ -105,7 +105,7 @@ def entry_region(card: str) -> Region:
 
 
 def events(before: Tables, after: Tables) -> Iterator[tuple[str, Load | Controller]]:
-    """RFC 7729 section 4.4. A row that changes is deleted and then added."""
+    """RFC 7729 section 4.4.4. A row that changes is deleted and then added."""
     yield from (("ce-deleted", row) for row in before.controller if row not in after.controller)
     yield from (("ce-added", row) for row in after.controller if row not in before.controller)
     yield from (("lfb-unloaded", row) for row in before.lfb_load if row not in after.lfb_load)

@@ -13,6 +13,7 @@ from backplane.background import Background
 from backplane.errors import RpcError
 from backplane.netconf.channel import Closed
 from lfb.failover import Failover
+from lfb.forces.address import ce_address
 from lfb.sm import Controller, FailoverSettings, Tables
 from subagent.dialling import Rejected
 
@@ -138,7 +139,7 @@ class Controllers:
 
     async def _try(self, attempt: Attempt) -> None:
         address = attempt.row.address
-        who = "CE" if address.startswith("forces://") else "master"
+        who = "CE" if ce_address(address) else "master"
         try:
             await self._serve(attempt)
             self.failover.left(address)

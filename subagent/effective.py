@@ -43,7 +43,8 @@ def drift(schema: Schema, actual: Node, wanted: Node) -> list[Change]:
         for child in has.children():
             other = should.child(child.schema, child.steps[-1].key)
             if isinstance(child.value, Node):
-                yield from compare(child, other) if other else ()
+                if other:
+                    yield from compare(child, other)
             elif other and other.value != child.value:
                 yield Change(
                     child.path, to_python(child.schema, child.value), to_python(child.schema, other.value)

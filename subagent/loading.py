@@ -141,42 +141,49 @@ def _required_first(modules: Sequence[Module]) -> list[Module]:
     return [*(module for module in modules if not module.requires), *ordered]
 
 
-def bind(modules: Sequence[Module]) -> Loadout:
-    modules = _required_first(modules)
+def _schema_of(modules: Sequence[Module]) -> Schema:
+    """Of two revisions of a model, the newer serves both."""
     models: dict[str, Model] = find_models(["cardcage-element"])
     for module in modules:
         for name, model in {**module.wiring.models, **_models_of(module)}.items():
             older, newer = sorted((models.get(name, model), model), key=lambda model: model.revision)
             models[name] = newer.also_used_as(older)
-    schema = compile_schema(models)
-    regions: dict[Module, list[Region]] = {}
+    return compile_schema(models)
+
+
+def _handlers_of(modules: Sequence[Module], schema: Schema) -> dict[SchemaNode, dict[Module, Handler]]:
+    """Several modules may handle one action, each on the nodes that it owns."""
     operations: dict[SchemaNode, dict[Module, Handler]] = {}
+    for module in modules:
+        wiring = module.wiring
+        for kind, what, handlers in ((Kind.RPC, "RPC", wiring.rpcs), (Kind.ACTION, "action", wiring.actions)):
+            for name, handler in handlers.items():
+                cannot = f"module {module.name} cannot handle the {what} {name}"
+                node = find_operation(schema, kind, name)
+                if node is None:
+                    raise SetupError(f"{cannot}: its models do not define exactly one of that name")
+                if kind is Kind.RPC and node in operations:
+                    raise SetupError(f"{cannot}: another module handles it")
+                operations.setdefault(node, {})[module] = handler
+    return operations
+
+
+def bind(modules: Sequence[Module]) -> Loadout:
+    modules = _required_first(modules)
+    schema = _schema_of(modules)
+    prefixes: dict[str | None, str] = dict(schema.known_prefixes.items())
+    regions: dict[Module, list[Region]] = {}
     initial = EMPTY
     for module in modules:
         try:
-            named = (
-                region
-                for path in module.owns
-                for region in parse_regions(path, dict(schema.known_prefixes.items()))
-            )
+            named = (region for path in module.owns for region in parse_regions(path, prefixes))
             regions[module] = [region.resolved(schema) for region in named]
             if module not in _INITIAL:
                 _INITIAL[module] = from_json(schema, schema.root, module.initial)
             initial = overlay(initial, _INITIAL[module])
         except RpcError as error:
             raise SetupError(f"module {module.name}: {error}") from None
-        wiring = module.wiring
-        for kind, what, handlers in ((Kind.RPC, "RPC", wiring.rpcs), (Kind.ACTION, "action", wiring.actions)):
-            for name, handler in handlers.items():
-                node = find_operation(schema, kind, name)
-                if node is None or (kind is Kind.RPC and node in operations):
-                    why = (
-                        "another module handles it"
-                        if node
-                        else "its models do not define exactly one of that name"
-                    )
-                    raise SetupError(f"module {module.name} cannot handle the {what} {name}: {why}")
-                operations.setdefault(node, {})[module] = handler
+    operations = _handlers_of(modules, schema)
     for one, other in combinations(modules, 2):
         if one.name == other.name:
             raise SetupError(f"two modules are named {one.name}")

@@ -90,16 +90,15 @@ class MasterGroup:
     def _heard(self, session: MasterSession) -> None:
         standing = session.standing
         if not session.is_redundant:  # the chassis has gone back to one master
-            standing = session.standing = Standing("", True, self._term, ())
+            standing = session.standing = Standing("", is_active=True, term=self._term, members=())
             if session.address == self._first.address and self._rows:
                 self._rows = {}
                 self._remember({})
         if standing.term >= self._term:
             self._term = standing.term
-            rows = rows_of(standing.members, self._first)
-            rows = dict(
-                list(({n: r for n, r in self._rows.items() if n not in rows} | rows).items())[-MAX_MEMBERS:]
-            )
+            told = rows_of(standing.members, self._first)
+            earlier = [(name, row) for name, row in self._rows.items() if name not in told]
+            rows = dict([*earlier, *told.items()][-MAX_MEMBERS:])
             if rows != self._rows:
                 self._rows = rows
                 self._remember(rows)

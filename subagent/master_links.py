@@ -39,13 +39,8 @@ class MasterLinks:
         on_joined: Callable[[str, managed.Joined], None],
     ) -> None:
         """`on_joined` is also given the host at which the master was reached."""
-        self._card, self._store, self._tables, self._login, self._on_joined = (
-            card,
-            store,
-            tables,
-            login,
-            on_joined,
-        )
+        self._card, self._store, self._tables = card, store, tables
+        self._login, self._on_joined = login, on_joined
         self._groups: dict[str, _Group] = store.facts("group", _Group)  # by the address in the card's table
         self._primary: MasterSession | None = None  # once joined
         self._held: deque[str] = deque(maxlen=MAX_HELD_NOTIFICATIONS)
@@ -127,7 +122,8 @@ class MasterLinks:
                 await session.enquire()
                 yield session
             finally:
-                self._primary = None if self._primary is session else self._primary
+                if self._primary is session:
+                    self._primary = None
                 helpers.cancel()
                 reading.cancel()
 
@@ -156,7 +152,8 @@ class MasterLinks:
 
     async def _join(self, attempt: Attempt, session: MasterSession) -> None:
         joined = await session.join()
-        self._on_joined((ssh_address(session.address) or (joined.opflex_host,))[0], joined)
+        remote = ssh_address(session.address)
+        self._on_joined(remote[0] if remote else joined.opflex_host, joined)
         log.info("joined the master at %s", session.address)
         self._primary = session
         attempt.serving()

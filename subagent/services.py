@@ -104,13 +104,10 @@ def notification_of(schema: Schema, name: str, content: Mapping[str, Any], at: o
     if node is None:
         raise ValueError(f"the card's models do not define exactly one notification {name}")
     try:
-        path = (
-            at
-            if isinstance(at, Path)
-            else parse_path(str(at), schema, module_prefixes(schema))
-            if at
-            else Path()
-        )
+        if isinstance(at, Path):
+            path = at
+        else:
+            path = parse_path(str(at), schema, module_prefixes(schema)) if at else Path()
         if schema.root.at(path.steps) is not node.parent:
             raise ValueError(f"the notification {name} must be sent at an instance of {node.parent}")
         event = Message(schema, node, path.steps, from_json(schema, node, content))

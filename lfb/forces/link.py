@@ -49,5 +49,9 @@ class Link:
     def close(self) -> None:
         """A peer that reads nothing is not waited for."""
         transport = self._writer.transport
-        if not transport.is_closing():
-            transport.abort() if transport.get_write_buffer_size() else transport.close()
+        if transport.is_closing():
+            return
+        if transport.get_write_buffer_size():
+            transport.abort()
+        else:
+            transport.close()

@@ -56,9 +56,10 @@ def numbered(tables: sm.Tables, known: Indices) -> Indices:
     return indices
 
 
-def made_up_id(address: str) -> int:
-    """FEPO knows controllers only by id, and a master has none of its own."""
-    return CE_IDS[zlib.crc32(address.encode()) % len(CE_IDS)]
+def controller_id(address: str, tables: sm.Tables, heard: Mapping[str, int]) -> int:
+    """FEPO knows controllers only by id. A master has none of its own, so one is made from its address."""
+    given = next((row.ce_id for row in tables.controller if row.address == address), 0)
+    return given or heard.get(address) or CE_IDS[zlib.crc32(address.encode()) % len(CE_IDS)]
 
 
 def row_value(row: sm.Row) -> dict[str, Any]:
@@ -174,8 +175,7 @@ class View:
         }
 
     def _id(self, address: str | None) -> int:
-        given = next((row.ce_id for row in self.tables.controller if row.address == address), 0)
-        return given or self.ce_ids.get(address) or made_up_id(address) if address else 0
+        return controller_id(address, self.tables, self.ce_ids) if address else 0
 
     def _fepo(self) -> dict[str, Any]:
         settings, failover = self.tables.failover, self.failover

@@ -25,7 +25,7 @@ from lfb.forces.data import pack
 from lfb.forces.library import EVENTS
 from lfb.forces.link import Link
 from lfb.forces.messages import ForcesError, Kind, Op, Operation, PathData, Result, Select
-from lfb.forces.views import Indices, View, made_up_id, numbered, row_value
+from lfb.forces.views import Indices, View, controller_id, numbered, row_value
 from subagent.controllers import Attempt, Controllers
 from subagent.dialling import CONNECT_SECONDS, Rejected
 from subagent.forces.session import Session
@@ -179,9 +179,8 @@ class ForwardingElement:
                 log.warning("cannot save the indices of the SM rows: %s", error)
 
     def primary_changed(self, old: str, new: str) -> None:
-        given = {row.address: row.ce_id for row in self._sm.tables.controller}
         for event, address in (("primary-ce-down", old), ("primary-ce-changed", new)):
-            self._report(event, given.get(address) or self._ce_ids.get(address) or made_up_id(address))
+            self._report(event, controller_id(address, self._sm.tables, self._ce_ids))
 
     def _report(self, name: str, value: Any, *index: int) -> None:
         if name in self._subscribed:

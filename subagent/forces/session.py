@@ -83,7 +83,10 @@ class Session:
                 attempt.changed.clear()
                 if was_primary != attempt.is_primary:
                     was_primary = attempt.is_primary
-                    await self._element.take_on(self) if was_primary else attempt.serving()
+                    if was_primary:
+                        await self._element.take_on(self)
+                    else:
+                        attempt.serving()
                 elif not self._waiting.empty():
                     await self._answer(*self._waiting.get_nowait())
                 elif self._ended is not None:
