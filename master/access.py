@@ -171,13 +171,10 @@ class Access:
         scope, cursor = self.root, View(self._schema).root(EMPTY)
         for depth, step in enumerate(steps, 1):
             node = cursor.schema.children[step.member]
-            content = (
-                value
-                if depth == len(steps) and value is not None
-                else step.key[0]
-                if node.type and step.key
-                else bare(step)
-            )
+            if depth == len(steps) and value is not None:
+                content = value
+            else:
+                content = step.key[0] if node.type and step.key else bare(step)
             cursor = Cursor(cursor.view, node, content, cursor, steps[:depth])
             scope = scope.enter(cursor)
         return scope, cursor

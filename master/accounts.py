@@ -82,10 +82,8 @@ class Accounts:
         return login == ADMIN or self.get(login) is not None
 
     def accepts_key(self, login: str, key: asyncssh.SSHKey) -> bool:
-        offered = _public(key)
-        return (login == ADMIN and offered == self._admin_key) or offered in (
-            self.get(login) or Account()
-        ).keys
+        offered, account = _public(key), self.get(login) or Account()
+        return offered in account.keys or (login == ADMIN and offered == self._admin_key)
 
     def has_passwords(self) -> bool:
         return any(account.password for account in self._store.facts("account", Account).values())

@@ -1,4 +1,4 @@
-"""A sub-agent's session: what it may ask of the master, and the notifications that it may send."""
+"""A sub-agent's session: who it is, and what it may ask of the master."""
 
 from __future__ import annotations
 
@@ -18,34 +18,16 @@ from backplane.netconf.channel import Closed
 from backplane.netconf.filters import read_regions
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.link import Link
-from backplane.netconf.messages import (
-    OK,
-    Hello,
-    child,
-    only_parameters,
-    read_time,
-    required,
-    serialize,
-    text_of,
-)
-from backplane.yang.operations import locate, read_message
+from backplane.netconf.messages import OK, Hello, child, only_parameters, required
 from backplane.yang.region import Region
-from backplane.yang.schema import Kind
 from backplane.yang.xml_reader import split_tag
-from lfb import sm
 from master import joining, upkeep
+from master.agent_notifications import pass_on
 from master.agents import Card, PlainAgent, SubAgent
 from master.chassis import Chassis
 from master.sessions import Session
-from meta_policy import rules
 
 log = logging.getLogger(__name__)
-
-# These tell of a subscription (RFC 5277) or of the server's sessions and datastores (RFC 6470).
-_SERVER_EVENTS = (
-    "urn:ietf:params:xml:ns:netmod:notification",
-    "urn:ietf:params:xml:ns:yang:ietf-netconf-notifications",
-)
 
 
 class AgentSession:
@@ -135,32 +117,18 @@ class AgentSession:
             match split_tag(operation):
                 case _, "register-data":
                     only_parameters(operation, "filter")
-                    await self._hold(
-                        agent, registry.with_added(agent, read_regions(required(operation, "filter"), schema))
-                    )
+                    regions = read_regions(required(operation, "filter"), schema)
+                    await self._hold(agent, registry.with_added(agent, regions))
                 case _, "deregister-data":
                     only_parameters(operation, "filter")
                     given = child(operation, "filter")
-                    await self._hold(
-                        agent,
-                        [] if given is None else registry.with_removed(agent, read_regions(given, schema)),
-                    )
+                    kept = [] if given is None else registry.with_removed(agent, read_regions(given, schema))
+                    await self._hold(agent, kept)
                 case names.CARD_LINK, "join" if isinstance(agent, Card) and not agent.joined:
-                    await joining.join(self._chassis, agent, managed.read(operation, managed.Join))
-                    self._session.tasks.start(
-                        upkeep.watch(agent, self._link, self._chassis.settings.card_timeout)
-                    )
-                    self._session.tasks.start(upkeep.keep_in_sync(agent, self._chassis.commits))
-                    settings = self._chassis.settings
-                    return managed.write(
-                        managed.Joined(
-                            settings.domain, reachable(settings.opflex.host), self._chassis.opflex_port
-                        )
-                    )
+                    return managed.write(await self._join(agent, managed.read(operation, managed.Join)))
                 case names.CARD_LINK, "standby" if isinstance(agent, Card) and not agent.joined:
-                    await joining.stand_by(
-                        self._chassis, agent, managed.read(operation, managed.Standby).tables
-                    )
+                    tables = managed.read(operation, managed.Standby).tables
+                    await joining.stand_by(self._chassis, agent, tables)
                 case _, "get-schema":
                     return schema_reply(schema, operation)
                 case _, "close-session":
@@ -170,6 +138,13 @@ class AgentSession:
                 case _, name:
                     raise RpcError("access-denied", f"a sub-agent may not call {name[:80]}", layer="protocol")
             return OK
+
+    async def _join(self, card: Card, request: managed.Join) -> managed.Joined:
+        chassis, settings = self._chassis, self._chassis.settings
+        await joining.join(chassis, card, request)
+        self._session.tasks.start(upkeep.watch(card, self._link, settings.card_timeout))
+        self._session.tasks.start(upkeep.keep_in_sync(card, chassis.commits))
+        return managed.Joined(settings.domain, reachable(settings.opflex.host), chassis.opflex_port)
 
     async def _hold(self, agent: SubAgent, regions: list[Region]) -> None:
         """Before a card joins, its registrations only keep others out. Afterwards they are stored at once."""
@@ -184,40 +159,6 @@ class AgentSession:
 
     def _pass_on(self, message: Element) -> None:
         try:
-            content = "".join(self._event(e) for e in message if split_tag(e)[1] != "eventTime")
+            pass_on(self._chassis, self._agent, message)
         except RpcError as error:
             log.warning("dropped a notification of session %d: %s", self._session.id, error)
-            return
-        if content:
-            event_time = text_of(message, "eventTime") or ""
-            self._chassis.notifications.publish(content, event_time if read_time(event_time) else None)
-
-    def _event(self, element: Element) -> str:
-        """A card may send the notifications of its own models. None may speak for the master."""
-        agent, schema = self._agent, self._chassis.store.schema
-        namespace, name = split_tag(element)
-        module = schema.module_of.get(namespace)
-        if namespace in _SERVER_EVENTS:
-            raise RpcError("access-denied", f"only the master may send {name[:80]}")
-        if isinstance(agent, PlainAgent) and (
-            namespace == names.NETCONF or module not in self._chassis.models.own_modules
-        ):
-            return serialize(element)
-        card = agent if isinstance(agent, Card) else None
-        event = read_message(schema, *locate(schema, element))
-        models = set(card.record.models if card and card.record else ()) - (
-            self._chassis.models.own_modules - {sm.MODULE, rules.MODULE}
-        )
-        in_slice = not event.at or self._chassis.registry.slices.owner(event.at) is card
-        if event.node.module in (sm.MODULE, rules.MODULE):
-            in_slice = (
-                card is not None and event.content.members.get(f"{event.node.module}:card") == card.name
-            )
-        if event.node.kind is not Kind.NOTIFICATION or event.node.module not in models or not in_slice:
-            raise RpcError("access-denied", f"{event.path} is not one of its notifications")
-        event.checked()
-        if card and event.node.module == rules.MODULE:
-            self._chassis.commits.metrics.rule_events.labels(
-                event.node.name.removeprefix("rule-"), card.name
-            ).inc()
-        return event.xml()

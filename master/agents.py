@@ -70,6 +70,11 @@ class CardRecord:
     adopted: bool = True  # false until what it offered is stored
     limits: RuleLimits = field(default_factory=RuleLimits)
 
+    @property
+    def is_service(self) -> bool:
+        """It owns nothing, so nothing is refused in its absence, and it is not worth storing."""
+        return not (self.regions or self.has_sm)
+
 
 class SubAgent:
     def __init__(self, name: str) -> None:

@@ -20,6 +20,7 @@ from backplane.yang.changes import diff, patch
 from backplane.yang.packing import pack, unpack
 from backplane.yang.tree import Node
 from master.agents import Origin
+from master.bad_element import bad_element
 from master.commits import Commits
 from master.events import Events
 from master.locks import Locks
@@ -59,13 +60,8 @@ class Confirmation:
     def __init__(
         self, store: Store, commits: Commits, locks: Locks, sessions: Sessions, events: Events
     ) -> None:
-        self._store, self._commits, self._locks, self._sessions, self._events = (
-            store,
-            commits,
-            locks,
-            sessions,
-            events,
-        )
+        self._store, self._commits, self._locks = store, commits, locks
+        self._sessions, self._events = sessions, events
         self._pending: _Pending | None = None
         self._turn = asyncio.Lock()
         self._background = Background()
@@ -120,7 +116,7 @@ class Confirmation:
                 self._check_entitled(origin, persist_id)
                 if self._pending is None:
                     raise RpcError("operation-failed", "no confirmed commit is pending", layer="protocol")
-                await self.roll_back(origin)
+                await self._roll_back(origin)
                 self._events.confirmed_commit(origin, "cancel")
 
         await self._background.shielded(cancel())
@@ -128,10 +124,7 @@ class Confirmation:
     def _check_entitled(self, origin: Origin, persist_id: str | None) -> None:
         pending = self._pending
         if persist_id is not None and (pending is None or pending.persist != persist_id):
-            info = [("bad-element", "persist-id")]
-            raise RpcError(
-                "invalid-value", "no pending commit has this persist-id", layer="protocol", info=info
-            )
+            raise bad_element("persist-id", "no pending commit has this persist-id")
         if (
             pending
             and persist_id is None
@@ -156,18 +149,18 @@ class Confirmation:
             self._give_up("cancel")
 
     def _give_up(self, event: str) -> None:
-        async def roll_back(pending: _Pending | None) -> None:
+        async def keep_trying(pending: _Pending | None) -> None:
             while pending and self._pending is pending:
                 try:
                     async with self._turn:
                         if self._pending is pending:
-                            await self.roll_back(Origin())
+                            await self._roll_back(Origin())
                             self._events.confirmed_commit(pending.origin, event)
                 except RpcError as error:
                     log.error("cannot roll the confirmed commit back yet: %s", error)
                     await asyncio.sleep(_RETRY_SECONDS)
 
-        self._background.start(roll_back(self._pending))
+        self._background.start(keep_trying(self._pending))
 
     def _inverse(self, before: Node, after: Node) -> Mapping[str, object]:
         number = len(self._store.facts("undo", str))
@@ -181,7 +174,7 @@ class Confirmation:
         """Only a commit with a persist-id outlives its session, and none outlives a lone master."""
         kept = self._store.fact(_KEPT, _Kept)
         if not (after_failover and kept and kept.persist and kept.deadline > time.time()):
-            await self.roll_back(Origin())
+            await self._roll_back(Origin())
             return
         terms = Terms(math.ceil(kept.deadline - time.time()), kept.persist)
         self._become(Origin(_OF_ANOTHER_MASTER, kept.user), terms)
@@ -192,7 +185,7 @@ class Confirmation:
         self._become(Origin(), None)
         self._locks.confirming = None
 
-    async def roll_back(self, origin: Origin) -> None:
+    async def _roll_back(self, origin: Origin) -> None:
         """Undo what is stored as unconfirmed, which at a start is what the last run left."""
 
         def undo(tree: Node) -> Node:

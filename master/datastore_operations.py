@@ -22,6 +22,7 @@ from backplane.yang.validation import settle_conditions
 from backplane.yang.xml_reader import Operation, edit_tree, split_tag
 from master import sm_tables
 from master.agents import Origin
+from master.bad_element import bad_element
 from master.chassis import Chassis
 from master.confirmation import Terms
 from master.locks import Datastore, lock_denied
@@ -32,10 +33,6 @@ from master.queries import GET_DATA_PARAMETERS, ORIGIN_FILTERS, get_data_query, 
 
 _WRITABLE = (Datastore.RUNNING, Datastore.CANDIDATE)
 CONFIRM_SECONDS = 600
-
-
-def _invalid(message: str, name: str, tag: str = "invalid-value") -> RpcError:
-    return RpcError(tag, message, layer="protocol", info=[("bad-element", name)])
 
 
 def _default_operation(operation: Element) -> Operation:
@@ -54,16 +51,13 @@ class DatastoreOperations:
         """`holder` has an element named for the datastore or, with `nmda`, may have a `datastore` leaf."""
         names = [split_tag(element)[1] for element in holder]
         if nmda and (leaf := child(holder, "datastore")) is not None:
-            names = [
-                identity_in(leaf, "ietf-datastores:datastore", self._store.schema).removeprefix(
-                    "ietf-datastores:"
-                )
-            ]
+            identity = identity_in(leaf, "ietf-datastores:datastore", self._store.schema)
+            names = [identity.removeprefix("ietf-datastores:")]
         found = [datastore for datastore in allowed if [datastore.value] == names]
         if not found:
             message = f"the datastore must be {' or '.join(datastore.value for datastore in allowed)}"
             name = names[0] if names else split_tag(holder)[1]
-            raise _invalid(message, name, "invalid-value" if names else "missing-element")
+            raise bad_element(name, message, "invalid-value" if names else "missing-element")
         return found[0]
 
     def _tree(self, datastore: Datastore) -> Node:
@@ -77,9 +71,8 @@ class DatastoreOperations:
     async def get_config(self, origin: Origin, operation: Element) -> Iterable[str]:
         only_parameters(operation, "source", "filter", "with-defaults")
         tree = self._tree(self._datastore(required(operation, "source")))
-        return data(
-            await self._chassis.reads.read(origin, tree, get_query(operation, self._store.schema, False))
-        )
+        query = get_query(operation, self._store.schema, state=False)
+        return data(await self._chassis.reads.read(origin, tree, query))
 
     async def get_data(self, origin: Origin, operation: Element) -> Iterable[str]:
         only_parameters(operation, *GET_DATA_PARAMETERS, repeated=ORIGIN_FILTERS)
@@ -136,12 +129,12 @@ class DatastoreOperations:
             return
         source = self._datastore(holder)
         if source is target:
-            raise _invalid("the source and the target are the same", "target")
+            raise bad_element("target", "the source and the target are the same")
         query = Query()  # between datastores with-defaults is ignored (RFC 6243 section 4.5.1)
         tree = self._tree(source)
         copy = await self._chassis.reads.shown(origin, (), tree, query) if origin.access.root else None
         if copy is None and target is Datastore.CANDIDATE:
-            await self._discard(origin)
+            self._discard(origin)
         else:
             await self._change(origin, target, lambda _: copy or self._tree(source))
 
@@ -149,7 +142,7 @@ class DatastoreOperations:
         """Running cannot be deleted. Without data of its own, the candidate is running again."""
         only_parameters(operation, "target")
         self._datastore(required(operation, "target"), [Datastore.CANDIDATE])
-        await self._discard(origin)
+        self._discard(origin)
 
     async def _edit(
         self, origin: Origin, target: Datastore, config: Element, default: Operation, test_only: bool = False
@@ -159,8 +152,9 @@ class DatastoreOperations:
         if target is Datastore.CANDIDATE and (named := next((e for e in plain_edits if e.config), None)):
             message = f"{named.regions[0]} belongs to {named.agent.name}, which takes edits to running only"
             raise RpcError("operation-not-supported", message)
-        for edit in plain_edits if origin.access.root and target is Datastore.RUNNING else ():
-            origin.access.check_plain_edit(parse_own(f"<config>{edit.config}</config>"), default)
+        if origin.access.root and target is Datastore.RUNNING:
+            for edit in plain_edits:
+                origin.access.check_plain_edit(parse_own(f"<config>{edit.config}</config>"), default)
         await self._change(
             origin,
             target,
@@ -216,12 +210,12 @@ class DatastoreOperations:
         if seconds is not None and not (
             seconds.isdecimal() and len(seconds) < 11 and 0 < int(seconds) < 2**32
         ):
-            raise _invalid("confirm-timeout must be a number of seconds above 0", "confirm-timeout")
+            raise bad_element("confirm-timeout", "confirm-timeout must be a number of seconds above 0")
         confirmed = child(operation, "confirmed") is not None
         if (seconds or persist is not None) and not confirmed:  # the client expects a way back
-            raise _invalid("confirm-timeout and persist need confirmed", "confirmed", "missing-element")
+            raise bad_element("confirmed", "confirm-timeout and persist need confirmed", "missing-element")
         if persist == "":
-            raise _invalid("persist needs a token", "persist")
+            raise bad_element("persist", "persist needs a token")
         terms = Terms(int(seconds or CONFIRM_SECONDS), persist) if confirmed else None
         request = self._from_candidate(origin, check_only=False)
         await self._chassis.confirmation.commit(request, terms, text_of(operation, "persist-id"))
@@ -232,9 +226,9 @@ class DatastoreOperations:
 
     async def discard_changes(self, origin: Origin, operation: Element) -> None:
         only_parameters(operation)
-        await self._discard(origin)
+        self._discard(origin)
 
-    async def _discard(self, origin: Origin) -> None:
+    def _discard(self, origin: Origin) -> None:
         self._chassis.locks.check_writable(Datastore.CANDIDATE, origin.session_id)
         self._candidate.discard()
 

@@ -99,10 +99,8 @@ class History:
         for later in sorted((n for n in self.entries if n >= number), reverse=True):
             if not self.entries[later].inverse:
                 raise RpcError("too-big", f"commit {later} was too large for the history to keep its changes")
-            before, after = (
-                patch(self._store.schema.root, before, unpack(self.entries[later].inverse)),
-                before,
-            )
+            after = before
+            before = patch(self._store.schema.root, after, unpack(self.entries[later].inverse))
         return before, after
 
     def changes(self, number: int, backwards: bool = False) -> list[Change]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import msgspec
 
@@ -17,13 +16,11 @@ from backplane.yang.fit import check_changes_fit, check_tree_fits
 from backplane.yang.listing import listing, shown_path
 from backplane.yang.tree import EMPTY, Node, as_entries, lookup
 from backplane.yang.types import NOT_XML
-from master.account_rpcs import OwnRpc
 from master.accounts import ADMIN, Account
 from master.agents import Origin
 from master.chassis import Chassis
+from master.chassis_rpcs import Members, OwnRpc
 from master.planning import Request
-
-_Input = dict[str, Any]
 
 
 class HistoryRpcs:
@@ -37,21 +34,21 @@ class HistoryRpcs:
             "cardcage-history:restore": self._restore,
         }
 
-    def _described(self, number: int) -> _Input:
+    def _described(self, number: int) -> Members:
         entry = self._history.entries[number]
         told = {"number": number, "time": entry.time, "card": entry.cards, "changes": entry.changes}
         texts = {"user": entry.user, "host": entry.host, "under": NOT_XML.sub("", entry.summary)}
         return told | {"session-id": entry.session} | {name: text for name, text in texts.items() if text}
 
-    async def _get_history(self, origin: Origin, given: _Input) -> _Input:
+    async def _get_history(self, origin: Origin, given: Members) -> Members:
         return {"commit": [self._described(number) for number in sorted(self._history.entries, reverse=True)]}
 
-    async def _get_diff(self, origin: Origin, given: _Input) -> _Input:
+    async def _get_diff(self, origin: Origin, given: Members) -> Members:
         changes = self._history.changes(given["number"])
         listed = listing(self._store.schema.root, changes, given["limit"])
         return self._described(given["number"]) | listed.as_output()
 
-    async def _rollback(self, origin: Origin, given: _Input) -> _Input:
+    async def _rollback(self, origin: Origin, given: Members) -> Members:
         number, store = given["number"], self._store
         before, after = self._history.around(number)
         inverse = [] if given["with-later"] else self._history.changes(number, backwards=True)
@@ -85,7 +82,7 @@ class HistoryRpcs:
         if is_orphan or (lookup(now, steps) != change.after and diff(root, was, present)):
             raise RpcError("in-use", message)
 
-    async def _put_back(self, request: Request) -> _Input:
+    async def _put_back(self, request: Request) -> Members:
         numbers: list[int] = []
         await self._chassis.confirmation.write(replace(request, on_numbered=numbers.append))
         pending = sorted(self._store.facts("pending", bool))
@@ -96,11 +93,11 @@ class HistoryRpcs:
         if self._chassis.locks.confirming is not None:
             raise RpcError("in-use", "a confirmed commit is pending; confirm or cancel it first")
 
-    async def _get_backup(self, origin: Origin, given: _Input) -> _Input:
+    async def _get_backup(self, origin: Origin, given: Members) -> Members:
         self._require_confirmed()
         return {"backup": await asyncio.to_thread(backup.write, self._store.snapshot())}
 
-    async def _restore(self, origin: Origin, given: _Input) -> _Input:
+    async def _restore(self, origin: Origin, given: Members) -> Members:
         store = self._store
         self._require_confirmed()
         try:
@@ -125,7 +122,7 @@ class HistoryRpcs:
         )
 
     def _shut_out(self, logins: set[str]) -> None:
-        sessions = self._chassis.sessions
-        for session in list(sessions.open.values()):
-            if (session.peer.user or f"{CARD_LOGIN}{session.peer.card}") in logins:
-                sessions.end(session, "its account is not in the restored backup")
+        self._chassis.sessions.end_all(
+            lambda peer: (peer.user or f"{CARD_LOGIN}{peer.card}") in logins,
+            "its account is not in the restored backup",
+        )

@@ -64,8 +64,10 @@ async def join(chassis: Chassis, card: Card, request: Join) -> None:
 async def _store(chassis: Chassis, staging: Staging) -> None:
     """If the card leaves now, the right to change the schema must be held until it has changed."""
     try:
-        facts = staging.facts()
-        await chassis.store.write(facts=facts, on_stored=staging.serve) if facts else staging.serve()
+        if facts := staging.facts():
+            await chassis.store.write(facts=facts, on_stored=staging.serve)
+        else:
+            staging.serve()
     finally:
         staging.release()
 
@@ -117,10 +119,11 @@ async def remember(
     def remembered() -> None:
         card.record = record
         chassis.registry.reroute()
-        for concerned in filter(None, (card, chassis.registry.cards.get(record.host if record else ""))):
-            concerned.doubt()
+        card.doubt()
+        if record and (host := chassis.registry.cards.get(record.host)):
+            host.doubt()
 
-    name, kept = f"card/{card.name}", record if record and (record.regions or record.has_sm) else None
+    name, kept = f"card/{card.name}", record if record and not record.is_service else None
     facts = {name: kept} if chassis.store.fact(name, CardRecord) != kept else {}
     await chassis.commits.commit(
         replace(_own_request(chassis, card, edit), facts=facts, on_stored=remembered)

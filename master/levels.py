@@ -12,11 +12,8 @@ if TYPE_CHECKING:
 
 
 def watch_levels(chassis: Chassis) -> None:
-    metrics, cards, reservations = (
-        chassis.commits.metrics,
-        chassis.registry.cards,
-        chassis.commits.reservations,
-    )
+    metrics, reservations = chassis.commits.metrics, chassis.commits.reservations
+    cards = chassis.registry.cards
     queues: dict[str, Callable[[], int]] = {
         "commits-waiting": lambda: reservations.waiting,
         "commits-under-way": lambda: len(reservations.held),

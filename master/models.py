@@ -42,7 +42,7 @@ _OWN_FEATURES = {
 
 class Models:
     def __init__(self, store: Store, settings: Settings) -> None:
-        """Mounts the store. Its `facts` must then be written."""
+        """Mounts the store. What `unstored` gives must then be written."""
         self._store = store
         self._own = find_models([*_OWN, *_OWN_FEATURES], features=_OWN_FEATURES)
         self.own_modules = frozenset(name for name, model in self._own.items() if model.implemented)

@@ -59,7 +59,7 @@ def _status(chassis: Chassis) -> object:
             entry |= _given(
                 pending=bool(chassis.store.fact(f"pending/{agent.name}", bool)),
                 problem=NOT_XML.sub("", agent.problem) or _rules_left_out(chassis, agent),
-                service=not (agent.record.has_sm or agent.record.regions),
+                service=agent.record.is_service,
                 host=agent.record.host,
                 module=agent.record.modules,
                 attribute=[{"name": name, "value": value} for name, value in agent.record.attributes.items()],

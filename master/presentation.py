@@ -17,7 +17,7 @@ from backplane.yang.tree import Entry, Node, Value, as_entries, as_node
 from backplane.yang.xml_writer import DEFAULT_NOTE, ORIGIN
 from backplane.yang.xpath.place import Budget
 from master.access import Scope
-from master.shown import Shown, shown_node
+from master.shown import Shown, are_defaults, shown_node
 
 _Note = Mapping[str, str]
 INTENDED = "ietf-origin:intended"
@@ -207,8 +207,7 @@ class _Refiner:
 def _is_default(schema: SchemaNode, value: Value) -> bool:
     if not isinstance(value, Entries):
         return value in schema.defaults
-    values = tuple(value.values())
-    return values == schema.defaults if schema.user_ordered else set(values) == set(schema.defaults)
+    return are_defaults(schema, tuple(value.values()))
 
 
 def _origin(schema: SchemaNode, sources: Sequence[Source], stored: Value | None) -> _Note | None:

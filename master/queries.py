@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError
 from backplane.netconf.filters import Filter, XPathFilter, prefixes_in, read_filter
 from backplane.netconf.messages import child, choice_of, text_of
 from backplane.netconf.subtree import SubtreeFilter
 from backplane.yang.schema import Schema
 from backplane.yang.types import IdentityRef
 from backplane.yang.xpath.syntax import parse_xpath
+from master.bad_element import bad_element
 from master.presentation import Defaults, Query
 
 GET_DATA_PARAMETERS = (
@@ -18,10 +18,6 @@ GET_DATA_PARAMETERS = (
     *("max-depth", "with-origin", "with-defaults"),
 )
 ORIGIN_FILTERS = ("origin-filter", "negated-origin-filter")
-
-
-def _invalid(message: str, name: str) -> RpcError:
-    return RpcError("invalid-value", message, layer="protocol", info=[("bad-element", name)])
 
 
 def _defaults(operation: Element) -> Defaults:
@@ -42,13 +38,13 @@ def get_data_query(operation: Element, schema: Schema, operational: bool) -> Que
     defaults, origins = _defaults(operation), _origins(operation, schema)
     with_origin = child(operation, "with-origin") is not None
     if (with_origin or origins is not None) and not operational:
-        raise _invalid(
-            "only the operational datastore has origins", "with-origin" if with_origin else "origin-filter"
+        raise bad_element(
+            "with-origin" if with_origin else "origin-filter", "only the operational datastore has origins"
         )
     depth = text_of(operation, "max-depth")
     depth = None if depth == "unbounded" else depth
     if depth is not None and not (depth.isdecimal() and len(depth) < 6 and 1 <= int(depth) <= 65535):
-        raise _invalid("max-depth must be unbounded, or from 1 to 65535", "max-depth")
+        raise bad_element("max-depth", "max-depth must be unbounded, or from 1 to 65535")
     return Query(
         _filter(operation, schema),
         state=operational,
@@ -66,7 +62,7 @@ def _filter(operation: Element, schema: Schema) -> Filter | None:
     if xpath is None:
         return None if subtree is None else SubtreeFilter.read(subtree)
     if subtree is not None:
-        raise _invalid("give subtree-filter or xpath-filter, not both", "xpath-filter")
+        raise bad_element("xpath-filter", "give subtree-filter or xpath-filter, not both")
     return XPathFilter(parse_xpath(xpath.text or "", prefixes_in(xpath, schema)))
 
 
@@ -76,7 +72,7 @@ def _origins(operation: Element, schema: Schema) -> frozenset[str] | None:
         {identity_in(e, base, schema) for e in operation.iterfind(f"{{*}}{n}")} for n in ORIGIN_FILTERS
     )
     if wanted and unwanted:
-        raise _invalid("give origin-filter or negated-origin-filter, not both", "negated-origin-filter")
+        raise bad_element("negated-origin-filter", "give origin-filter or negated-origin-filter, not both")
     if not wanted and not unwanted:
         return None
     known = {origin: bases | {origin} for origin, bases in schema.identities.items() if base in bases}

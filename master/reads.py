@@ -190,8 +190,8 @@ class Reads:
         if isinstance(agent, Card):
             try:
                 if next(islice(answer.iter(), _INLINE_ELEMENTS, None), None) is None:
-                    return self._card_state(agent, answer, False)
-                return await asyncio.to_thread(self._card_state, agent, answer, True)
+                    return self._card_state(agent, answer, is_large=False)
+                return await asyncio.to_thread(self._card_state, agent, answer, is_large=True)
             except RpcError as error:
                 return agent.blame(
                     RpcError("operation-failed", str(error)), step, "sent bad state for", regions[0]

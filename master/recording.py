@@ -81,7 +81,10 @@ class Recording:
         books.history.stored(self._history_facts)
         if plan.number and request.on_numbered:
             request.on_numbered(plan.number)
-        books.index.update(plan.index_update) if plan.index_update else books.index.clear()
+        if plan.index_update:
+            books.index.update(plan.index_update)
+        else:
+            books.index.clear()
         books.outlook.landed(plan)
         self._staging.serve()
         if request.on_stored:
@@ -93,8 +96,9 @@ class Recording:
             books.registry.trim(plan.trimmed)
         for card in (*plan.pending, *self._rerouted()):
             card.doubt()
-        for listener in books.listeners if plan.changes else ():
-            listener(request.origin, plan.changes)
+        if plan.changes:
+            for listener in books.listeners:
+                listener(request.origin, plan.changes)
 
     def _rerouted(self) -> Iterable[Card]:
         """A card that registered while the commit was under way has not heard of it."""

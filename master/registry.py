@@ -25,6 +25,10 @@ def _error(tag: str, region: Region, holder: SubAgent | None, message: str) -> R
     return RpcError(tag, message, layer="protocol", info=info)
 
 
+def _denied(region: Region, holder: SubAgent | None, message: str) -> RpcError:
+    return _error("registration-denied", region, holder, message)
+
+
 def _check_keys_on_the_way(region: Region, schema: Schema) -> None:
     """A plain sub-agent's data is joined with the master's by the keys that its registration names."""
     nodes = [schema.root]
@@ -89,7 +93,8 @@ class Registry:
             card.record, card.registered = record, list(record.regions) if record and card.link else []
             if record is None:
                 self.cards.pop(card.name, None)
-                card.link.close("its virtual card was deleted") if card.link else None
+                if card.link:
+                    card.link.close("its virtual card was deleted")
         self.reroute()
 
     def _holder(self, region: Region, but: SubAgent) -> SubAgent | None:
@@ -126,25 +131,16 @@ class Registry:
         ]
         for region in regions:
             if holder := self._holder(region, agent):
-                hint = (
-                    f", which is absent; see `cardcage forget {holder.name}`"
-                    if holder.state is State.ABSENT
-                    else ""
-                )
-                raise _error(
-                    "registration-denied",
-                    region,
-                    holder,
-                    f"{region} overlaps the slice of {holder.name}{hint}",
-                )
+                message = f"{region} overlaps the slice of {holder.name}"
+                if holder.state is State.ABSENT:
+                    message += f", which is absent; see `cardcage forget {holder.name}`"
+                raise _denied(region, holder, message)
             if any(map(region.selectors[0].overlaps, own)):
-                raise _error("registration-denied", region, None, f"{region} is the master's own")
+                raise _denied(region, None, f"{region} is the master's own")
             if isinstance(agent, PlainAgent):
                 _check_keys_on_the_way(region, schema)
-            if isinstance(agent, PlainAgent) and any(region.find(View(schema).root(self._store.tree))):
-                raise _error(
-                    "registration-denied", region, None, f"the master holds configuration at {region}"
-                )
+                if any(region.find(View(schema).root(self._store.tree))):
+                    raise _denied(region, None, f"the master holds configuration at {region}")
         return result
 
     def with_removed(self, agent: SubAgent, regions: Sequence[Region]) -> list[Region]:

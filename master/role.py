@@ -71,5 +71,6 @@ class Role:
     ) -> None:
         changed = (leader, term, members) != (self._leader, self.term, self.members)
         self._leader, self.term, self.members, self.problem = leader, term, members, problem
-        for listener in list(self.on_change) if changed else ():
-            listener()
+        if changed:
+            for listener in list(self.on_change):
+                listener()

@@ -17,16 +17,17 @@ from backplane.yang.region import Match, Region, Selector
 from backplane.yang.schema import Kind, SchemaNode
 from backplane.yang.tree import EMPTY, lookup
 from backplane.yang.xml_reader import read_xml, split_tag
-from master.account_rpcs import AccountRpcs
 from master.agents import Origin, PlainAgent, SubAgent
+from master.bad_element import bad_element
 from master.chassis import Chassis
+from master.chassis_rpcs import ChassisRpcs
 from master.history_rpcs import HistoryRpcs
 
 
 class Rpcs:
     def __init__(self, chassis: Chassis) -> None:
         self._chassis = chassis
-        self._own = AccountRpcs(chassis).handlers | HistoryRpcs(chassis).handlers
+        self._own = ChassisRpcs(chassis).handlers | HistoryRpcs(chassis).handlers
 
     async def call(self, origin: Origin, operation: Element) -> str:
         schema = self._chassis.store.schema
@@ -53,9 +54,7 @@ class Rpcs:
         """RFC 7950 section 7.15.2. The action goes to the owner of the node that it is on."""
         schema, registry = self._chassis.store.schema, self._chassis.registry
         if len(operation) != 1:
-            raise RpcError(
-                "bad-element", "an action holds one path", layer="protocol", info=[("bad-element", "action")]
-            )
+            raise bad_element("action", "an action holds one path", "bad-element")
         for agent in registry.plain:
             for owned in (
                 place for region in agent.regions for place in region.find(ElementPlace(operation))

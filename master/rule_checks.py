@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from backplane.errors import RpcError
@@ -20,6 +20,8 @@ from meta_policy.contest import tie
 from meta_policy.errors import Cause, RuleError
 from meta_policy.reach import check_reach
 from meta_policy.rules import PARAMETER, RULE, Parameter, Rule, entries
+
+_Owns = Callable[[Steps], bool]
 
 
 @contextmanager
@@ -92,33 +94,44 @@ class RuleCheck:
         def owns(steps: Steps) -> bool:
             return slices.owner(steps) is card and steps[0].module != "cardcage-sm"
 
-        assert card.record
-        limits, anew = card.record.limits, old.attributes != new.attributes
+        self._check_room(card, old, new)
+        self._check_readings(card, owns, old, new)
+        made: dict[str, Actions] = {}
+        all_anew = old.attributes != new.attributes
+        for name in new.rules if all_anew else (name for name in self._changed_rules if name in new.rules):
+            with _about(f"rule {name} on {card.name}"):
+                self._check_known(variables(new.rules[name].condition(new.attributes)))
+                made[name] = actions_of(new.rules[name], new.attributes, self._schema, owns)
+                check_reach(made[name], self._schema, self._tree, owns)
+        if made:
+            self._check_ties(card, owns, new, made)
+
+    def _check_room(self, card: Card, old: Share, new: Share) -> None:
         if len(new.left_out) > len(old.left_out):
-            chosen = (*new.rules, *new.left_out)
+            limits, chosen = new.limits, (*new.rules, *new.left_out)
             last = max(chosen, key=lambda n: (n not in old.rules, n in self._changed_rules, n))
             full = len(new.rules) == limits.rules
             room = f"{limits.rules} rules, not {len(chosen)}" if full else f"{limits.parameters} parameters"
             raise RuleError(Cause.NO_ROOM, f"rule {last}: {card.name} has room for {room}")
-        arriving = new.parameters if anew else () if old is new else new.parameters - old.parameters
+
+    def _check_readings(self, card: Card, owns: _Owns, old: Share, new: Share) -> None:
+        """Of the parameters that the card would read itself, those that are new to it or have changed."""
+        all_anew = old.attributes != new.attributes
+        arriving = new.parameters if all_anew else () if old is new else new.parameters - old.parameters
         for name in (*arriving, *(name for name in self._changed_parameters if name in new.parameters)):
             entry = self._parameters.get((name,))
             if entry and ((parameter := Parameter.of(entry)).state or parameter.clock):
                 with _about(f"parameter {name} on {card.name}"):
                     if parameter.state:
                         state_leaf(parameter.state, new.attributes, self._schema, owns)
-                    if parameter.every * 1000 < limits.shortest_period:
-                        message = f"the card reads at most every {limits.shortest_period} ms"
+                    if parameter.every * 1000 < new.limits.shortest_period:
+                        message = f"the card reads at most every {new.limits.shortest_period} ms"
                         raise RuleError(Cause.NO_ROOM, message)
-        made: dict[str, Actions] = {}
-        for name in new.rules if anew else (name for name in self._changed_rules if name in new.rules):
-            with _about(f"rule {name} on {card.name}"):
-                self._check_known(variables(new.rules[name].condition(new.attributes)))
-                made[name] = actions_of(new.rules[name], new.attributes, self._schema, owns)
-                check_reach(made[name], self._schema, self._tree, owns)
+
+    def _check_ties(self, card: Card, owns: _Owns, new: Share, made: dict[str, Actions]) -> None:
         priorities = {new.rules[name].priority for name in made}
         peers: dict[str, Actions] = {}
-        for rule in new.rules.values() if made else ():
+        for rule in new.rules.values():
             if rule.priority in priorities and rule.name not in made:
                 with suppress(RpcError):  # then it is faulty, and claims nothing
                     peers[rule.name] = actions_of(rule, new.attributes, self._schema, owns)

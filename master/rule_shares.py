@@ -69,10 +69,11 @@ class RuleShares:
             sides = (old.rules, new.rules) if step.member == RULE else (old.parameters, new.parameters)
             if all(step.key[0] in side for side in sides):
                 found.append(change)
+        if old is new:
+            return found
         for member, was, now in (
-            ((RULE, old.rules.keys(), new.rules.keys()), (PARAMETER, old.parameters, new.parameters))
-            if old is not new
-            else ()
+            (RULE, old.rules.keys(), new.rules.keys()),
+            (PARAMETER, old.parameters, new.parameters),
         ):
             found += (Change(Path(steps_of(member, name)), None, None) for name in sorted(was - now))
             found += (_copy(after, member, name) for name in sorted(now - was))

@@ -8,6 +8,7 @@ import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from backplane.directory import Directory
 from backplane.errors import RpcError, SetupError
@@ -28,6 +29,9 @@ from master.sessions import Peer, Session
 from master.settings import Settings
 from master.ssh import SshListener
 from master.web.service import serving_http
+
+if TYPE_CHECKING:
+    from master.redundancy.cluster import Cluster
 
 log = logging.getLogger(__name__)
 
@@ -83,30 +87,25 @@ class _Door:
 async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Serving]:
     directory.create()
     async with AsyncExitStack() as stack:
-        try:
-            cluster = None
-            if settings.etcd:
-                from master.redundancy.cluster import Cluster  # its HTTP client is slow to import
-
-                cluster = stack.enter_context(Cluster(directory, settings, settings.etcd))
-            elif not directory.store.exists():
-                _refuse_empty(directory, f"{directory.store} is missing")
-            store = Store(cluster.journal if cluster else directory.store)
-        except InUse:
-            raise SetupError(f"a master is already running in {directory.root}") from None
-        stack.push_async_callback(store.close)
-        if store.is_new:
-            _refuse_empty(directory, f"{cluster.journal.name if cluster else directory.store} is empty")
+        store, cluster = _open_store(stack, directory, settings)
         if cluster:
             directory = cluster.directory
         else:
             directory.endpoints.unlink(missing_ok=True)  # a master that was killed left it
             directory.socket.unlink(missing_ok=True)  # redundant masters leave a link there
         failure: asyncio.Future[SetupError] = asyncio.get_running_loop().create_future()
-        store.on_broken = lambda error: None if failure.done() else failure.set_result(error)
+
+        def broken(error: SetupError) -> None:
+            if not failure.done():
+                failure.set_result(error)
+
+        store.on_broken = broken
         chassis = Chassis(store, directory, settings)
         try:
-            chassis.schema_served() if cluster else await chassis.take_over()
+            if cluster:  # it takes over if it is elected
+                chassis.schema_served()
+            else:
+                await chassis.take_over()
         except RpcError as error:
             raise SetupError(error.message) from None
         chassis.commits.index.build(store.schema, store.tree)
@@ -123,19 +122,43 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
 
             chassis.cops_port = await stack.enter_async_context(serving_cops(chassis, settings.cops))
         http_port = await stack.enter_async_context(serving_http(chassis, directory))
-        try:
-            cards = await asyncio.start_unix_server(door.from_socket, str(directory.socket), backlog=256)
-            directory.socket.chmod(0o600)
-        except OSError as error:
-            raise SetupError(f"cannot listen on {directory.socket}: {error.strerror}") from None
-        stack.callback(directory.socket.unlink, missing_ok=True)
-        stack.callback(cards.close)
+        await _listen_for_cards(stack, directory, door)
         if cluster:
             await stack.enter_async_context(cluster.taking_part(chassis, port, failure))
         stack.push_async_callback(_wind_down, chassis)
         if not store.is_new and not directory.store_mark.exists():
             write_atomically(directory.store_mark, b"")
         yield Serving(port, chassis.opflex_port, chassis.cops_port, http_port, chassis.role, failure)
+
+
+def _open_store(
+    stack: AsyncExitStack, directory: Directory, settings: Settings
+) -> tuple[Store, Cluster | None]:
+    try:
+        cluster = None
+        if settings.etcd:
+            from master.redundancy.cluster import Cluster  # its HTTP client is slow to import
+
+            cluster = stack.enter_context(Cluster(directory, settings, settings.etcd))
+        elif not directory.store.exists():
+            _refuse_empty(directory, f"{directory.store} is missing")
+        store = Store(cluster.journal if cluster else directory.store)
+    except InUse:
+        raise SetupError(f"a master is already running in {directory.root}") from None
+    stack.push_async_callback(store.close)
+    if store.is_new:
+        _refuse_empty(directory, f"{cluster.journal.name if cluster else directory.store} is empty")
+    return store, cluster
+
+
+async def _listen_for_cards(stack: AsyncExitStack, directory: Directory, door: _Door) -> None:
+    try:
+        cards = await asyncio.start_unix_server(door.from_socket, str(directory.socket), backlog=256)
+        directory.socket.chmod(0o600)
+    except OSError as error:
+        raise SetupError(f"cannot listen on {directory.socket}: {error.strerror}") from None
+    stack.callback(directory.socket.unlink, missing_ok=True)
+    stack.callback(cards.close)
 
 
 def _refuse_empty(directory: Directory, problem: str) -> None:
@@ -151,10 +174,8 @@ async def _wind_down(chassis: Chassis) -> None:
     """Operators go first, so that the commits under way can finish on the cards."""
     chassis.stopping = True
     sessions = chassis.sessions
-    for session in [session for session in sessions.open.values() if session.peer.user]:
-        sessions.end(session, "the master is stopping")
+    sessions.end_all(lambda peer: bool(peer.user), "the master is stopping")
     await chassis.confirmation.settle(chassis.settings.card_timeout)
     await chassis.commits.under_way.wait(chassis.settings.card_timeout)
-    for session in list(sessions.open.values()):
-        sessions.end(session, "the master is stopping")
+    sessions.end_all(lambda peer: True, "the master is stopping")
     await chassis.commits.under_way.wait(chassis.settings.card_timeout)

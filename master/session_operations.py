@@ -12,20 +12,17 @@ from backplane.netconf.channel import Closed
 from backplane.netconf.filters import Filter, read_filter
 from backplane.netconf.messages import child, only_parameters, read_time, required, text_of
 from master.agents import Origin
+from master.bad_element import bad_element
 from master.chassis import Chassis
 from master.notifications import STREAM, Event, Subscription, completion
 from master.sessions import Ending, Session
-
-
-def _bad(tag: str, name: str, message: str) -> RpcError:
-    return RpcError(tag, message, layer="protocol", info=[("bad-element", name)])
 
 
 def _time(operation: Element, name: str) -> datetime | None:
     text = text_of(operation, name)
     moment = None if text is None else read_time(text)
     if text is not None and moment is None:
-        raise _bad("bad-element", name, f"{shown(text)} is not a time such as 2026-01-31T12:00:00Z")
+        raise bad_element(name, f"{shown(text)} is not a time such as 2026-01-31T12:00:00Z", "bad-element")
     return moment
 
 
@@ -60,14 +57,14 @@ class SessionOperations:
         if session.id in notifications.subscriptions:
             raise RpcError("operation-failed", "this session has a subscription already", layer="protocol")
         if (stream := text_of(operation, "stream")) not in (None, STREAM):
-            raise _bad("invalid-value", "stream", f"there is no stream {shown(stream)}, only {STREAM}")
+            raise bad_element("stream", f"there is no stream {shown(stream)}, only {STREAM}")
         start, stop = _time(operation, "startTime"), _time(operation, "stopTime")
         if stop and not start:
-            raise _bad("missing-element", "startTime", "stopTime needs startTime")
+            raise bad_element("startTime", "stopTime needs startTime", "missing-element")
         if start and start > datetime.now(UTC):
-            raise _bad("bad-element", "startTime", "startTime is in the future")
+            raise bad_element("startTime", "startTime is in the future", "bad-element")
         if start and stop and stop < start:
-            raise _bad("bad-element", "stopTime", "stopTime is before startTime")
+            raise bad_element("stopTime", "stopTime is before startTime", "bad-element")
         wanted = read_filter(child(operation, "filter"), self._chassis.store.schema)
         subscription = notifications.subscriptions[session.id] = Subscription(
             notifications.logged(start, stop) if start else None,

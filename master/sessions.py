@@ -75,3 +75,7 @@ class Sessions:
             session.tasks.cancel()
             for release in self.on_end:
                 release(session)
+
+    def end_all(self, of: Callable[[Peer], bool], reason: str) -> None:
+        for session in [session for session in self.open.values() if of(session.peer)]:
+            self.end(session, reason)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator
 
 from backplane.yang.cursor import Cursor
+from backplane.yang.schema import SchemaNode
 from backplane.yang.xpath.axes import lineage
 from backplane.yang.xpath.place import Budget, KeyValues, Place, Prefixes
 from master.access import Scope
@@ -125,9 +126,13 @@ def shown_node(place: Place) -> Shown:
     return node
 
 
+def are_defaults(leaf_list: SchemaNode, values: tuple[object, ...]) -> bool:
+    defaults = leaf_list.defaults
+    return values == defaults if leaf_list.user_ordered else set(values) == set(defaults)
+
+
 def _equals_default(cursor: Cursor) -> bool:
     schema = cursor.schema
     if schema.has_entries and schema.defaults and cursor.parent:
-        values = tuple(entry.value for entry in cursor.parent.instances(schema))
-        return values == schema.defaults if schema.user_ordered else set(values) == set(schema.defaults)
+        return are_defaults(schema, tuple(entry.value for entry in cursor.parent.instances(schema)))
     return cursor.value in schema.defaults

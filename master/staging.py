@@ -61,14 +61,7 @@ class Staging:
             raise RpcError(
                 "invalid-value", f"a card may bring {MAX_MODELS} models, and names without control characters"
             )
-        wanted = [
-            stub.name
-            for stub in brought.models
-            if self._models.needs_text(stub, card.name, self._store.schema)
-        ]
-        fetched = dict(
-            zip(wanted, await asyncio.gather(*(self._fetch(card, link, n) for n in wanted)), strict=True)
-        )
+        fetched = await self._fetch_new(card, link, brought)
         async with self._turn:
             if self._held is None:
                 self._held = await self._reservations.take(
@@ -85,20 +78,24 @@ class Staging:
             card.registered = self._registry.with_added(card, resolved)
             if not self._models.only_adds(self.schema, schema):
                 await self._check_replacement(card, schema, within)
-            names = tuple(stub.name for stub in brought.models)
-            host = self._registry.host_of(card.name)
             record = CardRecord(
-                resolved,
-                names,
-                brought.modules,
-                brought.rpcs,
-                brought.attributes,
-                brought.tables is not None,
-                host,
+                regions=resolved,
+                models=tuple(stub.name for stub in brought.models),
+                modules=brought.modules,
+                rpcs=brought.rpcs,
+                attributes=brought.attributes,
+                has_sm=brought.tables is not None,
+                host=self._registry.host_of(card.name),
                 limits=brought.limits,
             )
             self.schema, self.records[card] = schema, record
             return record
+
+    async def _fetch_new(self, card: Card, link: Link | None, brought: Join) -> dict[str, str]:
+        """The texts of the models that would become the chassis's, by name."""
+        names = [s.name for s in brought.models if self._models.needs_text(s, card.name, self._store.schema)]
+        texts = await asyncio.gather(*(self._fetch(card, link, name) for name in names))
+        return dict(zip(names, texts, strict=True))
 
     async def _fetch(self, card: Card, link: Link | None, name: str) -> str:
         text = child(
@@ -147,8 +144,7 @@ class Staging:
             self.schema, {name for r in records.values() for name in r.models}, dropped
         )
         for card, record in self.records.items():
-            # A service is not worth remembering: nothing is refused in its absence.
-            kept = record if record.regions or record.has_sm else None
+            kept = None if record.is_service else record
             if self._store.fact(f"card/{card.name}", CardRecord) != kept:
                 facts[f"card/{card.name}"] = kept
         return facts

@@ -13,13 +13,12 @@ from master.accounts import ADMIN
 from master.agents import Origin
 from master.chassis import Chassis
 from master.planning import Request
-from master.sessions import Peer
 
-_Input = dict[str, Any]
-OwnRpc = Callable[[Origin, _Input], Awaitable[_Input | None]]
+Members = dict[str, Any]  # of an RPC's input or output
+OwnRpc = Callable[[Origin, Members], Awaitable[Members | None]]
 
 
-class AccountRpcs:
+class ChassisRpcs:
     def __init__(self, chassis: Chassis) -> None:
         self._chassis = chassis
         self.handlers: dict[str, OwnRpc] = {
@@ -30,17 +29,12 @@ class AccountRpcs:
             "cardcage-chassis:remove-user": self._remove_user,
         }
 
-    def _end_sessions(self, of: Callable[[Peer], bool], reason: str) -> None:
-        sessions = self._chassis.sessions
-        for session in [session for session in sessions.open.values() if of(session.peer)]:
-            sessions.end(session, reason)
-
-    async def _enrol_card(self, origin: Origin, given: _Input) -> _Input:
+    async def _enrol_card(self, origin: Origin, given: Members) -> Members:
         await self._chassis.accounts.enrol(given["name"], given["public-key"])
-        self._end_sessions(lambda peer: peer.card == given["name"], "its key was replaced")
+        self._chassis.sessions.end_all(lambda peer: peer.card == given["name"], "its key was replaced")
         return {"host-key": self._chassis.accounts.public_host_key}
 
-    async def _forget_card(self, origin: Origin, given: _Input) -> None:
+    async def _forget_card(self, origin: Origin, given: Members) -> None:
         chassis, name = self._chassis, given["name"]
         card = chassis.registry.cards.get(name)
         if card is None and chassis.accounts.get(CARD_LOGIN + name) is None:
@@ -49,7 +43,7 @@ class AccountRpcs:
             raise RpcError("in-use", f"{name} is connected; stop it first")
 
         def forgotten() -> None:
-            self._end_sessions(lambda peer: peer.card == name, "it was forgotten")
+            self._chassis.sessions.end_all(lambda peer: peer.card == name, "it was forgotten")
             if gone := chassis.registry.cards.pop(name, None):
                 if gone.link:
                     gone.link.close("it was forgotten")
@@ -69,18 +63,18 @@ class AccountRpcs:
             )
         )
 
-    async def _switch_over(self, origin: Origin, given: _Input) -> _Input:
+    async def _switch_over(self, origin: Origin, given: Members) -> Members:
         return {"active": await self._chassis.role.switch_over(given.get("name"))}
 
-    async def _set_user(self, origin: Origin, given: _Input) -> None:
+    async def _set_user(self, origin: Origin, given: Members) -> None:
         await self._chassis.accounts.set_user(
             given["name"], given.get("public-key", []), given.get("password")
         )
 
-    async def _remove_user(self, origin: Origin, given: _Input) -> None:
+    async def _remove_user(self, origin: Origin, given: Members) -> None:
         name = given["name"]
         if self._chassis.accounts.get(name) is None:
             raise RpcError("invalid-value", f"no credentials are stored for {name}")
         await self._chassis.accounts.remove(name)
         if name != ADMIN:  # whose key in the chassis directory still holds
-            self._end_sessions(lambda peer: peer.user == name, "its user was removed")
+            self._chassis.sessions.end_all(lambda peer: peer.user == name, "its user was removed")
