@@ -121,6 +121,6 @@ def virtual_card(host, operation="merge"):
 
 def test_an_edit_that_the_commit_under_way_makes_impossible_is_refused(cards, sessions):
     overlap(cards[0], sessions, port("a/1", "<speed>5</speed>") + virtual_card("a"), virtual_card("b"))
-    with pytest.raises(Refusal, match="both (a and b|b and a) have a virtual card twin"):
+    with pytest.raises(Refusal, match=r"both (a and b|b and a) have a virtual card twin"):
         sessions[1].reply()
     sessions[0].edit(virtual_card("a", "delete"))
