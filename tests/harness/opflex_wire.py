@@ -2,18 +2,17 @@
 
 import itertools
 import json
-import socket
 from collections import deque
+from contextlib import suppress
 
-from tests.harness.wire import PATIENCE
+from tests.harness.wire import dial, receive_some
 
 
 class OpflexWire:
     """A closed connection raises EOFError."""
 
     def __init__(self, host, port, terminator=b"\0", tls=None):
-        self.connection = socket.create_connection((host, port), PATIENCE)
-        self.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.connection = dial(host, port)
         if tls:
             self.connection = tls.wrap_socket(self.connection, server_hostname=host)
         self.terminator = terminator
@@ -30,20 +29,12 @@ class OpflexWire:
                 message, _, self.buffer = self.buffer.partition(self.terminator)
                 return json.loads(message)
             if not self.terminator and self.buffer:
-                try:
+                with suppress(ValueError):  # not all of it has come
                     text = self.buffer.decode()
                     message, end = json.JSONDecoder().raw_decode(text)
                     self.buffer = text[end:].encode()
                     return message
-                except ValueError:
-                    pass
-            try:
-                data = self.connection.recv(1 << 20)
-            except ConnectionError:
-                data = b""
-            if not data:
-                raise EOFError
-            self.buffer += data
+            self.buffer += receive_some(self.connection)
 
     def ask(self, method, *params, id=None):
         """The whole reply. Requests that come meanwhile are kept in `unasked`."""

@@ -4,6 +4,7 @@ import itertools
 import re
 import socket
 from collections import deque
+from contextlib import suppress
 
 import paramiko
 from lxml import etree
@@ -13,6 +14,20 @@ BASE_1_0 = "urn:ietf:params:netconf:base:1.0"
 BASE_1_1 = "urn:ietf:params:netconf:base:1.1"
 SUB_AGENT = "urn:ietf:params:netconf:capability:subagent:1.0"
 PATIENCE = 60
+
+
+def dial(host, port):
+    connection = socket.create_connection((host, port), PATIENCE)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection
+
+
+def receive_some(connection):
+    """EOFError once the peer has gone, however it went."""
+    with suppress(ConnectionError):
+        if data := connection.recv(1 << 20):
+            return data
+    raise EOFError
 
 
 class Refusal(Exception):
@@ -43,9 +58,7 @@ class Wire:
 
     @classmethod
     def ssh(cls, host, port, user, key=None, password=None):
-        connection = socket.create_connection((host, port), PATIENCE)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        transport = paramiko.Transport(connection)
+        transport = paramiko.Transport(dial(host, port))
         try:
             transport.connect(username=user, password=password, pkey=key and paramiko.PKey.from_path(key))
             channel = transport.open_session()
@@ -76,13 +89,7 @@ class Wire:
         self.connection.sendall(b"\n#%d\n%b\n##\n" % (len(data), data) if self.chunked else data + b"]]>]]>")
 
     def _fill(self):
-        try:
-            data = self.connection.recv(1 << 20)
-        except ConnectionError:
-            data = b""
-        if not data:
-            raise EOFError
-        self.buffer += data
+        self.buffer += receive_some(self.connection)
 
     def _take(self, size):
         while len(self.buffer) < size:
