@@ -8,8 +8,14 @@ from tests.harness import REPOSITORY, Refusal, wait_for
 FANS = "urn:example:fans"
 
 
+@pytest.fixture(scope="module")
+def chassis(shared_chassis):
+    """The lab that `make lab` starts. Each example keeps to ports or models of its own."""
+    shared_chassis.lab()
+    return shared_chassis
+
+
 def test_the_ncclient_script_counts_the_ports_and_commits_on_two_cards(chassis):
-    chassis.lab()
     script = [sys.executable, REPOSITORY / "examples/ncclient_commit.py"]
     result = subprocess.run(script, env=chassis.environment, capture_output=True, text=True, check=True)
     count, down = result.stdout.splitlines()
@@ -18,7 +24,6 @@ def test_the_ncclient_script_counts_the_ports_and_commits_on_two_cards(chassis):
 
 
 def test_the_fan_module_checks_applies_reports_and_notifies(chassis):
-    chassis.master()
     operator = chassis.connect()
     operator.rpc('<create-subscription xmlns="urn:ietf:params:xml:ns:netconf:notification:1.0"/>')
     chassis.card("tray", "--load", REPOSITORY / "examples/fans.py")
@@ -35,7 +40,6 @@ def test_the_fan_module_checks_applies_reports_and_notifies(chassis):
 
 
 def test_a_hosts_policy_shapes_its_port_and_reaches_no_other_card(chassis):
-    chassis.lab("--cards", 2, "--ports", 2)
     operator = chassis.connect()
 
     def port(leaf):
@@ -55,7 +59,7 @@ def test_a_hosts_policy_shapes_its_port_and_reaches_no_other_card(chassis):
     set_property("adminState", "<string>disabled</string>")
     wait_for(lambda: port("oper-status") == "down", "the port to follow its policy")
     told = {e.findtext("{*}name"): e.findtext("{*}updates-sent") for e in operator.get("/opflex/element")[0]}
-    assert told == {"lc1": "1", "lc2": "0"}
+    assert told == {"lc1": "1", "lc2": "0", "lc3": "0", "lc4": "0"}
 
     assert chassis.run("sim", "lc1", "detach", "eth1/1", "02:00:00:00:00:01").returncode == 0
     wait_for(lambda: (port("oper-status"), port("description")) == ("up", None), "the port to be as it was")

@@ -24,7 +24,7 @@ TOO_LARGE_TO_INSTALL = {"Ansible"}
 
 @pytest.fixture(scope="module")
 def lab(shared_chassis):
-    shared_chassis.lab()
+    shared_chassis.lab("--cards", 2)
     (shared_chassis.root / ".cardcage").symlink_to(shared_chassis.directory)
     return shared_chassis
 

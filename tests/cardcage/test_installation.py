@@ -12,10 +12,8 @@ from tests.harness import REPOSITORY, wait_for
 
 
 def pip(*arguments):
-    subprocess.run(
-        [sys.executable, "-m", "pip", "--quiet", *map(str, arguments), "--no-deps", "--no-build-isolation"],
-        check=True,
-    )
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--disable-pip-version-check"]
+    subprocess.run([sys.executable, "-m", "pip", "--quiet", *map(str, arguments), *offline], check=True)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -27,7 +25,7 @@ def test_the_lab_runs_when_installed_outside_the_checkout(chassis, tmp_path, sou
         requirement = f"git+{REPOSITORY.as_uri()}"
     else:
         pytest.skip("it needs git and a clone")
-    pip("install", requirement, "--target", tmp_path / "site")
+    pip("install", requirement, "--target", tmp_path / "site", "--no-compile")
     # Without `site`, the editable install's link to the checkout is not followed.
     environment = chassis.environment | {
         "PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])

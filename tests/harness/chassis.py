@@ -16,11 +16,12 @@ REPOSITORY = Path(__file__).parents[2]
 
 
 def wait_for(condition, what="a condition", seconds=PATIENCE):
-    """The first true value of `condition()`."""
-    deadline = time.monotonic() + seconds
+    """The first true value of `condition()`. Asking costs processor time, so a long wait asks less often."""
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < seconds, f"gave up waiting for {what}"
+        time.sleep(min(max(0.02, waited / 20), 0.1))
     return result
 
 
