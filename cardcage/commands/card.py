@@ -15,8 +15,10 @@ from cardcage.commands.options import Dir, valid_name
 
 if TYPE_CHECKING:
     from backplane.opflex.messages import Role
+    from backplane.tls import Tls
     from lfb.sm import Controller
     from meta_policy import PepSettings
+    from subagent.enrolment import Enrolment
     from subagent.forces.settings import ForcesSettings
     from subagent.proxied_server import ServerLogin
 
@@ -26,6 +28,32 @@ app = typer.Typer()
 def _log_level(context: typer.Context) -> int:
     """The lab's children speak only of trouble."""
     return logging.WARNING if context.find_root().params.get("child_of") else logging.INFO
+
+
+def _attribute(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise typer.BadParameter(f"{text!r} is not NAME=VALUE", param_hint="--attribute")
+    return name, value
+
+
+def _tls(files: tuple[str, str, str] | None) -> "Tls | None":
+    from backplane.tls import Tls
+
+    if not files:
+        return None
+    tls = Tls(*files)
+    tls.context(server=False)  # so that a bad file is refused now, and not at each attempt to connect
+    return tls
+
+
+def _enrolment(file: Path, card: str) -> "Enrolment":
+    from subagent.enrolment import Enrolment
+
+    enrolment = Enrolment.read(file)
+    if enrolment.name != card:
+        raise SetupError(f"{file} is for the card {enrolment.name}, not {card}")
+    return enrolment
 
 
 def _component(text: str) -> "tuple[Role, tuple[str, int]]":
@@ -170,18 +198,15 @@ def card(
     import asyncio
 
     from backplane.netconf.managed import RuleLimits
-    from backplane.tls import Tls
     from cardcage.processes import run_until_stopped
     from subagent import CardInfo
     from subagent.card import Card, CardSettings
     from subagent.dialling import Login, controller_at
     from subagent.element.settings import ElementSettings
-    from subagent.enrolment import Enrolment
     from subagent.forces.settings import ForcesSettings
     from subagent.loading import load_modules
 
-    if bad := next((item for item in attribute or [] if "=" not in item[1:]), None):
-        raise typer.BadParameter(f"{bad!r} is not NAME=VALUE", param_hint="--attribute")
+    attributes = dict(map(_attribute, attribute or []))
     if proxy is None and (proxy_key or proxy_host_key or owns):
         raise typer.BadParameter("--proxy-key, --proxy-host-key and --owns need --proxy")
     if proxy is not None and (
@@ -192,51 +217,39 @@ def card(
         raise typer.BadParameter("--pdp-key, --pdp-tls and --pdp-plain need --pdp")
     if pdp and (masters or enrolment or module_dir or proxy or forces_ce or opflex or opflex_tls):
         raise typer.BadParameter("a PEP has no master, CE, proxy, OpFlex or --module-dir", param_hint="--pdp")
-    pep = _pep_settings(name, pdp, pdp_client_type, pdp_key, pdp_tls, pdp_plain) if pdp else None
     if proxy is not None and forces_ce:
         raise typer.BadParameter("a proxy has no SM LFB for a CE to manage", param_hint="--forces-ce")
-    forces = ForcesSettings(Tls(*forces_tls) if forces_tls else None, forces_plain, forces_fe_id)
-    if forces.tls:
-        forces.tls.context(server=False)
+
+    pep = _pep_settings(name, pdp, pdp_client_type, pdp_key, pdp_tls, pdp_plain) if pdp else None
+    forces = ForcesSettings(_tls(forces_tls), forces_plain, forces_fe_id)
     ces = dict.fromkeys(_forces_ce(text, forces) for text in forces_ce or [])
     server = None if proxy is None else _server_login(proxy, proxy_key, proxy_host_key)
-    tls = Tls(*opflex_tls) if opflex_tls else None
-    element = ElementSettings(dict(map(_component, opflex or [])), domain, tls, opflex_plain, opflex_prr)
-    if tls:
-        tls.context(server=False)
+    components = dict(map(_component, opflex or []))
+    element = ElementSettings(components, domain, _tls(opflex_tls), opflex_plain, opflex_prr)
     start_logging(name, _log_level(context), is_card=True)
     chassis = Directory.find(directory)
-    enrolled = {file: Enrolment.read(file) for file in enrolment or []}
-    if wrong := next((file for file, one in enrolled.items() if one.name != name), None):
-        raise SetupError(f"{wrong} is for the card {enrolled[wrong].name}, not {name}")
-    given = masters or [one.master for one in enrolled.values()] or [str(chassis.socket)]
-    controllers = list(dict.fromkeys(controller_at(text, list(enrolled.values())) for text in given))
+    enrolments = [_enrolment(file, name) for file in dict.fromkeys(enrolment or [])]
+    keys = [one.private_key for one in enrolments]
+    addresses = masters or [one.master for one in enrolments] or [str(chassis.socket)]
+    controllers = list(dict.fromkeys(controller_at(address, enrolments) for address in addresses))
+
     if server:
         from subagent.proxy import Proxy
 
-        login = Login(name, lambda: [one.private_key for one in enrolled.values()])
-        run_until_stopped(Proxy(login, controllers, server, owns or []).run())
+        run_until_stopped(Proxy(Login(name, lambda: keys), controllers, server, owns or []).run())
         return
     settings = CardSettings(
-        [*ces, *controllers],
-        [one.private_key for one in enrolled.values()],
-        module_dir,
-        element,
-        RuleLimits(max_rules),
-        forces=forces,
+        [*ces, *controllers], keys, module_dir, element, RuleLimits(max_rules), forces=forces
     )
-    info = CardInfo(
-        name,
-        {key: value for key, _, value in (a.partition("=") for a in attribute or [])},
-        chassis.card(name),
-    )
+    info = CardInfo(name, attributes, chassis.card(name))
 
     async def serve() -> None:
         modules = [m for source in load or [] for m in await asyncio.to_thread(load_modules, source, info)]
         if pep:
             from subagent.cops import CopsCard
 
-            return await CopsCard(info, modules).run(pep)
-        await Card(info, modules, settings).run()
+            await CopsCard(info, modules).run(pep)
+        else:
+            await Card(info, modules, settings).run()
 
     run_until_stopped(serve())

@@ -130,6 +130,13 @@ def test_an_unclear_choice_of_master_is_wrong_usage(line):
     assert run(*line.split()).exit_code == 2
 
 
+@pytest.mark.parametrize("attribute", ["slot", "", "=1", "==1"])
+def test_an_attribute_without_a_name_and_a_value_is_wrong_usage(attribute):
+    # --pdp-plain alone is wrong too, so that no card starts if the attribute is let through.
+    result = run("card", "--name", "lc9", "--attribute", attribute, "--pdp-plain")
+    assert (result.exit_code, "is not NAME=VALUE" in result.stderr) == (2, True)
+
+
 def test_a_bad_key_leaves_the_user_without_a_role(lab):
     key = lab.root / "carol.pub"
     key.write_text("ssh-ed25519 nonsense")
