@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -19,7 +19,7 @@ from backplane.errors import RpcError, SetupError
 from backplane.files import read_text
 from backplane.netconf.get_schema import schema_request
 from backplane.netconf.messages import child, error_in, required
-from backplane.netconf.names import CHASSIS, NETCONF
+from backplane.netconf.names import CHASSIS, NETCONF, NOTIFICATION
 from backplane.netconf.parsing import parse_own
 from backplane.yang.json_codec import to_python
 from backplane.yang.schema import Schema
@@ -31,7 +31,6 @@ from cardcage.endpoints import Endpoints
 CONNECT_SECONDS = 10
 REPLY_SECONDS = 600
 _LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
-_NOTIFICATION = "urn:ietf:params:xml:ns:netconf:notification:1.0"
 
 ncclient_session.TICK = 0.005  # it looks for requests to send only this often; its own 0.1 s would add up
 
@@ -111,11 +110,13 @@ class Client:
             raise refusal
         return answer
 
-    def rpc(self, namespace: str, operation: str, given: list[tuple[str, object]], card: str = "") -> Element:
+    def rpc(
+        self, namespace: str, operation: str, given: Iterable[tuple[str, object]], card: str = ""
+    ) -> Element:
         start = f"{operation} xmlns={quote(namespace)}" + (f" card={quote(card)}" if card else "")
         return self.call(f"<{start}>{''.join(element(*leaf) for leaf in given)}</{operation}>")
 
-    def get(self, selection: str, state: bool) -> Element:
+    def get(self, selection: str, *, state: bool = False) -> Element:
         request = (
             f"<get>{selection}</get>"
             if state
@@ -123,9 +124,9 @@ class Client:
         )
         return required(self.call(request), "data")
 
-    def values(self, model: str, selection: str, state: bool) -> dict[str, Any]:
+    def values(self, model: str, selection: str, *, state: bool = False) -> dict[str, Any]:
         """Data of one of our own models, as Python values."""
-        schema, data = own_schema(model), self.get(f"<filter>{selection}</filter>", state)
+        schema, data = own_schema(model), self.get(f"<filter>{selection}</filter>", state=state)
         values: dict[str, Any] = to_python(schema.root, own_data(schema, data))
         return values
 
@@ -158,7 +159,7 @@ class Client:
 
     def subscribe(self, xpath: str | None) -> None:
         selection = f'<filter type="xpath" select={quote(xpath)}/>' if xpath else ""
-        self.call(f'<create-subscription xmlns="{_NOTIFICATION}">{selection}</create-subscription>')
+        self.call(f'<create-subscription xmlns="{NOTIFICATION}">{selection}</create-subscription>')
 
     def notifications(self) -> Iterator[Element]:
         while True:
@@ -189,19 +190,7 @@ class Client:
             if c.findtext("{*}pre-provision") == "true"
         }
         agents = [
-            {
-                **{name: agent.findtext(f"{{*}}{name}", "") for name in ("name", "kind", "state", "problem")},
-                "service": agent.findtext("{*}service") == "true",
-                "host": agent.findtext("{*}host"),
-                "pending": agent.findtext("{*}pending") == "true",
-                "pre-provision": agent.findtext("{*}name") in pre_provisioned,
-                "session-id": int(agent.findtext("{*}session-id", "0")) or None,
-                "owns": [owned.text for owned in agent.iterfind("{*}owns")],
-                "modules": [module.text for module in agent.iterfind("{*}module")],
-                "attributes": {
-                    a.findtext("{*}name"): a.findtext("{*}value") for a in agent.iterfind("{*}attribute")
-                },
-            }
+            _sub_agent(agent, pre_provisioned)
             for agent in data.iterfind("{*}cardcage/{*}status/{*}sub-agent")
         ]
         masters = [
@@ -219,7 +208,7 @@ class Client:
         from backplane.yang.compiler import compile_schema
         from backplane.yang.sources import Model
 
-        def model(entry: Element, implemented: bool) -> Model:
+        def model(entry: Element, *, implemented: bool) -> Model:
             name = entry.findtext("{*}name", "")
             text = required(self.call(schema_request(name)), "data").text or ""
             features = tuple(f.text or "" for f in entry.iterfind("{*}feature")) if implemented else None
@@ -227,11 +216,29 @@ class Client:
 
         library = self.get(f'<filter><modules-state xmlns="{_LIBRARY}"/></filter>', state=True)
         models = [
-            model(m, m.findtext("{*}conformance-type") == "implement")
+            model(m, implemented=m.findtext("{*}conformance-type") == "implement")
             for m in library.iterfind("*/{*}module")
         ]
-        models += [model(submodule, False) for submodule in library.iterfind("*/{*}module/{*}submodule")]
+        models += [
+            model(submodule, implemented=False) for submodule in library.iterfind("*/{*}module/{*}submodule")
+        ]
         return compile_schema({model.name: model for model in models})
+
+
+def _sub_agent(status: Element, pre_provisioned: Container[str | None]) -> dict[str, Any]:
+    return {
+        **{name: status.findtext(f"{{*}}{name}", "") for name in ("name", "kind", "state", "problem")},
+        "service": status.findtext("{*}service") == "true",
+        "host": status.findtext("{*}host"),
+        "pending": status.findtext("{*}pending") == "true",
+        "pre-provision": status.findtext("{*}name") in pre_provisioned,
+        "session-id": int(status.findtext("{*}session-id", "0")) or None,
+        "owns": [owned.text for owned in status.iterfind("{*}owns")],
+        "modules": [module.text for module in status.iterfind("{*}module")],
+        "attributes": {
+            a.findtext("{*}name"): a.findtext("{*}value") for a in status.iterfind("{*}attribute")
+        },
+    }
 
 
 @cache
@@ -244,7 +251,7 @@ def own_schema(model: str) -> Schema:
 
 def own_data(schema: Schema, data: Element) -> Node:
     """Without what other models have added by augment."""
-    for element_ in [e for e in data.iterdescendants() if split_tag(e)[0] not in schema.module_of]:
-        if (parent := element_.getparent()) is not None:
-            parent.remove(element_)
+    for foreign in [e for e in data.iterdescendants() if split_tag(e)[0] not in schema.module_of]:
+        if (parent := foreign.getparent()) is not None:
+            parent.remove(foreign)
     return read_xml(schema, schema.root, data)

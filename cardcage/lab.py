@@ -48,7 +48,7 @@ class Lab:
         master_options: Sequence[str],
     ) -> None:
         self._masters, self._port = masters, port
-        self._etcd: list[Process] = []
+        self._etcd: Process | None = None
         self._etcd_url = ""
         self._directory = directory
         self._names = [f"lc{slot}" for slot in range(1, cards + 1)]
@@ -82,7 +82,8 @@ class Lab:
                 ):
                     self._directory.endpoints.unlink()
             await processes.stop(list(self._children.values()), STOP_SECONDS)
-            await processes.stop(self._etcd, STOP_SECONDS)
+            if self._etcd:  # last, since the masters need it as they stop
+                await processes.stop([self._etcd], STOP_SECONDS)
             handover.unlink(missing_ok=True)
 
     async def _start(self, handover: Path) -> asyncio.Task[None]:
@@ -90,11 +91,8 @@ class Lab:
         for name in self._names:
             await self._insert(name)
         info = CardInfo("lab", {}, self._directory.card("lab"))
-        supervisor = self._background.start(
-            Card(
-                info, [self._module()], CardSettings([Controller(str(self._directory.socket))], service=True)
-            ).run()
-        )
+        settings = CardSettings([Controller(str(self._directory.socket))], service=True)
+        supervisor = self._background.start(Card(info, [self._module()], settings).run())
         with await asyncio.to_thread(Client, found) as client:
             while waiting := {"lab", *self._names} - await asyncio.to_thread(_settled, client):
                 if supervisor.done():
@@ -111,21 +109,23 @@ class Lab:
 
     async def _start_masters(self, handover: Path) -> endpoints.Endpoints:
         """A directory that has had several masters keeps its store in etcd."""
-        options, data = ["--endpoints", str(handover), *self._master_options], self._directory.root / "etcd"
-        options.append("--cops")
+        options = ["--endpoints", str(handover), "--cops", *self._master_options]
+        data = self._directory.root / "etcd"
         if self._masters > 1 or (data.exists() and not self._directory.store.exists()):
-            options += ("--etcd", await self._start_etcd(data))
+            await self._start_etcd(data)
+            options += ("--etcd", self._etcd_url)
         for number in range(self._masters):  # the first makes the keys
-            name, port = f"m{number + 1}", self._port != 0 and (self._port or DEFAULT_PORT) + number
-            naming = ("--name", name) if self._etcd else ()
-            await self._spawn(
-                name if self._etcd else "master", "master", *naming, f"--port={port:d}", *options
-            )
+            port = 0 if self._port == 0 else (self._port or DEFAULT_PORT) + number
+            if self._etcd:
+                name = f"m{number + 1}"
+                await self._spawn(name, "master", f"--name={name}", f"--port={port}", *options)
+            else:
+                await self._spawn("master", "master", f"--port={port}", *options)
             while not handover.exists() or len((found := endpoints.read(handover))["masters"]) <= number:
                 await self._pause()
         return found
 
-    async def _start_etcd(self, data: Path) -> str:
+    async def _start_etcd(self, data: Path) -> None:
         from cardcage import lab_etcd
         from master.redundancy.moving import to_etcd
         from master.settings import EtcdSettings
@@ -139,13 +139,11 @@ class Lab:
         if self._directory.store.exists() and data.exists():  # the lab has been back on SQLite since
             earlier = data.replace(tempfile.mkdtemp(prefix="etcd-earlier-", dir=data.parent))
             print(f"What the lab's etcd held before is kept in {earlier}.")
-        process, url = await lab_etcd.start(data)
-        self._etcd.append(process)
+        self._etcd, self._etcd_url = await lab_etcd.start(data)
         if self._directory.store.exists():
-            kept = await asyncio.to_thread(to_etcd, self._directory.store, EtcdSettings((url,)), False)
+            cluster = EtcdSettings((self._etcd_url,))
+            kept = await asyncio.to_thread(to_etcd, self._directory.store, cluster, replace=False)
             print(f"The store has moved into the lab's etcd. The SQLite files are kept in {kept}.")
-        self._etcd_url = url
-        return url
 
     async def _follow(self, handover: Path) -> None:
         """Whichever master is active writes `handover`."""
@@ -159,12 +157,10 @@ class Lab:
     async def _pause(self) -> None:
         await asyncio.sleep(_POLL_SECONDS)
         for name, child in self._children.items():
+            if child.returncode == 1:
+                raise Reported
             if child.returncode is not None:
-                raise (
-                    Reported
-                    if child.returncode == 1
-                    else SetupError(f"{name} ended while the lab was starting")
-                )
+                raise SetupError(f"{name} ended while the lab was starting")
 
     async def _spawn(self, name: str, *arguments: str) -> None:
         self._children[name] = await processes.spawn("--dir", str(self._directory.root), *arguments)
@@ -179,7 +175,7 @@ class Lab:
         log.warning("%s has ended with status %d, and is not restarted", name, status)
 
     def _publish(self) -> None:
-        children = self._children | ({"etcd": self._etcd[0]} if self._etcd else {})
+        children = self._children | ({"etcd": self._etcd} if self._etcd else {})
         pids = {name: child.pid for name, child in children.items()} | self._endpoints["pids"]
         etcd = {"etcd": {"url": self._etcd_url}} if self._etcd else {}
         endpoints.write(self._directory.endpoints, self._endpoints | etcd | {"pids": pids})
@@ -230,6 +226,5 @@ def _settled(client: Client) -> set[str]:
     return {
         agent["name"]
         for agent in client.status()["sub-agents"]
-        if agent["state"] in ("in-sync", "out-of-sync")
-        and (agent["state"] == "in-sync" or " refused" in agent["problem"])
+        if agent["state"] == "in-sync" or (agent["state"] == "out-of-sync" and " refused" in agent["problem"])
     }

@@ -26,9 +26,9 @@ def program() -> str:
     return found
 
 
-def free_urls(count: int, scheme: str = "http") -> list[str]:
+def free_urls(count: int) -> list[str]:
     sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    urls = [f"{scheme}://127.0.0.1:{one.getsockname()[1]}" for one in sockets]
+    urls = [f"http://127.0.0.1:{one.getsockname()[1]}" for one in sockets]
     for one in sockets:
         one.close()
     return urls
@@ -76,7 +76,8 @@ async def start(data: Path) -> tuple[Process, str]:
                 await asyncio.sleep(0.05)
         raise SetupError(f"etcd did not start; see {log}")
     except BaseException:
-        process.kill() if process.returncode is None else None
+        if process.returncode is None:
+            process.kill()
         raise
     finally:
         etcd.close()

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from backplane.errors import SetupError
+from backplane.files import write_atomically
 from backplane.netconf.messages import timestamp
+from backplane.yang.path import literal
 from cardcage import netlink
 from cardcage.netlink import Address, Link
 from subagent import CardInfo, Change, Module, Refused
@@ -106,10 +108,7 @@ class Earlier:
         return json.loads(self._file.read_text()) if self._file.exists() else {}
 
     def _write(self, values: dict[str, int]) -> None:
-        self._file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        draft = self._file.with_suffix(".new")
-        draft.write_text(json.dumps(values))
-        draft.replace(self._file)
+        write_atomically(self._file, json.dumps(values).encode())
 
     def choose(self, link: Link, setting: str, wanted: int | None) -> int:
         """The value to give the link: the one wanted, else the one that it had before any was."""
@@ -137,11 +136,6 @@ def _given_links(card: CardInfo) -> list[Link]:
     if unknown := [name for name in names if name not in links]:
         raise SetupError(f"there is no link {', '.join(unknown)}; the links are: {choices}")
     return [links[name] for name in names]
-
-
-def _region(name: str) -> str:
-    quote = '"' if "'" in name else "'"
-    return f"/interfaces/interface[name={quote}{name}{quote}]"
 
 
 def _as_it_is(link: Link) -> dict[str, Any]:
@@ -229,7 +223,7 @@ def create(card: CardInfo) -> Module:
     module = Module(
         "linux-interfaces",
         yang=["ietf-interfaces", "ietf-ip", "iana-if-type", "yang/cardcage-linux.yang"],
-        owns=[_region(link.name) for link in given],
+        owns=[f"/interfaces/interface[name={literal(link.name)}]" for link in given],
         features={"ietf-interfaces": ["arbitrary-names", "pre-provisioning"], "ietf-ip": []},
         initial={"interfaces": {"interface": found}},
         parameters=["links"],

@@ -44,7 +44,7 @@ _RULES = {
 
 def assign(client: Client, user: str, role: Role | None) -> None:
     """With no role given, a user who is in no group becomes read-only. A rule-list that exists is kept."""
-    nacm = client.get(f'<filter><nacm xmlns="{_NACM}"/></filter>', state=False)
+    nacm = client.get(f'<filter><nacm xmlns="{_NACM}"/></filter>')
     groups = {
         g.findtext("{*}name")
         for g in nacm.iterfind("*/{*}groups/{*}group")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from decimal import Decimal
 from difflib import get_close_matches
 from pathlib import Path
@@ -123,8 +123,10 @@ def _parameter(name: str, given: object) -> str:
 def _settings(path: str, value: object) -> Iterator[tuple[str, str]]:
     """A table sets the nodes within a node, and an array the entries of a leaf-list."""
     if isinstance(value, dict):
-        yield from (s for name, inner in value.items() for s in _settings(f"{path}/{name}", inner))
-        yield from () if value else [(path, "")]
+        for name, inner in value.items():
+            yield from _settings(f"{path}/{name}", inner)
+        if not value:
+            yield path, ""
     elif isinstance(value, list):
         if not value:
             raise ValueError(f"the array for {shown(path)} is empty; to take entries away, use `remove`")
@@ -149,6 +151,19 @@ def _condition(given: Mapping[str, Any]) -> str:
     return element("when", text)
 
 
+def _actions(given: Mapping[str, Any]) -> tuple[dict[str, str], list[str]]:
+    """The values to set, by path, and the paths to remove."""
+    table = _typed(given, "set", dict, "a table of paths and values") or {}
+    settings: dict[str, str] = {}
+    for path, value in (setting for item in table.items() for setting in _settings(*item)):
+        if settings.setdefault(path, value) != value:
+            raise ValueError(f"it gives {shown(path)} two values")
+    removals = [_text(path) for path in _typed(given, "remove", list, "an array of paths") or ()]
+    if not (settings or removals) and ("set" in given or "remove" in given):
+        raise ValueError("it has no actions; `set` and `remove` are empty")
+    return settings, removals
+
+
 def _rule(given: Mapping[str, Any], installed: Mapping[str, Any] | None) -> str:
     _only(given, _RULE_KEYS)
     priority = _typed(given, "priority", int, "a whole number")
@@ -159,39 +174,37 @@ def _rule(given: Mapping[str, Any], installed: Mapping[str, Any] | None) -> str:
     attributes = _typed(given, "attributes", dict, "a table")
     if cards == []:
         raise ValueError("cards is empty; leave it out to choose every card")
-    table = _typed(given, "set", dict, "a table of paths and values") or {}
-    settings: dict[str, str] = {}
-    for path, value in (setting for item in table.items() for setting in _settings(*item)):
-        if settings.setdefault(path, value) != value:
-            raise ValueError(f"it gives {shown(path)} two values")
-    removals = [_text(path) for path in _typed(given, "remove", list, "an array of paths") or ()]
-    acts, whole = bool(settings or removals), "when" in given and bool(settings or removals)
-    if not acts and ("set" in given or "remove" in given):
-        raise ValueError("it has no actions; `set` and `remove` are empty")
+    settings, removals = _actions(given)
+    acts = bool(settings or removals)
+    whole = acts and "when" in given
     if not whole and installed is None:
         lack = "actions; give `set` or `remove`" if "when" in given else "condition; give `when`"
         raise ValueError(f"it has no {lack}")
     parts = [element("name", given["name"]), _duration(given, "hold_on"), _duration(given, "hold_off")]
-    parts += [] if priority is None else [element("priority", priority)]
-    parts += [_condition(given)] if "when" in given else []
+    if priority is not None:
+        parts.append(element("priority", priority))
+    if "when" in given:
+        parts.append(_condition(given))
     parts += (element("card", card) for card in dict.fromkeys(cards or ()))
     parts += (_pair("attribute", "name", name, _text(value)) for name, value in (attributes or {}).items())
     parts += (_pair("set", "path", path, value) for path, value in settings.items())
     parts += (element("remove", path) for path in dict.fromkeys(removals))
-    if not whole and installed:
-        stale = {
-            ("set", "path"): {e["path"] for e in installed.get("set", ())} - settings.keys() if acts else (),
-            ("remove", ""): set(installed.get("remove", ())) - set(removals) if acts else (),
-            ("card", ""): set(installed.get("card", ())) - set(cards) if cards else (),
-            ("attribute", "name"): {e["name"] for e in installed.get("attribute", ())} - attributes.keys()
-            if attributes is not None
-            else (),
-        }
-        for (member, key), names in stale.items():
-            for name in names:
-                inner = element(key, name) if key else escape(name)
-                parts.append(f'<{member} nc:operation="remove">{inner}</{member}>')
+    if not whole and installed:  # a merge would keep what the file no longer lists
+        if acts:
+            parts += _drop(installed, "set", settings, key="path")
+            parts += _drop(installed, "remove", removals)
+        if cards:
+            parts += _drop(installed, "card", cards)
+        if attributes is not None:
+            parts += _drop(installed, "attribute", attributes, key="name")
     return f'<rule nc:operation="{"replace" if whole else "merge"}">{"".join(parts)}</rule>'
+
+
+def _drop(installed: Mapping[str, Any], member: str, kept: Iterable[str], key: str = "") -> Iterator[str]:
+    """Removals of the installed entries that are not `kept`. A list has a `key`, and a leaf-list none."""
+    present = {entry[key] if key else entry for entry in installed.get(member, ())}
+    for name in present.difference(kept):
+        yield f'<{member} nc:operation="remove">{element(key, name) if key else escape(name)}</{member}>'
 
 
 def _pair(member: str, key: str, name: str, value: str) -> str:

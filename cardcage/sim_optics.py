@@ -26,9 +26,15 @@ def create(card: CardInfo) -> Module:
 
     @module.apply
     async def apply(changes: list[Change]) -> None:
-        for change in (change for change in changes if change.path.name == "laser"):
-            module.log.debug("the laser of %s is now %s", change.path.keys["port"], change.after)
-            (dark.add if change.after is False else dark.discard)(change.path.keys["port"])
+        for change in changes:
+            if change.path.name != "laser":
+                continue
+            port = change.path.keys["port"]
+            module.log.debug("the laser of %s is now %s", port, change.after)
+            if change.after is False:
+                dark.add(port)
+            else:
+                dark.discard(port)
 
     @module.state
     async def state() -> dict[str, Any]:

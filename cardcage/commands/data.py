@@ -26,6 +26,15 @@ def _natural(agent: dict[str, Any]) -> list[object]:
     return [int(part) if n % 2 else part for n, part in enumerate(re.split("([0-9]+)", agent["name"]))]
 
 
+def _rows(card: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """One for each region that it owns."""
+    state = [card["state"], *(flag for flag in ("pending", "pre-provision") if card[flag])]
+    if card["host"]:
+        state.append(f"in {card['host']}")
+    first, *others = card["owns"] or [""]
+    return [(card["name"], ", ".join(state), first), *(("", "", region) for region in others)]
+
+
 @app.command()
 def status(as_json: Json = False, directory: Dir = None) -> None:
     """Show the cards, their state and what they own."""
@@ -41,22 +50,13 @@ def status(as_json: Json = False, directory: Dir = None) -> None:
     if found["masters"]:
         print_table(("MASTER", "ADDRESS", "ROLE", "PROBLEM"), (list(m.values()) for m in found["masters"]))
         print()
-    rows = []
-    for card in cards:
-        flags = [flag for flag in ("pending", "pre-provision") if card[flag]] + (
-            [f"in {card['host']}"] if card["host"] else []
-        )
-        first, *others = card["owns"] or [""]
-        rows += [
-            (card["name"], ", ".join([card["state"], *flags]), first),
-            *(("", "", owned) for owned in others),
-        ]
     if cards:
-        print_table(("CARD", "STATE", "OWNS"), rows)
-    if not cards:
+        print_table(("CARD", "STATE", "OWNS"), (row for card in cards for row in _rows(card)))
+    else:
         print("No card has joined.")
-    for card in (card for card in cards if card["problem"]):
-        print(f"\n{one_line(card['problem'])}")
+    for card in cards:
+        if card["problem"]:
+            print(f"\n{one_line(card['problem'])}")
 
 
 @app.command()
@@ -73,7 +73,7 @@ def get(
     from cardcage import documents
 
     with connect(directory) as client:
-        data = client.get(f'<filter type="xpath" select={quote(xpath)}/>' if xpath else "", state)
+        data = client.get(f'<filter type="xpath" select={quote(xpath)}/>' if xpath else "", state=state)
         if missing := documents.unavailable(data):
             print(one_line(f"cardcage: the state of {', '.join(missing)} is missing"), file=sys.stderr)
         print(documents.as_json(data, client.schema()) if as_json else documents.as_xml(data))

@@ -87,7 +87,8 @@ def rollback(
     given = f"<number>{number}</number><with-later>{str(with_later).lower()}</with-later>"
     with connect(directory) as client:
         outcome = client.output(_MODEL, "rollback", given)
-    _report(f"Undid commit {number}{' and those after it' * with_later}", outcome, as_json)
+    undone = f"commit {number} and those after it" if with_later else f"commit {number}"
+    _report(f"Undid {undone}", outcome, as_json)
 
 
 @app.command()
@@ -123,7 +124,8 @@ def restore(
             if as_json:
                 print_json({"store": str(chassis.store), "replaced": kept and str(kept)})
             else:
-                print(one_line(f"Restored {chassis.store}." + f" The old store is in {kept}." * bool(kept)))
+                old = f" The old store is in {kept}." if kept else ""
+                print(one_line(f"Restored {chassis.store}.{old}"))
             return
     with connect(directory) as client:
         outcome = client.output(_MODEL, "restore", f"<backup>{b64encode(data).decode()}</backup>")

@@ -21,9 +21,8 @@ def _stored(client: Client) -> dict[str, ManagedObject]:
     from backplane.opflex.modelled import MODULE, NAMESPACE, policy_objects
     from cardcage.client import own_data, own_schema
 
-    return policy_objects(
-        own_data(own_schema(MODULE), client.get(f'<filter><policy xmlns="{NAMESPACE}"/></filter>', False))
-    )
+    data = client.get(f'<filter><policy xmlns="{NAMESPACE}"/></filter>')
+    return policy_objects(own_data(own_schema(MODULE), data))
 
 
 @app.command("import")

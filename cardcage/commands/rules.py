@@ -22,14 +22,14 @@ _MODULE, _NAMESPACE = "cardcage-rules", "urn:cardcage:yang:rules"
 
 
 def _installed(client: Client, what: str, selection: str = "") -> dict[str, dict[str, Any]]:
-    found = client.values(_MODULE, f'<rules xmlns="{_NAMESPACE}"><{what}>{selection}</{what}></rules>', False)
+    found = client.values(_MODULE, f'<rules xmlns="{_NAMESPACE}"><{what}>{selection}</{what}></rules>')
     return {entry["name"]: entry for entry in found.get("rules", {}).get(what, [])}
 
 
 def _on_cards(client: Client, selection: str = "") -> tuple[dict[str, dict[str, Any]], list[str]]:
     """What each card says of its rules, and the cards that did not answer."""
     wanted = f'<card><name/><rules xmlns="{_NAMESPACE}">{selection}</rules></card>'
-    found = client.values(_MODULE, f'<sm xmlns="urn:cardcage:yang:sm">{wanted}</sm>', True)
+    found = client.values(_MODULE, f'<sm xmlns="urn:cardcage:yang:sm">{wanted}</sm>', state=True)
     cards = {card["name"]: card.get("rules") for card in found.get("sm", {}).get("card", [])}
     return {name: rules for name, rules in cards.items() if rules}, [n for n in cards if not cards[n]]
 
@@ -53,7 +53,10 @@ def apply(
             return
         with progress(f"Committing {rules.summary()}"):
             client.edit(edit)
-    print_json({"committed": True}) if as_json else print(f"Applied {rules.summary()}.")
+    if as_json:
+        print_json({"committed": True})
+    else:
+        print(f"Applied {rules.summary()}.")
 
 
 @app.command("list")
@@ -74,7 +77,10 @@ def list_(as_json: Json = False, directory: Dir = None) -> None:
         (name, rule.get("priority", 0), " ".join(rule["states"]) or "-", _active_on(rule), rule.get("when"))
         for name, rule in rules.items()
     ]
-    print_table(("RULE", "PRIORITY", "CARDS", "ACTIVE ON", "WHEN"), rows) if rows else print("No rules.")
+    if rows:
+        print_table(("RULE", "PRIORITY", "CARDS", "ACTIVE ON", "WHEN"), rows)
+    else:
+        print("No rules.")
     if parameters:
         print()
         sources = (
@@ -138,7 +144,10 @@ def explain(name: Name, as_json: Json = False, directory: Dir = None) -> None:
         )
         for one in found
     ] + [(card, "unknown", "", "the card does not answer") for card in silent]
-    print_table(("CARD", "STATE", "PARAMETERS", "WHY"), rows) if rows else print("It chooses no card.")
+    if rows:
+        print_table(("CARD", "STATE", "PARAMETERS", "WHY"), rows)
+    else:
+        print("It chooses no card.")
 
 
 @app.command()

@@ -3,16 +3,13 @@
 import logging
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from backplane.directory import Directory
 from backplane.logs import start_logging
 from cardcage.commands.options import Dir
-
-if TYPE_CHECKING:
-    pass
 
 app = typer.Typer()
 

@@ -10,7 +10,7 @@ from backplane.terminal import one_line
 app = typer.Typer()
 
 
-@app.command(epilog="Example: cardcage new example-fans.yang")
+@app.command()
 def new(
     file: Annotated[Path, typer.Argument(metavar="FILE.yang", help="The model, with its imports beside it.")],
 ) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from backplane.addresses import join_address
-from backplane.errors import SetupError
+from backplane.errors import RpcError, SetupError
 from cardcage.commands.options import CardName, Dir, connect
 
 app = typer.Typer()
@@ -100,22 +100,19 @@ def sim(
     directory: Dir = None,
 ) -> None:
     """Make something happen to one of the lab's cards."""
-    from backplane.errors import RpcError
-
-    names = _DETAILS.get(event, ())
-    if len(details or []) != len(names) or (
-        names == ("celsius",) and not re.fullmatch("[+-]?[0-9]+", (details or [""])[0])
+    names, values = _DETAILS.get(event, ()), details or []
+    if len(values) != len(names) or (
+        event is Event.TEMPERATURE and not re.fullmatch("[+-]?[0-9]+", values[0])
     ):
         raise typer.BadParameter(
             "temperature takes a number of degrees, and attach and detach a port and a MAC"
         )
-    given: list[tuple[str, object]] = [
-        *zip(names, details or [], strict=True),
-        *([("group", group)] if group else []),
-    ]
+    given = list(zip(names, values, strict=True))
+    if group:
+        given.append(("group", group))
     with connect(directory) as client:
         try:
-            if "port" in names:
+            if event in (Event.ATTACH, Event.DETACH):  # the card's own RPCs; the rest are the lab's
                 client.rpc("urn:cardcage:yang:sim-card", f"sim-{event.value}", given, card)
             else:
                 client.rpc("urn:cardcage:yang:sim", f"sim-{event.value}", [("card", card), *given])

@@ -46,8 +46,7 @@ def add(
         raise typer.BadParameter("give --key, --password or --role")
     if name == "admin" and role not in (None, Role.ADMIN):
         raise typer.BadParameter("admin is the recovery user, whom no role restricts")
-    given: list[tuple[str, object]] = [("name", name)]
-    given += [("public-key", _public_key(file)) for file in key or []]
+    given = [("name", name), *(("public-key", _public_key(file)) for file in key or [])]
     if password:
         if not (chosen := ask_password("Password", twice=True)):
             raise SetupError("the password is empty")
