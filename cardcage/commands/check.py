@@ -34,6 +34,10 @@ def _toml(file: Path) -> str:
     compile_schema(find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features))
     if settings.opflex.tls:
         settings.opflex.tls.context(server=True)
+    if settings.cops and settings.cops.tls:
+        settings.cops.tls.context(server=True)
+    if settings.etcd and settings.etcd.tls:
+        settings.etcd.tls.context(server=False)
     tls_context(settings.http)
     return "a master's settings"
 

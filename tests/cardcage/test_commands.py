@@ -198,6 +198,14 @@ def test_check_passes_the_examples_and_names_each_bad_file(tmp_path):
     assert all(report["file"] in report["message"] for report in reports)
 
 
+@pytest.mark.parametrize("section", ["[opflex]", "[cops]", '[etcd]\nendpoints = ["https://127.0.0.1:1"]'])
+def test_check_opens_the_tls_files_of_each_protocol(tmp_path, section):
+    tls = 'tls = { certificate = "lost.pem", key = "lost.pem", ca = "lost.pem" }'
+    (tmp_path / "master.toml").write_text(f"{section}\n{tls}")
+    result = run("check", tmp_path / "master.toml")
+    assert (result.exit_code, "lost.pem for TLS" in result.stderr) == (1, True)
+
+
 def test_progress_shows_on_a_terminal_and_is_wiped(monkeypatch):
     terminal = type("Terminal", (io.StringIO,), {"isatty": lambda _: True})()
     monkeypatch.setattr(sys, "stderr", terminal)
