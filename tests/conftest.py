@@ -19,6 +19,7 @@ REAL_STARTS = (
 # A long file that began last would leave the other workers idle.
 SLOWEST = (
     "tests/simulation/",
+    "tests/campaign/",
     "tests/master/redundancy/",
     "tests/subagent/sm/",
     "tests/test_",

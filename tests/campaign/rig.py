@@ -28,7 +28,7 @@ def running(root, *arguments, members=3, cards=("a", "b"), etcd_options=()):
         rig = Rig(stack.enter_context(Chassis(root)), cluster, etcd, relays, arguments)
         for name in MASTERS:
             rig.start(name)
-            wait_for(lambda: rig.check_alive() or rig.chassis.directory.joinpath("endpoints.json").exists())
+            wait_for(rig.has_endpoints, "the first master to make the keys")
         rig.cards = {name: CuedCard(rig.chassis, name).start(wait=False) for name in cards}
         rig.settle()
         yield rig
@@ -50,6 +50,10 @@ class Rig:
     def check_alive(self):
         for name, process in self.chassis.processes.items():
             assert process.poll() is None, f"{name} ended by itself:\n{self.chassis.log(name)[-2000:]}"
+
+    def has_endpoints(self):
+        self.check_alive()
+        return (self.chassis.directory / "endpoints.json").exists()
 
     def view(self):
         with suppress(Unreachable):

@@ -33,7 +33,8 @@ def test_a_terminated_campaign_leaves_no_process_and_no_file(tmp_path):
         found = []
         for file in Path("/proc").glob("[0-9]*/cmdline"):
             with suppress(OSError):
-                found += [file] * (bytes(tmp_path) in file.read_bytes())
+                if bytes(tmp_path) in file.read_bytes():
+                    found.append(file)
         return found
 
     etcd_program()
