@@ -30,7 +30,7 @@ from subagent.forces.settings import ForcesSettings
 from subagent.handlers import Caller
 from subagent.hardware import Hardware
 from subagent.inputs import Inputs
-from subagent.loading import Loadout
+from subagent.loadout import Loadout
 from subagent.master_links import PASSING, MasterLinks
 from subagent.master_session import described
 from subagent.rules.record import Record

@@ -20,7 +20,7 @@ from meta_policy.rules import Parameter
 from subagent.handlers import Caller
 from subagent.hardware import Hardware
 from subagent.inputs import Inputs
-from subagent.loading import bind
+from subagent.loadout import bind
 from subagent.rules.sampling import Sampler
 from subagent.services import Services
 from subagent.steps import Steps

@@ -18,7 +18,7 @@ from backplane.yang.path import Path, Steps
 from backplane.yang.schema import Schema, SchemaNode, per_node
 from backplane.yang.tree import EMPTY, Entry, Node, as_entries, as_node
 from lfb import Module
-from subagent.loading import Loadout
+from subagent.loadout import Loadout
 
 
 def module_changes(loadout: Loadout, before: Node | None, after: Node) -> dict[Module, list[Change]]:

@@ -16,7 +16,7 @@ from backplane.yang.tree import EMPTY, Node, lookup
 from lfb import Module
 from subagent.effective import drift, module_changes
 from subagent.handlers import Caller
-from subagent.loading import Loadout
+from subagent.loadout import Loadout
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from lfb import sm
 from meta_policy import rules
 from meta_policy.active import Active
 from subagent.layers import POLICY_ORIGIN, RULE_ORIGIN, Layer, Stack, stacked
-from subagent.loading import Loadout
+from subagent.loadout import Loadout
 
 
 @dataclass(frozen=True)

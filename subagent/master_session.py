@@ -24,7 +24,7 @@ from backplane.yang.xml_writer import write_xml
 from lfb import sm
 from lfb.classes import SM
 from subagent.dialling import Rejected
-from subagent.loading import Loadout
+from subagent.loadout import Loadout
 from subagent.services import Services
 from subagent.steps import Steps
 

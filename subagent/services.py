@@ -29,7 +29,7 @@ from backplane.yang.xpath.place import Budget
 from lfb import Module
 from subagent.handlers import HANDLER_SECONDS, Caller
 from subagent.layers import Layer
-from subagent.loading import Loadout
+from subagent.loadout import Loadout
 
 
 class Services:

@@ -24,7 +24,7 @@ from lfb import Module
 from subagent.handlers import HANDLER_SECONDS
 from subagent.hardware import Hardware, Plan
 from subagent.inputs import Inputs
-from subagent.loading import Loadout
+from subagent.loadout import Loadout
 from subagent.rules.admission import Vet, check_valid
 
 log = logging.getLogger(__name__)

@@ -54,7 +54,8 @@ def _modules(file: Path, others: Sequence[str]) -> str:
     from tempfile import TemporaryDirectory
 
     from subagent import CardInfo
-    from subagent.loading import bind, load_modules
+    from subagent.loading import load_modules
+    from subagent.loadout import bind
 
     with TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):  # what it prints is not our JSON
         card = CardInfo("lc1", {"slot": "1"}, Path(scratch))

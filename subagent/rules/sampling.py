@@ -15,7 +15,7 @@ from meta_policy.actions import state_leaf
 from meta_policy.conditions import Unknown
 from meta_policy.rules import Parameter
 from subagent.inputs import Inputs
-from subagent.loading import Loadout
+from subagent.loadout import Loadout
 
 READ_SECONDS = 2.0
 

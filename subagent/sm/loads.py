@@ -14,7 +14,7 @@ from backplane.yang.tree import Node
 from lfb import CardInfo, Module
 from lfb.sm import Load
 from subagent.handlers import Caller
-from subagent.loading import Loadout, bind
+from subagent.loadout import Loadout, bind
 from subagent.sm.catalogue import Catalogue
 
 log = logging.getLogger(__name__)

@@ -28,7 +28,7 @@ from subagent.controllers import Controllers
 from subagent.dialling import ssh_address
 from subagent.handlers import Caller
 from subagent.inputs import Inputs
-from subagent.loading import Loadout, class_of
+from subagent.loadout import Loadout, class_of
 from subagent.sm.catalogue import Catalogue
 from subagent.sm.debug import DebugTable
 from subagent.sm.loads import Loads

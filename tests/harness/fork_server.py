@@ -21,7 +21,14 @@ from tempfile import TemporaryDirectory, TemporaryFile
 
 MODULES = (
     *("backplane.netconf.ssh_stream", "cardcage.cli", "cardcage.client", "cardcage.documents"),
-    *("cardcage.lab", "master.server", "subagent.loading", "elementpath.regex", "encodings.idna"),
+    *(
+        "cardcage.lab",
+        "master.server",
+        "subagent.loading",
+        "subagent.loadout",
+        "elementpath.regex",
+        "encodings.idna",
+    ),
     *("ncclient.devices.default", "ncclient.transport.ssh"),
 )
 MODELS = (

@@ -1,7 +1,7 @@
 import pytest
 
 from subagent import Module
-from subagent.loading import bind
+from subagent.loadout import bind
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ from backplane.yang.changes import Change
 from backplane.yang.path import Path, Step
 from backplane.yang.tree import as_entries, lookup
 from subagent import Module
-from subagent.loading import bind
+from subagent.loadout import bind
 
 CARDS = ("lc1", "lc2", "lc3")
 BUDGET = 100

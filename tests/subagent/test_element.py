@@ -20,7 +20,7 @@ from subagent.element import rendering
 from subagent.element.settings import ElementSettings
 from subagent.handlers import Caller
 from subagent.hardware import Hardware
-from subagent.loading import bind
+from subagent.loadout import bind
 from subagent.steps import Steps
 
 pytestmark = pytest.mark.anyio

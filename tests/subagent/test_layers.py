@@ -8,7 +8,7 @@ from backplane.yang.changes import diff, patch
 from backplane.yang.json_codec import from_json
 from subagent import Module
 from subagent.layers import Stack, stacked
-from subagent.loading import bind
+from subagent.loadout import bind
 
 MODEL = """module t { yang-version 1.1; namespace "urn:t"; prefix t;
   container top {

@@ -4,7 +4,8 @@ import pytest
 
 from backplane.errors import SetupError
 from subagent import CardInfo
-from subagent.loading import bind, load_modules
+from subagent.loading import load_modules
+from subagent.loadout import bind
 
 MODEL = 'module t { namespace "urn:t"; prefix t; container a { leaf n { type uint8; } } container b; }'
 

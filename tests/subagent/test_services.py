@@ -4,7 +4,7 @@ from lxml import etree
 from backplane.errors import RpcError
 from subagent import Module, Refused
 from subagent.handlers import Caller
-from subagent.loading import bind
+from subagent.loadout import bind
 from subagent.services import Services, notification_of
 
 pytestmark = pytest.mark.anyio

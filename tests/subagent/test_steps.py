@@ -19,7 +19,7 @@ from backplane.yang.tree import EMPTY
 from subagent import Module
 from subagent.handlers import Caller
 from subagent.hardware import Hardware
-from subagent.loading import bind
+from subagent.loadout import bind
 from subagent.steps import Steps
 
 pytestmark = pytest.mark.anyio
