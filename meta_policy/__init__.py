@@ -4,10 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from meta_policy.cops.driver import Device
     from meta_policy.cops.enforcement import Pib
     from meta_policy.cops.integrity import Key
     from meta_policy.cops.objects import Failure
-    from meta_policy.cops.runner import Device, Pep, PepSettings
+    from meta_policy.cops.runner import Pep, PepSettings
 
 __all__ = ["Device", "Failure", "Key", "Pep", "PepSettings", "Pib"]
 

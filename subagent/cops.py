@@ -12,9 +12,10 @@ from meta_policy.actions import Actions
 from meta_policy.conditions import Unknown
 from meta_policy.cops import mapping
 from meta_policy.cops.ber import Oid
+from meta_policy.cops.driver import Device
 from meta_policy.cops.enforcement import Pib, Readings
 from meta_policy.cops.installed import Effect
-from meta_policy.cops.runner import Device, Pep, PepSettings
+from meta_policy.cops.runner import Pep, PepSettings
 from meta_policy.cops.wire import TooLong
 from meta_policy.rules import Parameter
 from subagent.handlers import Caller

@@ -17,7 +17,7 @@ from backplane.journal import InUse, locked
 from backplane.netconf.managed import Member
 from master.chassis import Chassis
 from master.redundancy.etcd import Etcd
-from master.redundancy.log import EtcdJournal
+from master.redundancy.journal import EtcdJournal
 from master.redundancy.peer import Peer
 from master.settings import EtcdSettings, Settings
 

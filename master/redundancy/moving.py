@@ -12,8 +12,8 @@ from backplane.journal import InUse, NotWritten, SqliteJournal, locked
 from backplane.store import merged
 from master.redundancy.election import Election
 from master.redundancy.etcd import Etcd, Unreachable
+from master.redundancy.journal import Authority, EtcdJournal
 from master.redundancy.lease import Lease
-from master.redundancy.log import Authority, EtcdJournal
 from master.settings import EtcdSettings
 
 

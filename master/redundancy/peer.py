@@ -18,8 +18,8 @@ from master.chassis import Chassis
 from master.redundancy.election import Election, View
 from master.redundancy.etcd import Etcd, Unreachable
 from master.redundancy.following import follow
+from master.redundancy.journal import Authority, EtcdJournal
 from master.redundancy.lease import Lease
-from master.redundancy.log import Authority, EtcdJournal
 from master.settings import EtcdSettings
 
 log = logging.getLogger(__name__)

@@ -5,26 +5,42 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from backplane.background import set_within
 from backplane.errors import RpcError
-from meta_policy.cops.enforcement import Enforcement, Pib
+from meta_policy.conditions import Unknown
+from meta_policy.cops.ber import Oid
+from meta_policy.cops.enforcement import Enforcement, Pib, Readings
 from meta_policy.cops.installed import Installed
 from meta_policy.cops.objects import UNKNOWN_ERROR, Failure, Num, read_decision
 from meta_policy.cops.wire import Object
 from meta_policy.errors import Cause
 
-if TYPE_CHECKING:
-    from meta_policy.cops.runner import Device
-
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 30.0
 _SHORTEST_PERIOD = 0.02
+
+
+class Device:
+    """What a PEP drives. Its methods are called one at a time."""
+
+    def check(self, bindings: Mapping[Oid, bytes]) -> None:
+        """Raise `Failure` if these instances, direct or of one policy, could never be enforced."""
+
+    async def vet(self, pib: Pib) -> None:
+        """Raise `Refused` if `apply` would. A policy is then found at fault with no trial on the device."""
+
+    async def apply(self, pib: Pib) -> None:
+        """Enforce all of `pib`, or raise `Refused` and stay as before."""
+        raise RpcError("operation-not-supported", "this device enforces nothing")
+
+    async def read(self, oids: Collection[Oid], direct: Mapping[Oid, bytes]) -> Readings:
+        """The values of MIB parameters, as text."""
+        return dict.fromkeys(oids, Unknown("this device has no MIB"))
 
 
 class Driver:

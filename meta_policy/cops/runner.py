@@ -5,19 +5,17 @@ from __future__ import annotations
 import asyncio
 import logging
 import random
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
 from typing import NamedTuple
 
 from backplane.addresses import join_address
-from backplane.errors import RpcError, SetupError
+from backplane.errors import SetupError
 from backplane.tls import Tls, is_permitted
-from meta_policy.conditions import Unknown
-from meta_policy.cops.ber import Oid
 from meta_policy.cops.conversation import Conversation, Dismissed
-from meta_policy.cops.driver import Driver
-from meta_policy.cops.enforcement import Pib, Readings
+from meta_policy.cops.driver import Device, Driver
+from meta_policy.cops.enforcement import Pib
 from meta_policy.cops.integrity import Key
 from meta_policy.cops.objects import Failure
 from meta_policy.cops.stream import LOST, Stream
@@ -27,24 +25,6 @@ log = logging.getLogger(__name__)
 
 OPEN_SECONDS = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
-
-
-class Device:
-    """What a PEP drives. Its methods are called one at a time."""
-
-    def check(self, bindings: Mapping[Oid, bytes]) -> None:
-        """Raise `Failure` if these instances, direct or of one policy, could never be enforced."""
-
-    async def vet(self, pib: Pib) -> None:
-        """Raise `Refused` if `apply` would. A policy is then found at fault with no trial on the device."""
-
-    async def apply(self, pib: Pib) -> None:
-        """Enforce all of `pib`, or raise `Refused` and stay as before."""
-        raise RpcError("operation-not-supported", "this device enforces nothing")
-
-    async def read(self, oids: Collection[Oid], direct: Mapping[Oid, bytes]) -> Readings:
-        """The values of MIB parameters, as text."""
-        return dict.fromkeys(oids, Unknown("this device has no MIB"))
 
 
 @dataclass(frozen=True)

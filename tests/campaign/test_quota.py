@@ -6,8 +6,8 @@ import pytest
 
 from master.redundancy.election import Election
 from master.redundancy.etcd import Declined, Etcd, delete, put
+from master.redundancy.journal import Authority, EtcdJournal
 from master.redundancy.lease import Lease
-from master.redundancy.log import Authority, EtcdJournal
 from tests.campaign.rig import running
 from tests.harness import Refusal, wait_for
 from tests.harness.cued_card import ports, stored_speeds

@@ -7,7 +7,7 @@ from backplane.store import decode_record
 from backplane.yang.changes import patch
 from backplane.yang.full_check import validate_tree
 from backplane.yang.tree import EMPTY
-from master.redundancy.log import EtcdJournal
+from master.redundancy.journal import EtcdJournal
 from tests.simulation import rack
 from tests.simulation.etcd import PREFIX
 

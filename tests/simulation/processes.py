@@ -16,7 +16,7 @@ from master import joining, upkeep
 from master.chassis import Chassis
 from master.commits import Commits
 from master.locks import Locks
-from master.redundancy.log import EtcdJournal
+from master.redundancy.journal import EtcdJournal
 from master.redundancy.peer import Peer
 from master.registry import Registry
 from master.role import Role

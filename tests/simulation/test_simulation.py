@@ -9,7 +9,7 @@ from backplane.yang.validation import Footprint
 from master.agents import Card
 from master.commit_protocol import Answer, Commit, Step
 from master.participants import CardPart
-from master.redundancy import log
+from master.redundancy import journal
 from master.redundancy.etcd import created_at
 from tests.simulation.checker import Checker
 from tests.simulation.etcd import MemoryEtcd
@@ -81,7 +81,7 @@ def drop_the_fence(patches):
     def unfenced(key, revision, *end):
         return created_at("absent", 0) if revision else created_at(key, 0, *end)
 
-    patches.setattr(log, "created_at", unfenced)
+    patches.setattr(journal, "created_at", unfenced)
 
 
 def drop_reservations(patches):

@@ -16,7 +16,7 @@ from backplane.yang.changes import patch
 from master import agents, history
 from master.agents import CardRecord, Origin, State
 from master.planning import Request
-from master.redundancy import log, peer
+from master.redundancy import journal, peer
 from subagent import steps
 from subagent.master_session import data_regions
 from tests.simulation import rack
@@ -46,9 +46,9 @@ def _first_record():
 class World:
     def __init__(self, loop):
         self.loop, self.random, self.etcd = loop, loop.random, MemoryEtcd(loop)
-        journal = log.EtcdJournal(self.etcd, PREFIX)
-        journal.authority = log.Authority("nobody", 0, lambda: True, print)
-        journal.append([_first_record()], replacing_all=True)
+        first = journal.EtcdJournal(self.etcd, PREFIX)
+        first.authority = journal.Authority("nobody", 0, lambda: True, print)
+        first.append([_first_record()], replacing_all=True)
         self.checker = Checker(self.etcd)
         self.etcd.on_entry = self.checker.entry_landed
         self.has_keep_alives = self.random.random() < 0.25  # they would be most of the work
@@ -156,14 +156,14 @@ def _stand_in(patches, loop):
     # A thread's retries take none of the loop's time, so its clock moves on each time that it is read.
     clock = SimpleNamespace(monotonic=itertools.count(0, 2).__next__, sleep=lambda seconds: None)
     no_thread = SimpleNamespace(start=lambda: None)
-    patches.setattr(log, "time", clock)
+    patches.setattr(journal, "time", clock)
     patches.setattr(agents, "time", SimpleNamespace(monotonic=loop.time))
     patches.setattr(steps, "time", SimpleNamespace(monotonic=lambda: 1000 + loop.time()))  # another host's
     patches.setattr(peer, "threading", SimpleNamespace(Thread=lambda **_: no_thread, Event=threading.Event))
     patches.setattr(peer, "Lease", TimerLease)
     patches.setattr(history, "timestamp", lambda: "2000-01-01T00:00:00Z")
     # Small enough for these short runs to split entries and compact the log.
-    patches.setattr(log, "CHUNK_BYTES", loop.random.choice((200, 1 << 19, 1 << 19)))
+    patches.setattr(journal, "CHUNK_BYTES", loop.random.choice((200, 1 << 19, 1 << 19)))
     patches.setattr(store, "MIN_BYTES_TO_COMPACT", loop.random.choice((0, 1 << 20)))
 
 

@@ -13,8 +13,8 @@ from backplane.tls import Tls
 from cardcage import lab_etcd
 from master.redundancy.election import Election
 from master.redundancy.etcd import Etcd, Unreachable, delete, get, past, put
+from master.redundancy.journal import Authority, EtcdJournal
 from master.redundancy.lease import Lease
-from master.redundancy.log import Authority, EtcdJournal
 from tests.harness.etcd import EtcdCluster
 
 LARGE = random.Random(1).randbytes(3 << 20)
