@@ -15,12 +15,12 @@ from dataclasses import dataclass, replace
 
 from backplane.background import Background
 from backplane.errors import RpcError
+from backplane.netconf.messages import bad_element
 from backplane.store import Store
 from backplane.yang.changes import diff, patch
 from backplane.yang.packing import pack, unpack
 from backplane.yang.tree import Node
 from master.agents import Origin
-from master.bad_element import bad_element
 from master.commits import Commits
 from master.events import Events
 from master.locks import Locks

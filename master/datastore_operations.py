@@ -9,7 +9,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
-from backplane.netconf.messages import child, choice_of, data, only_parameters, required, text_of
+from backplane.netconf.messages import bad_element, child, choice_of, data, only_parameters, required, text_of
 from backplane.netconf.names import CHASSIS, NMDA
 from backplane.netconf.parsing import parse_own
 from backplane.yang.changes import Change, diff, patch
@@ -22,7 +22,6 @@ from backplane.yang.validation import settle_conditions
 from backplane.yang.xml_reader import Operation, edit_tree, split_tag
 from master import sm_tables
 from master.agents import Origin
-from master.bad_element import bad_element
 from master.chassis import Chassis
 from master.confirmation import Terms
 from master.locks import Datastore, lock_denied

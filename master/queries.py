@@ -5,12 +5,11 @@ from __future__ import annotations
 from lxml.etree import _Element as Element
 
 from backplane.netconf.filters import Filter, XPathFilter, prefixes_in, read_filter
-from backplane.netconf.messages import child, choice_of, text_of
+from backplane.netconf.messages import bad_element, child, choice_of, text_of
 from backplane.netconf.subtree import SubtreeFilter
 from backplane.yang.schema import Schema
 from backplane.yang.types import IdentityRef
 from backplane.yang.xpath.syntax import parse_xpath
-from master.bad_element import bad_element
 from master.presentation import Defaults, Query
 
 GET_DATA_PARAMETERS = (

@@ -8,7 +8,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, shown
 from backplane.netconf.element_place import ElementPlace
-from backplane.netconf.messages import OK, serialize
+from backplane.netconf.messages import OK, bad_element, serialize
 from backplane.netconf.names import NETCONF
 from backplane.yang.json_codec import from_json, to_python
 from backplane.yang.operations import Message, find_operation, locate, read_message
@@ -18,7 +18,6 @@ from backplane.yang.schema import Kind, SchemaNode
 from backplane.yang.tree import EMPTY, lookup
 from backplane.yang.xml_reader import read_xml, split_tag
 from master.agents import Origin, PlainAgent, SubAgent
-from master.bad_element import bad_element
 from master.chassis import Chassis
 from master.chassis_rpcs import ChassisRpcs
 from master.history_rpcs import HistoryRpcs

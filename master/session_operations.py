@@ -10,9 +10,8 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError, shown
 from backplane.netconf.channel import Closed
 from backplane.netconf.filters import Filter, read_filter
-from backplane.netconf.messages import child, only_parameters, read_time, required, text_of
+from backplane.netconf.messages import bad_element, child, only_parameters, read_time, required, text_of
 from master.agents import Origin
-from master.bad_element import bad_element
 from master.chassis import Chassis
 from master.notifications import STREAM, Event, Subscription, completion
 from master.sessions import Ending, Session

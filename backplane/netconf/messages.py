@@ -58,6 +58,11 @@ class Hello:
         )
 
 
+def bad_element(name: str, message: str, tag: str = "invalid-value") -> RpcError:
+    """For a request that has a wrong or missing element (RFC 6241 appendix A)."""
+    return RpcError(tag, message, layer="protocol", info=[("bad-element", name)])
+
+
 def message_id(message: Element) -> str | None:
     """The sub-agent draft spells it `messageid`."""
     identifier = message.get("message-id")
@@ -69,7 +74,7 @@ def operation_of(request: Element) -> Element:
     if request.tag != RPC:
         namespace, name = split_tag(request)
         message = f"expected rpc in the namespace {NETCONF}, but found {shown(name)} in {shown(namespace)}"
-        raise RpcError("unknown-element", message, layer="protocol", info=[("bad-element", name)])
+        raise bad_element(name, message, "unknown-element")
     identifier = message_id(request)
     if identifier is None or len(identifier) > MAX_MESSAGE_ID:
         info = [("bad-attribute", "message-id"), ("bad-element", "rpc")]
@@ -78,10 +83,9 @@ def operation_of(request: Element) -> Element:
             tag, f"an rpc needs a message-id of up to {MAX_MESSAGE_ID} characters", layer="rpc", info=info
         )
     if not len(request):
-        raise RpcError("missing-element", "the rpc is empty", layer="protocol", info=[("bad-element", "rpc")])
+        raise bad_element("rpc", "the rpc is empty", "missing-element")
     if len(request) > 1:
-        info = [("bad-element", split_tag(request[1])[1])]
-        raise RpcError("unknown-element", "an rpc holds one operation", layer="protocol", info=info)
+        raise bad_element(split_tag(request[1])[1], "an rpc holds one operation", "unknown-element")
     return request[0]
 
 
@@ -94,7 +98,7 @@ def required(parent: Element, name: str) -> Element:
     found = child(parent, name)
     if found is None:
         message = f"{split_tag(parent)[1]} needs {name}"
-        raise RpcError("missing-element", message, layer="protocol", info=[("bad-element", name)])
+        raise bad_element(name, message, "missing-element")
     return found
 
 
@@ -108,7 +112,7 @@ def choice_of(operation: Element, name: str, *choices: str) -> str:
     value = text_of(operation, name)
     if value is not None and value not in filter(None, choices):
         message = f"{name} is {shown(value)}, and must be one of {', '.join(filter(None, choices))}"
-        raise RpcError("invalid-value", message, layer="protocol", info=[("bad-element", name)])
+        raise bad_element(name, message)
     return value or choices[0]
 
 
@@ -120,7 +124,7 @@ def only_parameters(operation: Element, *names: str, repeated: Iterable[str] = (
             message = (
                 f"{split_tag(operation)[1]} takes no {'second ' * (name in seen)}parameter {shown(name)}"
             )
-            raise RpcError("unknown-element", message, layer="protocol", info=[("bad-element", name)])
+            raise bad_element(name, message, "unknown-element")
         seen.add(name)
 
 
