@@ -6,15 +6,18 @@ import importlib.metadata
 import importlib.util
 import sys
 import traceback
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from backplane.errors import SetupError
+from backplane.errors import Refused, RpcError, SetupError
 from backplane.files import read_text
 from lfb.module import CardInfo, Module
+from subagent.handlers import Caller
 
 ENTRY_POINTS = "cardcage.modules"
+START_SECONDS = 30.0  # for each module that a card loads when it starts
 
 
 def load_modules(source: str, card: CardInfo) -> list[Module]:
@@ -39,6 +42,19 @@ def load_modules(source: str, card: CardInfo) -> list[Module]:
     modules: list[Any] = list(dict.fromkeys(made)) if isinstance(made, list | tuple) else [made]
     if not modules or not all(isinstance(module, Module) for module in modules):
         raise SetupError(f"{source} makes no Module")
+    return modules
+
+
+async def load_at_start(sources: Sequence[str], card: CardInfo) -> list[Module]:
+    """The modules that a card is started with. A file that hangs ends the start."""
+    caller, modules = Caller(), []
+    for source in sources:
+        try:
+            modules += await caller.load(load_modules, source, card, seconds=START_SECONDS)
+        except Refused as error:
+            raise SetupError(error.message) from None
+        except RpcError as error:
+            raise SetupError(f"cannot load {source}: {error.message}") from None
     return modules
 
 

@@ -195,7 +195,6 @@ def card(
     directory: Dir = None,
 ) -> None:
     """Run a card. It keeps its hardware as it is while the master is away."""
-    import asyncio
 
     from backplane.netconf.managed import RuleLimits
     from cardcage.processes import run_until_stopped
@@ -204,7 +203,7 @@ def card(
     from subagent.dialling import Login, controller_at
     from subagent.element.settings import ElementSettings
     from subagent.forces.settings import ForcesSettings
-    from subagent.loading import load_modules
+    from subagent.loading import load_at_start
 
     attributes = dict(map(_attribute, attribute or []))
     if proxy is None and (proxy_key or proxy_host_key or owns):
@@ -244,7 +243,7 @@ def card(
     info = CardInfo(name, attributes, chassis.card(name))
 
     async def serve() -> None:
-        modules = [m for source in load or [] for m in await asyncio.to_thread(load_modules, source, info)]
+        modules = await load_at_start(load or [], info)
         if pep:
             from subagent.cops import CopsCard
 

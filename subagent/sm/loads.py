@@ -14,12 +14,11 @@ from backplane.yang.tree import Node
 from lfb import CardInfo, Module
 from lfb.sm import Load
 from subagent.handlers import Caller
+from subagent.loading import START_SECONDS
 from subagent.loadout import Loadout, bind
 from subagent.sm.catalogue import Catalogue
 
 log = logging.getLogger(__name__)
-
-START_SECONDS = 30.0  # for each module that a card loads again when it starts
 
 
 def parameters_of(row: Load) -> dict[str, str]:

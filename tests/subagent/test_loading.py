@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from backplane.errors import SetupError
-from subagent import CardInfo
+from subagent import CardInfo, loading
 from subagent.loading import load_modules
 from subagent.loadout import bind
 
@@ -43,3 +43,14 @@ def test_a_bad_module_file_is_one_line_that_names_the_cause(tmp_path, monkeypatc
 def test_a_module_that_is_not_there_is_named(tmp_path, source, complaint):
     with pytest.raises(SetupError, match=complaint):
         load_modules(source, CardInfo("card", {}, tmp_path))
+
+
+@pytest.mark.anyio
+async def test_a_file_that_hangs_ends_the_start_of_its_card(tmp_path, monkeypatch):
+    monkeypatch.setattr(loading, "START_SECONDS", 0.05)
+    (file := tmp_path / "stuck.py").write_text(
+        "import os, time\nwhile os.path.exists(__file__): time.sleep(0.01)"
+    )
+    with pytest.raises(SetupError, match=r"cannot load .*stuck.py: .* did not finish loading in 0.05 s"):
+        await loading.load_at_start([str(file)], CardInfo("lc1", {}, tmp_path))
+    file.unlink()
