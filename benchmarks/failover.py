@@ -26,7 +26,9 @@ def pause(upset, successor):
     wait_for(lambda: len(successor.get("/cardcage/status/master").findall(".//{*}master")) == 2)
     start = time.perf_counter()
     upset()
-    wait_for(lambda: accepts(successor), "writes to resume")
+    while not accepts(successor):
+        assert time.perf_counter() < start + 60, "writes did not resume"
+        time.sleep(0.02)
     return time.perf_counter() - start
 
 
