@@ -86,9 +86,10 @@ class CardPart:
             await self._ask(operation(self._sequence, self._cause), step.value, label)
             return None
         applied, brought = self._heard(await self._ask(self._check(ahead), "check", label))
-        if brought:
+        if brought is not None:
             try:
-                whole_slice = await self._on_loaded(self.agent, self._link, brought)
+                join = managed.read(brought, managed.Join)
+                whole_slice = await self._on_loaded(self.agent, self._link, join)
             except RpcError as error:
                 raise self.agent.blame(error, step.value, "cannot take", self._path) from None
             if whole_slice is not None:
@@ -96,7 +97,7 @@ class CardPart:
                 self._heard(await self._ask(self._check(ahead=False), "check", label))
         return applied
 
-    def _heard(self, answer: Element) -> tuple[float | None, managed.Join | None]:
+    def _heard(self, answer: Element) -> tuple[float | None, Element | None]:
         applied = brought = None
         for told in answer:
             match split_tag(told)[1]:
@@ -107,7 +108,7 @@ class CardPart:
                 case "preview":
                     self.preview = managed.read(told, managed.Preview)
                 case "join":
-                    brought = managed.read(told, managed.Join)
+                    brought = told
         return applied, brought
 
     async def confirm(self) -> None:
