@@ -37,7 +37,8 @@ async def serving_http(chassis: Chassis, directory: Directory) -> AsyncIterator[
         return Response(200, chassis.commits.metrics.exposition(), _PROMETHEUS)
 
     async def health() -> Response:
-        cards = Counter(card.state.value for card in chassis.registry.cards.values() if card.record)
+        known = chassis.registry.cards.values()
+        cards = Counter(card.state.value for card in known if card.record and not card.record.is_service)
         code, status = _health(chassis)
         return Response(code, msgspec.json.encode({"status": status, "cards": cards}), _JSON)
 

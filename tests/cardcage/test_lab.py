@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import httpx
 import pytest
 
 from tests.harness import REPOSITORY, Refusal, wait_for
@@ -45,6 +46,11 @@ def test_the_lab_describes_itself_in_a_private_directory(lab):
     assert [(c["name"], c["state"], c["attributes"]["slot"]) for c in cards] == [
         (f"lc{n}", "in-sync", str(n)) for n in (1, 2, 3, 4)
     ]
+
+
+def test_health_counts_the_cards_and_not_the_lab_itself(lab):
+    health = httpx.get(f"http://127.0.0.1:{lab.endpoints['http']['port']}/health", trust_env=False)
+    assert health.json()["cards"] == {"in-sync": 4}
 
 
 def test_ports_start_with_name_and_type_only_and_are_up(lab):
