@@ -89,12 +89,15 @@ def how_to_connect(directory: Directory, endpoints: Endpoints, program: Path) ->
     cardcage = f"{shlex.quote(str(program))} --dir {shlex.quote(str(directory.root))}"
     opflex = endpoints["opflex"]["port"]
     console = program.with_name("netconf-console2")
+    command = shlex.quote(str(console))
+    if not console.exists():
+        command = f"# after `pip install {console.name} six`:\n  {console.name}"
     return f"""NETCONF is on {host} port {port}, and OpFlex on port {opflex}. From another terminal:
 
   {cardcage} status
   {cardcage} get --state
 
-  {shlex.quote(str(console)) if console.exists() else console.name} --host {host} --port {port} -u {user} \\
+  {command} --host {host} --port {port} -u {user} \\
       --privKeyFile {shlex.quote(key)} --ssh-config /dev/null --get-config
 
   from ncclient import manager

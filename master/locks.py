@@ -24,7 +24,8 @@ class Locks:
         if (holder := self.holders.get(datastore, session_id)) != session_id:
             return holder, f"{datastore.value} is locked by session {holder}"
         if datastore is Datastore.RUNNING and self.confirming is not None and self.confirming != session_id:
-            return self.confirming, f"session {self.confirming} has a confirmed commit pending"
+            pending = f"session {self.confirming} has a confirmed commit pending"
+            return self.confirming, f"{pending}; it must be confirmed or cancelled first"
         return None
 
     def take(self, datastore: Datastore, session_id: int) -> None:

@@ -51,7 +51,8 @@ def filled(text: str, attributes: Mapping[str, str] | None, cause: Cause) -> str
         if attributes is None:
             return "0"
         if found[1] not in attributes:
-            raise RuleError(cause, f"the card has no attribute {found[1]}; it has {', '.join(attributes)}")
+            lacking = f"the card has no attribute {found[1]}; it has {', '.join(attributes)}"
+            raise RuleError(cause, f"{lacking}; choose other cards with `cards` or `attributes`")
         return attributes[found[1]]
 
     return _PLACEHOLDER.sub(value, text)
