@@ -73,7 +73,7 @@ class Commits:
         try:
             plan = await self.reservations.take(work_out)
         except RpcError:
-            self._report(request, None, timings)
+            self._report(timings, "failed" if request.is_counted else None)
             raise
         timings.steps.append(("plan", "", timings.elapsed()))
         plan.number = self.history.next_number() if plan.changes and not request.check_only else 0
@@ -98,14 +98,14 @@ class Commits:
         self, request: Request, plan: Plan, staging: Staging, cards: list[CardPart], timings: Timings
     ) -> None:
         label(user=request.origin.user, commit=plan.number)
-        loop, stored = asyncio.get_running_loop(), None
+        loop, outcome, changes = asyncio.get_running_loop(), "failed", 0
         try:
             recording = Recording(self._books, request, plan, staging, cards)
             if cards:
                 loop.call_soon(recording.prepare)
             parts = [*cards, *self._plain_parts(request, plan)]
             await Execution(request, parts, recording.write, self._store.schema, timings).run()
-            stored = plan
+            outcome, changes = "ok", len(plan.changes) if plan.number else 0
             if request.on_checked:
                 request.on_checked(
                     plan.changes, {part.agent.name: part.preview for part in cards if part.preview}
@@ -118,16 +118,18 @@ class Commits:
             staging.release()
             self._planner.outlook.ended(plan)
             self.reservations.release(plan)
-            # Two turns of the loop from now, the caller has sent its reply.
-            loop.call_soon(loop.call_soon, self._report, request, stored, timings)
+            # Two turns of the loop from now, the caller has sent its reply. Nothing large may wait for that.
+            loop.call_soon(
+                loop.call_soon, self._report, timings, outcome if request.is_counted else None, changes
+            )
 
-    def _report(self, request: Request, stored: Plan | None, timings: Timings) -> None:
+    def _report(self, timings: Timings, outcome: str | None, changes: int = 0) -> None:
         for step, card, seconds in timings.steps:
             self.metrics.step_seconds(step, card).observe(seconds)
-        if not request.resync and not request.check_only:
-            self.metrics.commit_seconds("ok" if stored else "failed").observe(timings.elapsed())
-        if stored and stored.number:
-            log.info("committed %d change%s", len(stored.changes), "s" * (len(stored.changes) > 1))
+        if outcome:
+            self.metrics.commit_seconds(outcome).observe(timings.elapsed())
+        if changes:
+            log.info("committed %d change%s", changes, "s" * (changes > 1))
 
     def _card_parts(self, request: Request, plan: Plan, staging: Staging) -> list[CardPart]:
         schema, slices = self._store.schema, self._registry.slices

@@ -88,7 +88,7 @@ class Execution:
         if not isinstance(error, RpcError):
             log.error("the %s step failed", step, exc_info=error)
             error = Unanswered("operation-failed", f"internal error in the {step} step: {error!r}")
-        if not self._request.resync and not self._request.check_only:
+        if self._request.is_counted:
             where = shown_path(self._schema.root, error.path.steps if error.path else ())
             log.info("the %s step failed with %s at %s", step, error.tag, where)
         self._errors[part], self._first_error = error, self._first_error or error

@@ -48,6 +48,11 @@ class Request:
     goes_through: bool = False  # whichever cards are absent
     on_checked: Callable[[Sequence[Change], Mapping[str, Preview]], None] | None = None  # with `check_only`
 
+    @property
+    def is_counted(self) -> bool:
+        """A resync or a dry run is no commit to those who read the logs and metrics."""
+        return not self.resync and not self.check_only
+
 
 class Insistence(Enum):
     NONE = auto()
