@@ -25,7 +25,7 @@ from master.agents import Origin
 from master.chassis import Chassis
 from master.confirmation import Terms
 from master.locks import Datastore, lock_denied
-from master.plain_edits import PlainEdit, carve
+from master.plain_edits import carve
 from master.planning import Request
 from master.presentation import Query
 from master.queries import GET_DATA_PARAMETERS, ORIGIN_FILTERS, get_data_query, get_query, identity_in
@@ -135,7 +135,7 @@ class DatastoreOperations:
         if copy is None and target is Datastore.CANDIDATE:
             self._discard(origin)
         else:
-            await self._change(origin, target, lambda _: copy or self._tree(source))
+            await self._change(target, Request(origin, lambda _: copy or self._tree(source)))
 
     async def delete_config(self, origin: Origin, operation: Element) -> None:
         """Running cannot be deleted. Without data of its own, the candidate is running again."""
@@ -152,40 +152,36 @@ class DatastoreOperations:
             message = f"{named.regions[0]} belongs to {named.agent.name}, which takes edits to running only"
             raise RpcError("operation-not-supported", message)
         if origin.access.root and target is Datastore.RUNNING:
-            for edit in plain_edits:
-                origin.access.check_plain_edit(parse_own(f"<config>{edit.config}</config>"), default)
-        await self._change(
-            origin,
-            target,
-            lambda tree: edit_tree(self._store.schema, tree, config, default),
-            () if test_only else plain_edits,
-            test_only,
-        )
+            for part in plain_edits:
+                origin.access.check_plain_edit(parse_own(f"<config>{part.config}</config>"), default)
 
-    async def _change(
-        self,
-        origin: Origin,
-        target: Datastore,
-        edit: Callable[[Node], Node],
-        plain_edits: Sequence[PlainEdit] = (),
-        test_only: bool = False,
-    ) -> None:
+        def edit(tree: Node) -> Node:
+            return edit_tree(self._store.schema, tree, config, default)
+
+        merged = config if default is Operation.MERGE else None
+        await self._change(target, Request(origin, edit, () if test_only else plain_edits, test_only, merged))
+
+    async def _change(self, target: Datastore, request: Request) -> None:
         self._chassis.role.require_active()
         if target is Datastore.RUNNING:
-            await self._chassis.confirmation.write(Request(origin, edit, plain_edits, test_only))
-            return
+            await self._chassis.confirmation.write(request)
+        else:
+            self._change_candidate(request)
+
+    def _change_candidate(self, request: Request) -> None:
+        origin = request.origin
 
         def edited(before: Node) -> Node:
             schema = self._store.schema
-            after = sm_tables.settled(schema, before, edit(before), self._chassis.registry.cards)
+            after = sm_tables.settled(schema, before, request.edit(before), self._chassis.registry.cards)
             changes = diff(schema.root, before, after)
             origin.access.check_changes(changes, after)
             return settle_conditions(schema, before, after, changes)
 
-        if test_only:
+        if request.check_only:
             edited(self._candidate.tree)
         else:
-            self._chassis.locks.check_writable(target, origin.session_id)
+            self._chassis.locks.check_writable(Datastore.CANDIDATE, origin.session_id)
             self._candidate.edit(edited)
 
     def _from_candidate(self, origin: Origin, check_only: bool) -> Request:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from lxml.etree import _Element as Element
+
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
 from backplane.store import Store
@@ -16,6 +18,7 @@ from backplane.yang.schema import Schema
 from backplane.yang.slices import Slices
 from backplane.yang.tree import EMPTY, Node, lookup
 from backplane.yang.validation import Footprint, validate_changes
+from backplane.yang.xml_reader import names_only
 from lfb import sm
 from master import sm_tables
 from master.agents import Card, CardRecord, Origin
@@ -39,6 +42,7 @@ class Request:
     edit: Callable[[Node], Node]
     plain_edits: Sequence[PlainEdit] = ()
     check_only: bool = False
+    merged: Element | None = None  # the `config` that `edit` merges, if that is all that it does
     resync: Card | None = None  # a card to take part even if nothing changes for it
     from_card: Card | None = None  # a card not to ask, because the change is news of it
     facts: Mapping[str, object] = field(default_factory=dict)
@@ -137,8 +141,10 @@ class Planner:
                 check.on_card(card, self._registry.slices, old, new)
 
     def _edited(self, request: Request, tree: Node) -> Node:
-        others = {name: card for name, card in self._registry.cards.items() if card is not request.from_card}
-        return sm_tables.settled(self._store.schema, tree, request.edit(tree), others)
+        cards = self._registry.cards
+        if request.from_card:
+            cards = {name: card for name, card in cards.items() if card is not request.from_card}
+        return sm_tables.settled(self._store.schema, tree, request.edit(tree), cards)
 
     def _validated(self, request: Request, insistence: Insistence) -> Plan:
         schema, running = self._store.schema, self._store.tree
@@ -195,6 +201,7 @@ class Planner:
         if (
             not landing
             or not plan.changes
+            or _is_one_leaf(request, plan)
             or any(plan.footprint.conflicts(other.footprint) for other in held)
         ):
             return
@@ -213,6 +220,15 @@ class Planner:
         except RpcError:
             return False
         return True
+
+
+def _is_one_leaf(request: Request, plan: Plan) -> bool:
+    """The usual edit gives one leaf another value. It has no other part, so its footprint is complete."""
+    if request.merged is None or len(plan.changes) != 1 or plan.managed:
+        return False
+    (change,) = plan.changes
+    is_value = isinstance(change.before, str) and isinstance(change.after, str)
+    return is_value and names_only(request.merged, change.path.steps)
 
 
 def _pre_provisioned(card: Card, tree: Node) -> bool:

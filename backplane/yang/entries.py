@@ -60,8 +60,13 @@ class Entries(Generic[T]):
     def updated(self, updates: Mapping[Key, T | None]) -> Entries[T]:
         """A version with each key set, or removed for None. New keys go last."""
         if self._page_of is None or len(updates) > self._size:
-            merged = {**dict(self.items()), **updates} if self._size else updates
-            return Entries({key: value for key, value in merged.items() if value is not None})
+            merged = self._pages[0].copy() if self._page_of is None else dict(self.items())
+            for key, value in updates.items():
+                if value is None:
+                    merged.pop(key, None)
+                else:
+                    merged[key] = value
+            return Entries(merged)
         pages, page_of, size = self._pages.copy(), self._page_of, self._size
         copied = set()
         for key, value in updates.items():

@@ -13,7 +13,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, shown
 from backplane.yang.entries import Entries
-from backplane.yang.path import Key
+from backplane.yang.path import Key, Steps
 from backplane.yang.schema import Choice, Kind, Schema, SchemaNode, per_node
 from backplane.yang.tree import EMPTY, Entry, Node, Value, as_entries, as_node
 from backplane.yang.types import NO_PREFIXES, SPACE, Type
@@ -44,6 +44,16 @@ _MERGE, _REPLACE, _CREATE, _DELETE, _REMOVE, _NONE = Operation
 def edit_tree(schema: Schema, tree: Node, config: Element, default: Operation = _MERGE) -> Node:
     """`tree` with the children of `config` applied."""
     return _Reader(schema, editing=True).members(schema.root, tree, config, default)
+
+
+def names_only(config: Element, leaf: Steps) -> bool:
+    """Of a merge that has set `leaf`: whether it holds nothing but the way there, and no operation."""
+    left = 1 + len(leaf) + sum([len(step.key) for step in leaf])
+    for element in config.iter():
+        left -= 1
+        if left < 0 or element.keys():
+            return False
+    return True
 
 
 def read_xml(schema: Schema, parent: SchemaNode, element: Element) -> Node:

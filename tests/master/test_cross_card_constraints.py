@@ -124,3 +124,14 @@ def test_an_edit_that_the_commit_under_way_makes_impossible_is_refused(cards, se
     with pytest.raises(Refusal, match=r"both (a and b|b and a) have a virtual card twin"):
         sessions[1].reply()
     sessions[0].edit(virtual_card("a", "delete"))
+
+
+def test_one_leaf_that_replaces_its_entry_waits_for_the_commit_under_way_there(cards, sessions):
+    """No card owns the port, so nothing but the replace keeps the two apart."""
+    sessions[0].edit(port("spare", "<speed>1</speed>"))
+    replacing = port("spare", "<speed>2</speed>", "replace")
+    first = port("a/1", "<speed>9</speed>") + port("spare", "<label>x</label>")
+    overlap(cards[0], sessions, first, replacing)
+    sessions[1].reply()
+    (spare,) = sessions[1].get_config("/ports/port[name='spare']").iter("{*}port")
+    assert [leaf.text for leaf in spare] == ["spare", "2"]
