@@ -28,7 +28,7 @@ campaign: .venv/installed
 	@exec $(BIN)/python -m tests.campaign --faults $(FAULTS) --seed $(SEED)
 
 bench: .venv/installed
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(if $(PLOT),--plot $(PLOT))
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

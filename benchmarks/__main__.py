@@ -1,4 +1,4 @@
-"""Run every benchmark, and fail if any missed a target."""
+"""Run every benchmark, and fail if any missed a target. Arguments go to commit_scaling."""
 
 import subprocess
 import sys
@@ -15,6 +15,10 @@ BENCHMARKS = (
     "failover",
 )
 
-sys.exit(
-    max(subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode != 0 for name in BENCHMARKS)
-)
+
+def fails(name):
+    arguments = sys.argv[1:] if name == "commit_scaling" else []
+    return subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *arguments]).returncode != 0
+
+
+sys.exit(max(map(fails, BENCHMARKS)))

@@ -1,6 +1,7 @@
 """Bulk load, start-up and memory from 10,000 interfaces to 100,000, and a small read during a full one."""
 
 import asyncio
+import statistics
 import time
 
 import uvloop
@@ -8,6 +9,7 @@ import uvloop
 from benchmarks.lean_client import Client, Server, read_request
 from benchmarks.measuring import Targets, resident_mb, scratch_chassis
 
+ROUNDS = 5
 MODULES = ("--module=ietf-interfaces", "--module=iana-if-type")
 
 
@@ -37,10 +39,12 @@ async def measure(size):
 
 
 async def main(targets):
-    small, large = await measure(10_000), await measure(100_000)
+    rounds = [(await measure(10_000), await measure(100_000)) for _ in range(ROUNDS)]
+    small, large = (list(zip(*runs, strict=True)) for runs in zip(*rounds, strict=True))
     for index, (what, unit) in enumerate((("bulk load", "ms"), ("start-up", "ms"), ("memory", "MB"))):
-        targets.at_most(f"{what}, 100,000 / 10,000", large[index], small[index], 12, unit)
-    targets.at_most("the slowest small read during a full get of 100,000 / the bound", large[3], 100, 1)
+        medians = (statistics.median(side[index]) for side in (large, small))
+        targets.at_most(f"{what}, 100,000 / 10,000", *medians, 12, unit)
+    targets.at_most("the slowest small read during a full get of 100,000 / the bound", max(large[3]), 100, 1)
 
 
 if __name__ == "__main__":
