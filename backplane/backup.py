@@ -16,9 +16,9 @@ import msgspec
 from backplane.errors import RpcError, SetupError, require_format
 from backplane.journal import NotWritten, SqliteJournal, locked
 from backplane.store import decode_record
-from backplane.yang.changes import Change
-from backplane.yang.entries import Entries
-from backplane.yang.tree import Node
+from backplane.yang.data.changes import Change
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.tree import Node
 
 FORMAT = 1
 MAX_BYTES = 1 << 30  # unpacked

@@ -21,10 +21,10 @@ import msgspec
 from backplane.errors import RpcError, SetupError
 from backplane.journal import Journal, NotWritten, SqliteJournal
 from backplane.yang import path as paths
-from backplane.yang.changes import Change, patch
-from backplane.yang.packing import pack, unpack
-from backplane.yang.schema import Schema
-from backplane.yang.tree import EMPTY, Node
+from backplane.yang.data.changes import Change, patch
+from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.encoding.packing import pack, unpack
+from backplane.yang.schema.nodes import Schema
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -13,7 +13,7 @@ from contextlib import ExitStack
 import uvloop
 
 from backplane.addresses import split_address
-from backplane.yang.sources import shipped
+from backplane.yang.schema.sources import shipped
 from benchmarks.lean_client import Client, Server
 from benchmarks.measuring import Targets, resident_mb, scratch_chassis
 from tests.harness.netconfd import TOOLS, running_netconfd

@@ -20,7 +20,7 @@ Endpoints = dict[str, Any]
 
 
 def describe(directory: Directory, settings: Settings, server: Serving, pid: int) -> Endpoints:
-    from master.accounts import ADMIN
+    from master.access.accounts import ADMIN
 
     netconf = {
         "host": reachable(settings.host),

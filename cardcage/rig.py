@@ -20,23 +20,23 @@ from backplane.netconf.link import Link
 from backplane.netconf.messages import Hello, child, error_in, required
 from backplane.netconf.names import BASE_1_1, NETCONF, NOTIFICATION
 from backplane.netconf.ssh_stream import SshStream, asyncssh
-from backplane.yang.instance_path import parse_path
-from backplane.yang.json_codec import from_json, to_python
+from backplane.yang.encoding.json_codec import from_json, to_python
+from backplane.yang.encoding.xml_reader import read_xml
+from backplane.yang.encoding.xml_text import quote
+from backplane.yang.encoding.xml_writer import write_xml
 from backplane.yang.operations import Message, find_operation, locate, operations_of
 from backplane.yang.path import Steps
-from backplane.yang.schema import Kind, Schema, SchemaNode
-from backplane.yang.types import module_prefixes
-from backplane.yang.xml_reader import read_xml
-from backplane.yang.xml_text import quote
-from backplane.yang.xml_writer import write_xml
-from cardcage.documents import unavailable
+from backplane.yang.schema.instance_path import parse_path
+from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.schema.types import module_prefixes
+from cardcage.client.documents import unavailable
 from lfb.sm import Controller
-from master.accounts import ADMIN
+from master.access.accounts import ADMIN
 from master.server import serving
 from master.settings import Settings
 from subagent import CardInfo, Module
 from subagent.card import Card, CardSettings
-from subagent.loading import load_modules
+from subagent.modules.loading import load_modules
 
 T = TypeVar("T")
 Values = dict[str, Any]

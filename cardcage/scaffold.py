@@ -12,11 +12,11 @@ from typing import Any
 
 from backplane.directory import NAME
 from backplane.errors import RpcError, SetupError
-from backplane.yang.compiler import compile_schema
+from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.operations import find_operation, operations_of
-from backplane.yang.schema import Kind, Schema, SchemaNode
-from backplane.yang.sources import find_models
-from backplane.yang.types import NO_PREFIXES
+from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.schema.sources import find_models
+from backplane.yang.schema.types import NO_PREFIXES
 
 _SAMPLES = ("1", "0", "true", "example", "", "192.0.2.1", "02:00:00:00:00:01", "100", "1000", "10000")
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from backplane.directory import NAME, NAME_RULE
-from backplane.yang.sources import Model
+from backplane.yang.schema.sources import Model
 from lfb.policy import PolicyWishes
 
 Handler = Callable[..., Any]

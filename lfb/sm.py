@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 import msgspec
 
-from backplane.yang.json_codec import from_json, to_python
+from backplane.yang.data.tree import Node, as_entries, as_node, lookup
+from backplane.yang.encoding.json_codec import from_json, to_python
 from backplane.yang.path import Step, Steps
-from backplane.yang.region import Match, Region, Selector
-from backplane.yang.schema import Schema
-from backplane.yang.tree import Node, as_entries, as_node, lookup
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.region import Match, Region, Selector
 
 MODULE = "cardcage-sm"
 NAMESPACE = "urn:cardcage:yang:sm"

@@ -8,24 +8,24 @@ from backplane.directory import Directory
 from backplane.errors import RpcError
 from backplane.netconf.messages import timestamp
 from backplane.store import Store
-from backplane.yang.fit import check_tree_fits
-from master import own_state
-from master.access import AccessControl
-from master.accounts import ADMIN, Accounts
-from master.agents import Card
-from master.candidate import Candidate
-from master.commits import Commits
-from master.confirmation import Confirmation
-from master.events import Events
-from master.levels import watch_levels
-from master.library import capabilities, content_id
-from master.locks import Datastore, Locks
-from master.models import Models
-from master.notifications import Notifications
-from master.reads import Reads
-from master.registry import Registry
+from backplane.yang.validation.compatibility import check_tree_fits
+from master.access.accounts import ADMIN, Accounts
+from master.access.nacm import AccessControl
+from master.access.sessions import Session, Sessions
+from master.cards.agents import Card
+from master.cards.registry import Registry
+from master.commit.commits import Commits
+from master.commit.confirmed import Confirmation
+from master.datastore.candidate import Candidate
+from master.datastore.locks import Datastore, Locks
+from master.datastore.models import Models
+from master.datastore.yang_library import capabilities, content_id
+from master.events.builtin import Events
+from master.events.notifications import Notifications
+from master.management import own_state
+from master.management.gauges import watch_levels
+from master.read.reads import Reads
 from master.role import Role
-from master.sessions import Session, Sessions
 from master.settings import Settings
 
 _LEAVING_SECONDS = 0.5  # a card that has heard that the term is over closes its link itself

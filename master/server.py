@@ -19,15 +19,15 @@ from backplane.netconf.channel import Channel, Closed, SocketStream, Stream
 from backplane.netconf.messages import Hello
 from backplane.netconf.names import REDUNDANT, SUB_AGENT
 from backplane.store import Store
-from master.agent_session import AgentSession
+from master.access.sessions import Peer, Session
+from master.cardlink.agent_session import AgentSession
 from master.chassis import Chassis
-from master.library import capabilities
-from master.operator_session import OperatorService
+from master.datastore.yang_library import capabilities
+from master.netconf.operator_session import OperatorService
 from master.opflex.service import serving_opflex
 from master.role import Role
-from master.sessions import Peer, Session
 from master.settings import Settings
-from master.ssh import SshListener
+from master.transport.ssh import SshListener
 from master.web.service import serving_http
 
 if TYPE_CHECKING:

@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from backplane.yang.changes import Change, patch
-from backplane.yang.entries import Entries
+from backplane.yang.data.changes import Change, patch
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup, overlay
 from backplane.yang.path import Key, Path, Steps
-from backplane.yang.schema import SchemaNode
-from backplane.yang.tree import EMPTY, Node, as_entries, lookup, overlay
+from backplane.yang.schema.nodes import SchemaNode
 from meta_policy.actions import Actions
 
 

@@ -9,7 +9,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, shown
 from backplane.netconf.parsing import parse_xml
-from backplane.yang.xml_text import element
+from backplane.yang.encoding.xml_text import element
 from meta_policy.condition_text import constant_text
 from meta_policy.conditions import (
     ARITHMETIC,

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
-from backplane.yang.changes import diff
+from backplane.yang.data.changes import diff
+from backplane.yang.data.tree import EMPTY, Node
 from backplane.yang.path import Path, Steps
-from backplane.yang.schema import Schema
-from backplane.yang.tree import EMPTY, Node
+from backplane.yang.schema.nodes import Schema
 from meta_policy.actions import Actions, actions_of, place_of
+from meta_policy.condition_states import Truths
 from meta_policy.conditions import Unknown, variables
-from meta_policy.contest import Contest
+from meta_policy.conflicts import Contest
 from meta_policy.errors import RuleError
 from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
-from meta_policy.truths import Truths
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from backplane.yang.constraints import Indexer, Reference, Trigger, constraints_of
+from backplane.yang.data.tree import Node, lookup
 from backplane.yang.path import Path, Steps
-from backplane.yang.schema import Schema, SchemaNode
-from backplane.yang.tree import Node, lookup
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.validation.constraints import Indexer, Reference, Trigger, constraints_of
 from meta_policy.actions import Actions
 from meta_policy.errors import Cause, RuleError
 

@@ -10,9 +10,9 @@ from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from backplane.errors import shown
-from backplane.yang.entries import Entries
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.tree import Entry, Node, as_entries, as_node
 from backplane.yang.path import Step, Steps
-from backplane.yang.tree import Entry, Node, as_entries, as_node
 from meta_policy.condition_text import parse_condition
 from meta_policy.conditions import Condition
 from meta_policy.errors import Cause, RuleError

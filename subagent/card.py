@@ -15,32 +15,32 @@ import msgspec
 from backplane.background import Background
 from backplane.errors import RpcError, SetupError
 from backplane.netconf import managed
-from backplane.yang.tree import Node
-from backplane.yang.types import NOT_XML
+from backplane.yang.data.tree import Node
+from backplane.yang.schema.types import NOT_XML
 from lfb import CardInfo, Module, sm
 from lfb.forces.address import ce_address
 from meta_policy import rules
-from subagent.card_key import CardKey
-from subagent.controllers import Attempt, Controllers
-from subagent.dialling import Login
+from subagent.cardlink.master_links import PASSING, MasterLinks
+from subagent.cardlink.master_session import described
 from subagent.element.rendering import Rendering
 from subagent.element.settings import ElementSettings
 from subagent.forces.element import ForwardingElement
 from subagent.forces.settings import ForcesSettings
-from subagent.handlers import Caller
-from subagent.hardware import Hardware
-from subagent.inputs import Inputs
-from subagent.loadout import Loadout
-from subagent.master_links import PASSING, MasterLinks
-from subagent.master_session import described
+from subagent.modules.handlers import Caller
+from subagent.modules.module_set import Loadout
 from subagent.rules.record import Record
 from subagent.rules.runner import RuleRunner
 from subagent.rules.sampling import Sampler
-from subagent.saved_copy import SavedCopy
-from subagent.services import Services, notification_of
+from subagent.runtime.applier import Hardware
+from subagent.runtime.queue import Steps
+from subagent.runtime.saved_copy import SavedCopy
+from subagent.runtime.services import Services, notification_of
+from subagent.runtime.sources import Inputs
 from subagent.sm.subsidiary import Subsidiary
 from subagent.sm.virtual import VirtualCards
-from subagent.steps import Steps
+from subagent.transport.card_key import CardKey
+from subagent.transport.controllers import Attempt, Controllers
+from subagent.transport.dialling import Login
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from backplane.errors import RpcError
-from backplane.yang.tree import EMPTY, Node
+from backplane.yang.data.tree import EMPTY, Node
 from lfb import CardInfo, Module
 from meta_policy.actions import Actions
 from meta_policy.conditions import Unknown
@@ -18,13 +18,13 @@ from meta_policy.cops.installed import Effect
 from meta_policy.cops.runner import Pep, PepSettings
 from meta_policy.cops.wire import TooLong
 from meta_policy.rules import Parameter
-from subagent.handlers import Caller
-from subagent.hardware import Hardware
-from subagent.inputs import Inputs
-from subagent.loadout import bind
+from subagent.modules.handlers import Caller
+from subagent.modules.module_set import bind
 from subagent.rules.sampling import Sampler
-from subagent.services import Services
-from subagent.steps import Steps
+from subagent.runtime.applier import Hardware
+from subagent.runtime.queue import Steps
+from subagent.runtime.services import Services
+from subagent.runtime.sources import Inputs
 
 
 class CopsCard(Device):

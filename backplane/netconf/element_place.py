@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator
 
 from lxml.etree import _Element as Element
 
-from backplane.yang.xml_reader import split_tag
+from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.xpath.axes import lineage
 from backplane.yang.xpath.place import Place, Prefixes
 

@@ -11,12 +11,12 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError, shown
 from backplane.netconf.names import NETCONF
 from backplane.netconf.subtree import SubtreeFilter
-from backplane.yang.cursor import Cursor
-from backplane.yang.entries import Entries
+from backplane.yang.data.cursor import Cursor
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.tree import EMPTY, Entry, Node, Value, as_node
 from backplane.yang.path import Key, Step
-from backplane.yang.region import Region, Selector, canonical_match, parse_regions, selector_of
-from backplane.yang.schema import Schema, SchemaNode
-from backplane.yang.tree import EMPTY, Entry, Node, Value, as_node
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.schema.region import Region, Selector, canonical_match, parse_regions, selector_of
 from backplane.yang.xpath.evaluate import evaluate
 from backplane.yang.xpath.place import Budget, Place, Prefixes
 from backplane.yang.xpath.syntax import Call, Expr, Location, Move, Start, XPath, operands, parse_xpath, parts

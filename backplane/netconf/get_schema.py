@@ -5,8 +5,8 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError, shown
 from backplane.netconf.messages import only_parameters, required, text_of
 from backplane.netconf.names import MONITORING
-from backplane.yang.schema import Schema
-from backplane.yang.xml_text import element, escape
+from backplane.yang.encoding.xml_text import element, escape
+from backplane.yang.schema.nodes import Schema
 
 
 def schema_request(name: str) -> str:

@@ -17,8 +17,8 @@ from backplane.netconf.channel import BadMessage, Channel, Closed
 from backplane.netconf.framing import MAX_MESSAGE_BYTES
 from backplane.netconf.messages import error_xml, message_id, operation_of, reply
 from backplane.netconf.names import NETCONF
-from backplane.yang.xml_reader import split_tag
-from backplane.yang.xml_text import quote
+from backplane.yang.encoding.xml_reader import split_tag
+from backplane.yang.encoding.xml_text import quote
 
 log = logging.getLogger(__name__)
 

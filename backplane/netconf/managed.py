@@ -9,10 +9,10 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.names import CARD_LINK
-from backplane.yang.listing import Line
-from backplane.yang.region import Region
-from backplane.yang.xml_reader import split_tag
-from backplane.yang.xml_text import escape
+from backplane.yang.encoding.listing import Line
+from backplane.yang.encoding.xml_reader import split_tag
+from backplane.yang.encoding.xml_text import escape
+from backplane.yang.schema.region import Region
 
 T = TypeVar("T", bound=msgspec.Struct)
 

@@ -15,12 +15,12 @@ from lxml.etree import _Element as Element
 from backplane.errors import Layer, RpcError, shown
 from backplane.netconf.names import NETCONF, NOTIFICATION
 from backplane.netconf.parsing import MAX_ATTRIBUTES
-from backplane.yang.instance_path import parse_path
+from backplane.yang.encoding.xml_reader import split_tag
+from backplane.yang.encoding.xml_text import declarations, element, escape, quote
 from backplane.yang.path import Path, xml_form
-from backplane.yang.schema import Schema
-from backplane.yang.types import path_prefixes
-from backplane.yang.xml_reader import split_tag
-from backplane.yang.xml_text import declarations, element, escape, quote
+from backplane.yang.schema.instance_path import parse_path
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.types import path_prefixes
 
 OK = "<ok/>"
 RPC = f"{{{NETCONF}}}rpc"

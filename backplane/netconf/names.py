@@ -1,6 +1,6 @@
 """Namespaces and capabilities."""
 
-from backplane.yang.xml_reader import NETCONF as NETCONF
+from backplane.yang.encoding.xml_reader import NETCONF as NETCONF
 
 NOTIFICATION = "urn:ietf:params:xml:ns:netconf:notification:1.0"
 MONITORING = "urn:ietf:params:xml:ns:yang:ietf-netconf-monitoring"

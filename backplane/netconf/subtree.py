@@ -11,10 +11,10 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError
 from backplane.netconf.messages import attributes_of
 from backplane.netconf.names import NETCONF, NMDA, NOTIFICATION
-from backplane.yang.region import Match, Region, Selector, canonical_match
-from backplane.yang.schema import Schema, SchemaNode
-from backplane.yang.xml_reader import split_tag
-from backplane.yang.xml_text import declarations, escape, quote
+from backplane.yang.encoding.xml_reader import split_tag
+from backplane.yang.encoding.xml_text import declarations, escape, quote
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.schema.region import Match, Region, Selector, canonical_match
 from backplane.yang.xpath.place import Budget, Place, Prefixes, Spelling
 
 MAX_FILTER_NODES = 100_000

@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 
 from backplane.opflex.objects import ManagedObject, Property
-from backplane.yang.canonical import json_text
-from backplane.yang.tree import Node, as_entries, as_node
-from backplane.yang.types import NOT_XML
+from backplane.yang.compiler.canonical import json_text
+from backplane.yang.data.tree import Node, as_entries, as_node
+from backplane.yang.schema.types import NOT_XML
 
 MODULE = "cardcage-opflex"
 NAMESPACE = "urn:cardcage:yang:opflex"

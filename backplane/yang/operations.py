@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
-from backplane.yang.cursor import Cursor, View
-from backplane.yang.defaults import with_defaults
-from backplane.yang.dependencies import Dependencies, references
-from backplane.yang.full_check import check_everything
+from backplane.yang.data.cursor import Cursor, View
+from backplane.yang.data.defaults import with_defaults
+from backplane.yang.data.tree import EMPTY, Node, as_node, bare
+from backplane.yang.encoding.xml_reader import YANG, read_key, read_xml, split_tag
+from backplane.yang.encoding.xml_text import quote
+from backplane.yang.encoding.xml_writer import write_xml
 from backplane.yang.path import Path, Steps
-from backplane.yang.schema import Kind, Schema, SchemaNode, per_node
-from backplane.yang.tree import EMPTY, Node, as_node, bare
-from backplane.yang.types import InstanceIdentifier
-from backplane.yang.xml_reader import YANG, read_key, read_xml, split_tag
-from backplane.yang.xml_text import quote
-from backplane.yang.xml_writer import write_xml
+from backplane.yang.schema.nodes import Kind, Schema, SchemaNode, per_node
+from backplane.yang.schema.types import InstanceIdentifier
+from backplane.yang.validation.dependencies import Dependencies, references
+from backplane.yang.validation.full_check import check_everything
 
 ACTION = f"{{{YANG}}}action"
 

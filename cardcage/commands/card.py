@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from backplane.tls import Tls
     from lfb.sm import Controller
     from meta_policy import PepSettings
-    from subagent.enrolment import Enrolment
     from subagent.forces.settings import ForcesSettings
-    from subagent.proxied_server import ServerLogin
+    from subagent.proxy.server import ServerLogin
+    from subagent.transport.enrolment import Enrolment
 
 app = typer.Typer()
 
@@ -48,7 +48,7 @@ def _tls(files: tuple[str, str, str] | None) -> "Tls | None":
 
 
 def _enrolment(file: Path, card: str) -> "Enrolment":
-    from subagent.enrolment import Enrolment
+    from subagent.transport.enrolment import Enrolment
 
     enrolment = Enrolment.read(file)
     if enrolment.name != card:
@@ -102,7 +102,7 @@ def _pep_settings(
 
 
 def _server_login(text: str, key: Path | None, host_key: Path | None) -> "ServerLogin":
-    from subagent.proxied_server import ServerLogin
+    from subagent.proxy.server import ServerLogin
 
     user, _, given = text.rpartition("@")
     if (address := split_address(given, 830)) is None:
@@ -200,10 +200,10 @@ def card(
     from cardcage.processes import run_until_stopped
     from subagent import CardInfo
     from subagent.card import Card, CardSettings
-    from subagent.dialling import Login, controller_at
     from subagent.element.settings import ElementSettings
     from subagent.forces.settings import ForcesSettings
-    from subagent.loading import load_at_start
+    from subagent.modules.loading import load_at_start
+    from subagent.transport.dialling import Login, controller_at
 
     attributes = dict(map(_attribute, attribute or []))
     if proxy is None and (proxy_key or proxy_host_key or owns):
@@ -233,7 +233,7 @@ def card(
     controllers = list(dict.fromkeys(controller_at(address, enrolments) for address in addresses))
 
     if server:
-        from subagent.proxy import Proxy
+        from subagent.proxy.mount import Proxy
 
         run_until_stopped(Proxy(Login(name, lambda: keys), controllers, server, owns or []).run())
         return

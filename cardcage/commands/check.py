@@ -12,17 +12,17 @@ import typer
 
 from backplane.errors import RpcError, SetupError
 from backplane.terminal import one_line
+from cardcage.client.output import print_json
 from cardcage.commands.options import Json
-from cardcage.output import print_json
 
 app = typer.Typer()
 
 
 def _toml(file: Path) -> str:
     from backplane.files import read_toml
-    from backplane.yang.compiler import compile_schema
-    from backplane.yang.sources import find_models
-    from cardcage.rule_files import RuleFile
+    from backplane.yang.compiler.modules import compile_schema
+    from backplane.yang.schema.sources import find_models
+    from cardcage.client.rule_files import RuleFile
     from master.settings import Settings
     from master.web.service import tls_context
 
@@ -43,8 +43,8 @@ def _toml(file: Path) -> str:
 
 
 def _yang(file: Path, directories: Sequence[Path]) -> str:
-    from backplane.yang.compiler import compile_schema
-    from backplane.yang.sources import find_models
+    from backplane.yang.compiler.modules import compile_schema
+    from backplane.yang.schema.sources import find_models
 
     compile_schema(find_models([file], directories))
     return "a YANG module"
@@ -54,8 +54,8 @@ def _modules(file: Path, others: Sequence[str]) -> str:
     from tempfile import TemporaryDirectory
 
     from subagent import CardInfo
-    from subagent.loading import load_modules
-    from subagent.loadout import bind
+    from subagent.modules.loading import load_modules
+    from subagent.modules.module_set import bind
 
     with TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):  # what it prints is not our JSON
         card = CardInfo("lc1", {"slot": "1"}, Path(scratch))

@@ -12,8 +12,8 @@ import typer
 
 from backplane.errors import RpcError, SetupError
 from backplane.terminal import one_line
+from cardcage.client.output import print_event, print_json, print_preview, print_table, progress
 from cardcage.commands.options import Dir, DryRun, Json, connect
-from cardcage.output import print_event, print_json, print_preview, print_table, progress
 
 app = typer.Typer()
 
@@ -69,8 +69,8 @@ def get(
     directory: Dir = None,
 ) -> None:
     """Print the running configuration, as XML or RFC 7951 JSON."""
-    from backplane.yang.xml_text import quote
-    from cardcage import documents
+    from backplane.yang.encoding.xml_text import quote
+    from cardcage.client import documents
 
     with connect(directory) as client:
         data = client.get(f'<filter type="xpath" select={quote(xpath)}/>' if xpath else "", state=state)
@@ -93,7 +93,7 @@ def edit(
     directory: Dir = None,
 ) -> None:
     """Merge a file into the running configuration, in one commit."""
-    from cardcage.documents import read_edit
+    from cardcage.client.documents import read_edit
 
     if dry_run and seconds:
         raise typer.BadParameter("a dry run leaves nothing to confirm", param_hint="--confirm")
@@ -167,7 +167,7 @@ def watch(
     directory: Dir = None,
 ) -> None:
     """Print notifications as they come, one on each line."""
-    from cardcage.documents import as_event
+    from cardcage.client.documents import as_event
 
     with connect(directory) as client:
         client.subscribe(xpath)

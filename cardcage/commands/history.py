@@ -11,8 +11,8 @@ import typer
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.terminal import one_line
+from cardcage.client.output import print_changes, print_json, print_table
 from cardcage.commands.options import Dir, Json, connect, is_remote
-from cardcage.output import print_changes, print_json, print_table
 
 app = typer.Typer()
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from backplane.errors import RpcError, no_such
+from cardcage.client.output import print_json, print_table
 from cardcage.commands.options import CardName, Dir, Json, connect, connect_locally, valid_name
-from cardcage.output import print_json, print_table
 
 if TYPE_CHECKING:
-    from cardcage.client import Client
+    from cardcage.client.session import Client
 
 modules = typer.Typer(help="Load and unload a running card's modules.", no_args_is_help=True)
 controllers = typer.Typer(help="Change which masters a card obeys.", no_args_is_help=True)
@@ -45,8 +45,8 @@ def _edit(client: Client, card: str, content: str) -> None:
 
 def _row(table: str, operation: str, leaves: dict[str, object], *, first: bool = False) -> str:
     """A list gives a leaf-list its entries, and an empty value is left out."""
-    from backplane.yang.xml_reader import YANG
-    from backplane.yang.xml_text import element
+    from backplane.yang.encoding.xml_reader import YANG
+    from backplane.yang.encoding.xml_text import element
 
     content = "".join(
         element(name, one)

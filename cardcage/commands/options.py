@@ -14,7 +14,7 @@ from backplane.addresses import split_address
 from backplane.directory import NAME, NAME_RULE, Directory
 
 if TYPE_CHECKING:
-    from cardcage.client import Client
+    from cardcage.client.session import Client
 
 MASTER_VARIABLE = "CARDCAGE_MASTER"
 USER_VARIABLE = "CARDCAGE_USER"
@@ -66,14 +66,14 @@ def connect(given: Path | None) -> Client:
 
 def connect_locally(given: Path | None) -> Client:
     from cardcage import endpoints
-    from cardcage.client import Client
+    from cardcage.client.session import Client
 
     return Client(endpoints.read(Directory.find(given).endpoints))
 
 
 def _connect_remotely(master: str) -> Client:
     from backplane.netconf.names import DEFAULT_PORT
-    from cardcage.client import Client, Login
+    from cardcage.client.session import Client, Login
 
     if (address := split_address(master, DEFAULT_PORT)) is None:
         raise typer.BadParameter(f"{master!r} is not HOST:PORT", param_hint="--master")

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cardcage.client.output import progress
 from cardcage.commands.options import Dir, connect
-from cardcage.output import progress
 
 if TYPE_CHECKING:
     from backplane.opflex.objects import ManagedObject
-    from cardcage.client import Client
+    from cardcage.client.session import Client
 
 app = typer.Typer(help="Move OpFlex policy in and out, as flat JSON.", no_args_is_help=True)
 
 
 def _stored(client: Client) -> dict[str, ManagedObject]:
     from backplane.opflex.modelled import MODULE, NAMESPACE, policy_objects
-    from cardcage.client import own_data, own_schema
+    from cardcage.client.session import own_data, own_schema
 
     data = client.get(f'<filter><policy xmlns="{NAMESPACE}"/></filter>')
     return policy_objects(own_data(own_schema(MODULE), data))
@@ -34,7 +34,7 @@ def import_(
     directory: Dir = None,
 ) -> None:
     """Store a file's objects in one commit. Each replaces the one with its URI."""
-    from cardcage.policy_files import as_edit, read_policy
+    from cardcage.client.policy_files import as_edit, read_policy
 
     with connect(directory) as client:
         with progress("Reading the file"):
@@ -50,7 +50,7 @@ def export(
     directory: Dir = None,
 ) -> None:
     """Print every object."""
-    from cardcage.policy_files import as_file
+    from cardcage.client.policy_files import as_file
 
     with connect(directory) as client:
         print(as_file(_stored(client)))

@@ -38,7 +38,7 @@ def switchover(
     directory: Dir = None,
 ) -> None:
     """Make a standby the active master."""
-    from backplane.yang.xml_text import element
+    from backplane.yang.encoding.xml_text import element
 
     with connect(directory) as client:
         done = client.output("cardcage-chassis", "switchover", element("name", name) if name else "")

@@ -9,11 +9,11 @@ import typer
 
 from backplane.errors import RpcError, no_such
 from backplane.terminal import one_line
+from cardcage.client.output import print_json, print_preview, print_table, progress
 from cardcage.commands.options import Dir, DryRun, Json, connect
-from cardcage.output import print_json, print_preview, print_table, progress
 
 if TYPE_CHECKING:
-    from cardcage.client import Client
+    from cardcage.client.session import Client
 
 app = typer.Typer(help="Conditional rules that run on the cards.", no_args_is_help=True)
 
@@ -42,7 +42,7 @@ def apply(
     directory: Dir = None,
 ) -> None:
     """Install or replace a file's rules and parameters, in one commit."""
-    from cardcage.rule_files import RuleFile
+    from cardcage.client.rule_files import RuleFile
 
     rules = RuleFile(file)
     rules.edit(None)  # most mistakes need no master
@@ -101,8 +101,8 @@ def _active_on(rule: dict[str, Any]) -> str:
 @app.command("set", context_settings={"ignore_unknown_options": True})
 def set_(name: Name, value: Annotated[str, typer.Argument(metavar="VALUE")], directory: Dir = None) -> None:
     """Give a parameter that the master sends a new value."""
-    from backplane.yang.xml_text import element
-    from cardcage.rule_files import rules_edit
+    from backplane.yang.encoding.xml_text import element
+    from cardcage.client.rule_files import rules_edit
 
     with connect(directory) as client:
         parameter = _installed(client, "parameter", element("name", name)).get(name)
@@ -117,7 +117,7 @@ def set_(name: Name, value: Annotated[str, typer.Argument(metavar="VALUE")], dir
 @app.command()
 def explain(name: Name, as_json: Json = False, directory: Dir = None) -> None:
     """Show, for each card, a rule's parameter values, whether it is active, and what holds it back."""
-    from backplane.yang.xml_text import element
+    from backplane.yang.encoding.xml_text import element
 
     with connect(directory) as client:
         rule = _installed(client, "rule", element("name", name)).get(name)
@@ -159,8 +159,8 @@ def remove(
     directory: Dir = None,
 ) -> None:
     """Remove a rule, or a parameter that no rule uses."""
-    from backplane.yang.xml_text import element
-    from cardcage.rule_files import rules_edit
+    from backplane.yang.encoding.xml_text import element
+    from cardcage.client.rule_files import rules_edit
 
     with connect(directory) as client:
         kinds = ("parameter",) if parameter else ("rule", "parameter")

@@ -45,7 +45,7 @@ def lab(
     directory: Dir = None,
 ) -> None:
     """Run a master and simulated cards, each its own process."""
-    from cardcage.lab import Lab, Reported
+    from cardcage.lab.supervisor import Lab, Reported
     from cardcage.processes import run_until_stopped
 
     start_logging("lab", logging.WARNING)

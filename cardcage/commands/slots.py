@@ -42,7 +42,7 @@ def enrol(
     """Make the one file that a card on another host needs. An earlier key of that card stops working."""
     from backplane.netconf.names import CHASSIS
     from backplane.netconf.ssh_stream import asyncssh
-    from subagent.enrolment import Enrolment
+    from subagent.transport.enrolment import Enrolment
 
     output = output or Path(f"{card}.enrolment")
     if not output.parent.is_dir():

@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from backplane.errors import SetupError
-from cardcage import roles
+from cardcage.client import roles
+from cardcage.client.roles import Role
 from cardcage.commands.options import Dir, ask_password, connect, valid_name
-from cardcage.roles import Role
 
 app = typer.Typer(help="Let operators in, or out.", no_args_is_help=True)
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from backplane.errors import RpcError
-from backplane.yang.changes import Change
+from backplane.yang.data.changes import Change
+from backplane.yang.data.slices import Slices
+from backplane.yang.data.tree import Node, as_entries, as_node, lookup
 from backplane.yang.path import Step, Steps
-from backplane.yang.region import Region, parse_regions
-from backplane.yang.schema import Schema
-from backplane.yang.slices import Slices
-from backplane.yang.tree import Node, as_entries, as_node, lookup
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.region import Region, parse_regions
 from lfb import sm
-from master.agents import Card, CardRecord
+from master.cards.agents import Card, CardRecord
 from master.chassis import Chassis
 from meta_policy import rules
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from backplane.background import set_within
 from backplane.netconf.messages import timestamp
-from backplane.yang.changes import Change
-from backplane.yang.types import NOT_XML
+from backplane.yang.data.changes import Change
+from backplane.yang.schema.types import NOT_XML
 from master.chassis import Chassis
 from master.cops.entitlement import Entitlement, entitlement
 from master.cops.provision import Provision, Provisioner

@@ -9,15 +9,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from backplane.errors import RpcError
-from backplane.yang.cursor import Cursor, View
-from backplane.yang.tree import EMPTY
+from backplane.yang.data.cursor import Cursor, View
+from backplane.yang.data.tree import EMPTY
+from master.cards.rule_shares import RuleShares, runs_rules
 from master.cops.entitlement import Entitlement
-from master.rule_shares import RuleShares, runs_rules
 from meta_policy.actions import state_leaf
 from meta_policy.active import Active
 from meta_policy.condition_xml import MAX_BYTES, condition_xml
 from meta_policy.conditions import Unknown
-from meta_policy.contest import tie
+from meta_policy.conflicts import tie
 from meta_policy.cops import ber, mapping
 from meta_policy.cops.ber import Oid
 from meta_policy.cops.objects import Abilities, Binding, Decision, Par, Pol, Removal, item_objects

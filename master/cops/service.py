@@ -12,13 +12,13 @@ from backplane.addresses import join_address
 from backplane.background import Background
 from backplane.errors import SetupError
 from backplane.tls import is_permitted
-from backplane.yang.changes import Change
-from master.agents import Origin
+from backplane.yang.data.changes import Change
+from master.cards.agents import Origin
 from master.chassis import Chassis
 from master.cops.connection import Connection
 from master.cops.entitlement import TOP
-from master.listening import listen
 from master.settings import CopsSettings
+from master.transport.listening import listen
 from meta_policy.cops.integrity import Key
 from meta_policy.cops.stream import Stream
 from meta_policy.cops.wire import DEFAULT_PORT, Code, CopsError

@@ -11,8 +11,8 @@ from backplane.opflex.modelled import OBJECT, POLICY, from_entry, policy_objects
 from backplane.opflex.object_tree import ObjectTree, endpoint_identifiers, policy_names
 from backplane.opflex.objects import ManagedObject
 from backplane.store import Store
-from backplane.yang.changes import Change
-from backplane.yang.tree import Node, as_entries, as_node
+from backplane.yang.data.changes import Change
+from backplane.yang.data.tree import Node, as_entries, as_node
 from master.opflex.element import Dialect, Element
 from master.opflex.endpoints import Endpoints
 from master.opflex.observer import Observer

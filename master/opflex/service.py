@@ -17,14 +17,14 @@ from backplane.opflex.messages import DEFAULT_PORT
 from backplane.opflex.modelled import MODULE, NAMESPACE
 from backplane.store import Store
 from backplane.tls import is_permitted
-from backplane.yang.json_codec import from_json
+from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.operations import Message
 from master.chassis import Chassis
-from master.listening import Listener, listen
 from master.opflex.connection import Connection
 from master.opflex.engine import Engine
 from master.opflex.observer import Observation, Observer, described
 from master.settings import Settings
+from master.transport.listening import Listener, listen
 
 _TICK_SECONDS = 0.1
 _TICKS_BETWEEN_CHECKS = 10

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from functools import partial
 
 from backplane.netconf.names import CARD_LOGIN
-from backplane.yang.changes import diff
-from backplane.yang.tree import Node
-from master.accounts import ADMIN
-from master.agents import Origin
+from backplane.yang.data.changes import diff
+from backplane.yang.data.tree import Node
+from master.access.accounts import ADMIN
+from master.cards.agents import Origin
 from master.chassis import Chassis
-from master.history import Entry
+from master.datastore.history import Entry
 
 
 def follow(chassis: Chassis) -> None:

@@ -11,10 +11,10 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError
 from backplane.netconf.subtree import filter_for
 from backplane.yang.path import Key
-from backplane.yang.region import Match, Region, Selector
-from backplane.yang.schema import Schema
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.region import Match, Region, Selector
 from lfb import sm
-from master.agents import Card
+from master.cards.agents import Card
 from master.web.bounds import MAX_ITEMS, MAX_PORTS, MAX_ROWS, cut
 from meta_policy import rules
 

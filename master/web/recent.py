@@ -7,12 +7,12 @@ from typing import Any
 
 from backplane.errors import RpcError
 from backplane.store import Store
-from backplane.yang.changes import diff, patch
-from backplane.yang.listing import Listing, listing
-from backplane.yang.packing import unpack
-from backplane.yang.schema import SchemaNode
-from backplane.yang.tree import Node
-from master.history import Entry, History
+from backplane.yang.data.changes import diff, patch
+from backplane.yang.data.tree import Node
+from backplane.yang.encoding.listing import Listing, listing
+from backplane.yang.encoding.packing import unpack
+from backplane.yang.schema.nodes import SchemaNode
+from master.datastore.history import Entry, History
 from master.web.bounds import cut, few
 
 MAX_COMMITS = 10

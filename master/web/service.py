@@ -13,9 +13,9 @@ from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.tls import is_loopback
 from master.chassis import Chassis
-from master.listening import listen
 from master.settings import HttpSettings
-from master.web.http import HttpServer, Response
+from master.transport.http import HttpServer, Response
+from master.transport.listening import listen
 from master.web.site import Site
 from master.web.snapshot import Snapshots
 from master.web.token import page_token

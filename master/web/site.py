@@ -9,7 +9,7 @@ from importlib.resources import files
 
 from backplane.addresses import split_address
 from backplane.tls import is_loopback
-from master.web.http import Request, Response
+from master.transport.http import Request, Response
 
 Route = Callable[[], Awaitable[Response]]
 

@@ -12,12 +12,12 @@ from typing import Any
 import msgspec
 
 from backplane.background import Background
-from backplane.yang.entries import Entries
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.slices import Slices
+from backplane.yang.data.tree import NO_ENTRIES, Entry, as_entries, lookup
 from backplane.yang.path import Key, Step
-from backplane.yang.slices import Slices
-from backplane.yang.tree import NO_ENTRIES, Entry, as_entries, lookup
 from lfb import sm
-from master.agents import Card
+from master.cards.agents import Card
 from master.chassis import Chassis
 from master.web.bounds import MAX_PORTS, cut, few
 from master.web.readings import Reading, Wanted, read_card

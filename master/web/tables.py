@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from backplane.opflex.modelled import MODULE as OPFLEX
-from backplane.yang.tree import Entry, Node, as_node
+from backplane.yang.data.tree import Entry, Node, as_node
 from master.chassis import Chassis
 from master.web.bounds import MAX_ROWS, cut, few
 from master.web.readings import Reading

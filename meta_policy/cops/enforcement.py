@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from meta_policy.condition_states import Truths
 from meta_policy.conditions import Unknown
-from meta_policy.contest import Contest
+from meta_policy.conflicts import Contest
 from meta_policy.cops.ber import Oid, decode_value
 from meta_policy.cops.installed import Effect, Installed, Policy
-from meta_policy.truths import Truths
 
 Readings = Mapping[Oid, str | Unknown]
 

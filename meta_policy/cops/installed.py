@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from meta_policy.actions import MAX_ACTIONS
 from meta_policy.condition_xml import read_condition
 from meta_policy.conditions import Condition, variables
-from meta_policy.contest import Claims, tie
+from meta_policy.conflicts import Claims, tie
 from meta_policy.cops.ber import NULL, Oid, decode_value
 from meta_policy.cops.objects import NO_ROOM, Binding, Decision, Failure, Num, Par, Pol, Removal
 from meta_policy.cops.wire import CopsError

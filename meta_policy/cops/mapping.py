@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import groupby, islice
 
 from backplane.errors import RpcError
-from backplane.yang.changes import Change, patch
-from backplane.yang.entries import Entries
+from backplane.yang.data.changes import Change, patch
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.tree import EMPTY, Entry, Node, bare
 from backplane.yang.path import Path, Steps, xml_form
-from backplane.yang.schema import Kind, Schema, SchemaNode
-from backplane.yang.tree import EMPTY, Entry, Node, bare
-from backplane.yang.types import NOT_XML, module_prefixes
+from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.schema.types import NOT_XML, module_prefixes
 from meta_policy.cops import ber
 from meta_policy.cops.ber import MAX_ARCS, NULL, Oid
 from meta_policy.cops.objects import INVALID_INSTANCE, INVALID_VALUE, ROOT, UNKNOWN_CLASS, Failure, Num

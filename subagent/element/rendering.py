@@ -12,15 +12,15 @@ from backplane.background import set_within
 from backplane.errors import RpcError
 from backplane.opflex.object_tree import ObjectTree
 from backplane.opflex.objects import ManagedObject
-from backplane.yang.fit import check_tree_fits
-from backplane.yang.json_codec import from_json
-from backplane.yang.tree import EMPTY, Node, overlay
+from backplane.yang.data.tree import EMPTY, Node, overlay
+from backplane.yang.encoding.json_codec import from_json
+from backplane.yang.validation.compatibility import check_tree_fits
 from lfb import Module
 from lfb.module import Handler
 from subagent.element.element import Element
 from subagent.element.settings import ElementSettings
-from subagent.handlers import HANDLER_SECONDS, Caller
-from subagent.steps import Steps
+from subagent.modules.handlers import HANDLER_SECONDS, Caller
+from subagent.runtime.queue import Steps
 
 log = logging.getLogger(__name__)
 

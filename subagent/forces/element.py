@@ -15,8 +15,8 @@ from backplane.errors import RpcError, SetupError
 from backplane.logs import about
 from backplane.netconf.managed import Apply, Cause, Check, Undo
 from backplane.store import Store
-from backplane.yang.changes import Change
-from backplane.yang.packing import pack as pack_changes
+from backplane.yang.data.changes import Change
+from backplane.yang.encoding.packing import pack as pack_changes
 from backplane.yang.path import Path, Step
 from lfb import classes, sm
 from lfb.forces import requests
@@ -26,12 +26,12 @@ from lfb.forces.library import EVENTS
 from lfb.forces.link import Link
 from lfb.forces.messages import ForcesError, Kind, Op, Operation, PathData, Result, Select
 from lfb.forces.views import Indices, View, controller_id, numbered, row_value
-from subagent.controllers import Attempt, Controllers
-from subagent.dialling import CONNECT_SECONDS, Rejected
+from subagent.cardlink.master_session import Host
 from subagent.forces.session import Session
 from subagent.forces.settings import ForcesSettings
-from subagent.master_session import Host
 from subagent.sm.subsidiary import Subsidiary
+from subagent.transport.controllers import Attempt, Controllers
+from subagent.transport.dialling import CONNECT_SECONDS, Rejected
 
 log = logging.getLogger(__name__)
 

@@ -29,8 +29,8 @@ from lfb.forces.messages import (
     flags,
 )
 from lfb.forces.views import View
-from subagent.controllers import Attempt
-from subagent.dialling import Rejected
+from subagent.transport.controllers import Attempt
+from subagent.transport.dialling import Rejected
 
 MAX_WAITING_REQUESTS = 16
 _SETUP_CORRELATOR = 1

@@ -6,15 +6,15 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 
 from backplane.errors import RpcError
-from backplane.yang.changes import diff
-from backplane.yang.index import Index
-from backplane.yang.schema import Schema
-from backplane.yang.tree import Node
-from backplane.yang.validation import validate_changes
+from backplane.yang.data.changes import diff
+from backplane.yang.data.tree import Node
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.validation.incremental import validate_changes
+from backplane.yang.validation.index import Index
 from meta_policy.active import Active
 from meta_policy.engine import Engine
-from subagent.hardware import Plan
-from subagent.inputs import Inputs
+from subagent.runtime.applier import Plan
+from subagent.runtime.sources import Inputs
 
 Vet = Callable[[Inputs], Awaitable[Plan]]  # raises if the tree would be invalid, or a module refuses it
 

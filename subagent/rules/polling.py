@@ -11,7 +11,7 @@ from backplane.background import Background
 from meta_policy.engine import Engine
 from meta_policy.rules import Parameter
 from subagent.rules.sampling import Readings, Sampler
-from subagent.steps import Steps
+from subagent.runtime.queue import Steps
 
 
 class Polling:

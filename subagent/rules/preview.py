@@ -6,13 +6,13 @@ import math
 from collections.abc import Mapping
 
 from backplane.netconf.managed import Preview
-from backplane.yang.changes import diff
-from backplane.yang.listing import MAX_LINES, Line, listing
+from backplane.yang.data.changes import diff
+from backplane.yang.encoding.listing import MAX_LINES, Line, listing
 from meta_policy.engine import Engine
-from subagent.inputs import Inputs
 from subagent.rules.admission import Admission
 from subagent.rules.sampling import Sampler
-from subagent.steps import Steps
+from subagent.runtime.queue import Steps
+from subagent.runtime.sources import Inputs
 
 
 async def preview(

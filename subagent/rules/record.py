@@ -9,7 +9,7 @@ from typing import Any
 
 from backplane.netconf.managed import RuleLimits
 from backplane.netconf.messages import timestamp
-from backplane.yang.types import NOT_XML
+from backplane.yang.schema.types import NOT_XML
 from meta_policy.active import Active
 from meta_policy.conditions import Unknown
 from meta_policy.engine import Engine, Verdict

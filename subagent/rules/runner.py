@@ -11,19 +11,19 @@ from dataclasses import replace
 from backplane.background import set_within
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
-from backplane.yang.tree import Entry
+from backplane.yang.data.tree import Entry
 from meta_policy.actions import Actions
 from meta_policy.active import Active
 from meta_policy.engine import Engine
 from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
-from subagent.hardware import Plan
-from subagent.inputs import Inputs
 from subagent.rules.admission import Admission, Vet
 from subagent.rules.polling import Polling
 from subagent.rules.preview import preview
 from subagent.rules.record import Record
 from subagent.rules.sampling import Sampler
-from subagent.steps import Rules, Steps
+from subagent.runtime.applier import Plan
+from subagent.runtime.queue import Rules, Steps
+from subagent.runtime.sources import Inputs
 
 log = logging.getLogger(__name__)
 

@@ -7,15 +7,15 @@ import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 
 from backplane.errors import RpcError
-from backplane.yang.cursor import Cursor, View
+from backplane.yang.data.cursor import Cursor, View
+from backplane.yang.data.tree import Node, lookup
 from backplane.yang.path import Path, Steps
-from backplane.yang.tree import Node, lookup
 from lfb import Module
 from meta_policy.actions import state_leaf
 from meta_policy.conditions import Unknown
 from meta_policy.rules import Parameter
-from subagent.inputs import Inputs
-from subagent.loadout import Loadout
+from subagent.modules.module_set import Loadout
+from subagent.runtime.sources import Inputs
 
 READ_SECONDS = 2.0
 

@@ -12,7 +12,7 @@ from backplane.directory import NAME
 from backplane.errors import SetupError
 from lfb import CardInfo, Module
 from lfb.sm import Load
-from subagent.loading import ENTRY_POINTS, load_modules
+from subagent.modules.loading import ENTRY_POINTS, load_modules
 
 
 class Catalogue:

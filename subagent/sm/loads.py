@@ -8,14 +8,14 @@ from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 from backplane.errors import Refused, RpcError, SetupError, shown
-from backplane.yang.cursor import View
-from backplane.yang.fit import check_tree_fits
-from backplane.yang.tree import Node
+from backplane.yang.data.cursor import View
+from backplane.yang.data.tree import Node
+from backplane.yang.validation.compatibility import check_tree_fits
 from lfb import CardInfo, Module
 from lfb.sm import Load
-from subagent.handlers import Caller
-from subagent.loading import START_SECONDS
-from subagent.loadout import Loadout, bind
+from subagent.modules.handlers import Caller
+from subagent.modules.loading import START_SECONDS
+from subagent.modules.module_set import Loadout, bind
 from subagent.sm.catalogue import Catalogue
 
 log = logging.getLogger(__name__)

@@ -15,24 +15,24 @@ from msgspec.structs import replace as changed
 from backplane.errors import Refused, SetupError, shown
 from backplane.netconf.managed import Check
 from backplane.store import Store
-from backplane.yang.changes import Change, patch
+from backplane.yang.data.changes import Change, patch
+from backplane.yang.data.tree import EMPTY, Node, lookup, overlay
 from backplane.yang.path import Path
-from backplane.yang.tree import EMPTY, Node, lookup, overlay
-from backplane.yang.types import NOT_XML
+from backplane.yang.schema.types import NOT_XML
 from lfb import CardInfo, Module, classes, sm
 from lfb.forces.address import ce_address
 from lfb.forces.library import COUNTERS
 from meta_policy import rules
-from subagent.card_key import CardKey
-from subagent.controllers import Controllers
-from subagent.dialling import ssh_address
-from subagent.handlers import Caller
-from subagent.inputs import Inputs
-from subagent.loadout import Loadout, class_of
+from subagent.modules.handlers import Caller
+from subagent.modules.module_set import Loadout, class_of
+from subagent.runtime.queue import Steps
+from subagent.runtime.sources import Inputs
 from subagent.sm.catalogue import Catalogue
 from subagent.sm.debug import DebugTable
 from subagent.sm.loads import Loads
-from subagent.steps import Steps
+from subagent.transport.card_key import CardKey
+from subagent.transport.controllers import Controllers
+from subagent.transport.dialling import ssh_address
 
 if TYPE_CHECKING:
     from subagent.card import CardSettings

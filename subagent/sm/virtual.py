@@ -17,13 +17,13 @@ from typing import Protocol
 from backplane.background import Background
 from backplane.errors import Refused, SetupError
 from backplane.netconf.managed import Check
-from backplane.yang.schema import Schema
-from backplane.yang.slices import Slices
-from backplane.yang.tree import EMPTY, Node, overlay
+from backplane.yang.data.slices import Slices
+from backplane.yang.data.tree import EMPTY, Node, overlay
+from backplane.yang.schema.nodes import Schema
 from lfb import Module, sm
-from subagent.inputs import Inputs
-from subagent.services import Services
-from subagent.steps import Steps
+from subagent.runtime.queue import Steps
+from subagent.runtime.services import Services
+from subagent.runtime.sources import Inputs
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from backplane import store as store_module
 from backplane.errors import RpcError, SetupError
 from backplane.journal import InUse, SqliteJournal
 from backplane.store import Store
-from backplane.yang.changes import diff
-from backplane.yang.compiler import compile_schema
-from backplane.yang.json_codec import from_json, to_python
-from backplane.yang.sources import find_models
+from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.data.changes import diff
+from backplane.yang.encoding.json_codec import from_json, to_python
+from backplane.yang.schema.sources import find_models
 
 MODEL = """module s { namespace "urn:s"; prefix s;
   list rule { key name; ordered-by user; leaf name { type string; } leaf text { type string; } }

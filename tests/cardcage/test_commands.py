@@ -15,11 +15,11 @@ from typer.testing import CliRunner
 
 from backplane.errors import RpcError, SetupError
 from backplane.files import read_text
-from cardcage import output
 from cardcage.cli import app
+from cardcage.client import output
+from cardcage.client.documents import read_edit
 from cardcage.commands.examples import EXAMPLES
 from cardcage.commands.options import connect_locally
-from cardcage.documents import read_edit
 from tests.harness import REPOSITORY, wait_for
 from tests.harness.wire import PATIENCE
 

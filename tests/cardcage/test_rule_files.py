@@ -5,7 +5,7 @@ from lxml import etree
 
 from backplane.errors import SetupError
 from backplane.netconf.names import NETCONF
-from cardcage.rule_files import RuleFile
+from cardcage.client.rule_files import RuleFile
 
 RULE, WHEN, SET = '[[rule]]\nname = "r"\n', 'when = "hot"\n', 'set = { "/a" = 1 }\n'
 WHOLE, PARAMETER = RULE + WHEN + SET, "[parameters.p]\n"

@@ -11,7 +11,7 @@ from backplane.netconf.names import BASE_1_1, NETCONF
 from backplane.netconf.parsing import MessageParser, parse_small, parse_xml
 from backplane.opflex import messages as opflex
 from backplane.opflex.framing import BadStream, Splitter
-from backplane.yang.cursor import View
+from backplane.yang.data.cursor import View
 from backplane.yang.xpath.place import Budget
 from backplane.yang.xpath.syntax import parse_xpath
 from lfb.forces import messages as forces

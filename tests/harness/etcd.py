@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from backplane.errors import SetupError
 from backplane.tls import Tls
-from cardcage import lab_etcd
+from cardcage.lab import etcd
 from master.redundancy.etcd import Etcd, Unreachable, get
 from master.settings import EtcdSettings
 from tests.harness.chassis import wait_for
@@ -25,7 +25,7 @@ from tests.harness.chassis import wait_for
 def etcd_program():
     """Skips the test if there is none."""
     try:
-        return lab_etcd.program()
+        return etcd.program()
     except SetupError as error:
         pytest.skip(str(error))
 
@@ -56,7 +56,7 @@ class EtcdCluster:
     def __init__(self, root, members=1, tls=False, options=()):
         self._program, self.root = etcd_program(), Path(root)
         self.root.mkdir(parents=True, exist_ok=True)
-        urls = lab_etcd.free_urls(2 * members)
+        urls = etcd.free_urls(2 * members)
         self.urls = [url.replace("http", "https") if tls else url for url in urls[:members]]
         self._peers, self._options = urls[members:], list(options)
         self.processes, self.tls = {}, None

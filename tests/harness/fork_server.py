@@ -20,12 +20,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 
 MODULES = (
-    *("backplane.netconf.ssh_stream", "cardcage.cli", "cardcage.client", "cardcage.documents"),
+    *("backplane.netconf.ssh_stream", "cardcage.cli", "cardcage.client.session", "cardcage.client.documents"),
     *(
-        "cardcage.lab",
+        "cardcage.lab.supervisor",
         "master.server",
-        "subagent.loading",
-        "subagent.loadout",
+        "subagent.modules.loading",
+        "subagent.modules.module_set",
         "elementpath.regex",
         "encodings.idna",
     ),
@@ -136,10 +136,10 @@ class _Schemas:
     """
 
     def __init__(self, reports):
-        from backplane.yang import compiler
+        from backplane.yang.compiler import modules
 
         self._reports, self._seen, self._ready = Path(reports), set(), {}
-        self._compile, compiler.compile_schema = compiler.compile_schema, self._take_or_compile
+        self._compile, modules.compile_schema = modules.compile_schema, self._take_or_compile
 
     def _take_or_compile(self, models):
         key = tuple(models.items())
@@ -162,7 +162,7 @@ class _Schemas:
 
 
 def _parse_ahead():
-    from backplane.yang.sources import OWN, find_models
+    from backplane.yang.schema.sources import OWN, find_models
 
     find_models([*(file.stem for file in OWN.glob("*.yang")), *MODELS])  # which keeps what it parses
     gc.collect()

@@ -1,6 +1,6 @@
 """A master with two simulated cards that also run `cued_module.py`, and an operator who writes rules."""
 
-from cardcage.rule_files import RuleFile, rules_edit
+from cardcage.client.rule_files import RuleFile, rules_edit
 from cardcage.sim_card import sensor_file
 from tests.harness.chassis import wait_for
 from tests.harness.cued_card import MODULE, CuedCard

@@ -1,7 +1,7 @@
 import pytest
 
 from subagent import Module
-from subagent.loadout import bind
+from subagent.modules.module_set import bind
 
 
 @pytest.fixture(scope="session")

@@ -6,11 +6,11 @@ from random import Random
 
 import pytest
 
-from backplane.yang.changes import Change, diff, patch
-from backplane.yang.entries import Entries
-from backplane.yang.json_codec import from_json
+from backplane.yang.data.changes import Change, diff, patch
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.path import Path
-from backplane.yang.tree import EMPTY, Node
 from meta_policy.actions import actions_of, resolve
 from meta_policy.active import Active
 from meta_policy.engine import Engine

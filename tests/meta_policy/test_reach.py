@@ -2,7 +2,7 @@
 
 import pytest
 
-from backplane.yang.json_codec import from_json
+from backplane.yang.encoding.json_codec import from_json
 from meta_policy.actions import actions_of
 from meta_policy.errors import RuleError
 from meta_policy.reach import check_reach

@@ -4,9 +4,9 @@ import json
 
 from backplane.errors import RpcError, SetupError
 from backplane.store import decode_record
-from backplane.yang.changes import patch
-from backplane.yang.full_check import validate_tree
-from backplane.yang.tree import EMPTY
+from backplane.yang.data.changes import patch
+from backplane.yang.data.tree import EMPTY
+from backplane.yang.validation.full_check import validate_tree
 from master.redundancy.journal import EtcdJournal
 from tests.simulation import rack
 from tests.simulation.etcd import PREFIX

@@ -11,19 +11,19 @@ from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
 from backplane.netconf.messages import OK
 from backplane.store import Store
-from backplane.yang.tree import EMPTY
-from master import joining, upkeep
+from backplane.yang.data.tree import EMPTY
+from master.cardlink import joining, supervision
+from master.cards.registry import Registry
 from master.chassis import Chassis
-from master.commits import Commits
-from master.locks import Locks
+from master.commit.commits import Commits
+from master.datastore.locks import Locks
 from master.redundancy.journal import EtcdJournal
 from master.redundancy.peer import Peer
-from master.registry import Registry
 from master.role import Role
-from subagent.handlers import Caller
-from subagent.hardware import Hardware
-from subagent.master_session import MasterSession
-from subagent.steps import Steps
+from subagent.cardlink.master_session import MasterSession
+from subagent.modules.handlers import Caller
+from subagent.runtime.applier import Hardware
+from subagent.runtime.queue import Steps
 from tests.simulation import rack
 from tests.simulation.etcd import PREFIX, Connection
 from tests.simulation.wire import connect
@@ -106,8 +106,8 @@ class Master(_Process):
             await joining.remember(self.chassis, card, card.record)
             card.joined = True
             if self.world.has_keep_alives:
-                upkeeping.start(upkeep.watch(card, link, CARD_TIMEOUT))
-            upkeeping.start(upkeep.keep_in_sync(card, self.commits))
+                upkeeping.start(supervision.watch(card, link, CARD_TIMEOUT))
+            upkeeping.start(supervision.keep_in_sync(card, self.commits))
             return managed.write(managed.Joined("", "", 0))
 
         link = Link(end, answer, lambda _: None, lambda: rack.schema().namespaces)

@@ -3,11 +3,11 @@
 from functools import cache
 from pathlib import Path as File
 
-from backplane.yang.changes import Change
+from backplane.yang.data.changes import Change
+from backplane.yang.data.tree import as_entries, lookup
 from backplane.yang.path import Path, Step
-from backplane.yang.tree import as_entries, lookup
 from subagent import Module
-from subagent.loadout import bind
+from subagent.modules.module_set import bind
 
 CARDS = ("lc1", "lc2", "lc3")
 BUDGET = 100

@@ -5,10 +5,10 @@ import asyncio
 import pytest
 
 from backplane.store import Store
-from backplane.yang.validation import Footprint
-from master.agents import Card
-from master.commit_protocol import Answer, Commit, Step
-from master.participants import CardPart
+from backplane.yang.validation.incremental import Footprint
+from master.cards.agents import Card
+from master.commit.participants import CardPart
+from master.commit.protocol import Answer, Commit, Step
 from master.redundancy import journal
 from master.redundancy.etcd import created_at
 from tests.simulation.checker import Checker

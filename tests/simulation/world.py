@@ -12,13 +12,14 @@ import pytest
 
 from backplane import store
 from backplane.errors import RpcError
-from backplane.yang.changes import patch
-from master import agents, history
-from master.agents import CardRecord, Origin, State
-from master.planning import Request
+from backplane.yang.data.changes import patch
+from master.cards import agents
+from master.cards.agents import CardRecord, Origin, State
+from master.commit.planning import Request
+from master.datastore import history
 from master.redundancy import journal, peer
-from subagent import steps
-from subagent.master_session import data_regions
+from subagent.cardlink.master_session import data_regions
+from subagent.runtime import queue
 from tests.simulation import rack
 from tests.simulation.checker import Checker
 from tests.simulation.etcd import PREFIX, MemoryEtcd, TimerLease
@@ -158,7 +159,7 @@ def _stand_in(patches, loop):
     no_thread = SimpleNamespace(start=lambda: None)
     patches.setattr(journal, "time", clock)
     patches.setattr(agents, "time", SimpleNamespace(monotonic=loop.time))
-    patches.setattr(steps, "time", SimpleNamespace(monotonic=lambda: 1000 + loop.time()))  # another host's
+    patches.setattr(queue, "time", SimpleNamespace(monotonic=lambda: 1000 + loop.time()))  # another host's
     patches.setattr(peer, "threading", SimpleNamespace(Thread=lambda **_: no_thread, Event=threading.Event))
     patches.setattr(peer, "Lease", TimerLease)
     patches.setattr(history, "timestamp", lambda: "2000-01-01T00:00:00Z")

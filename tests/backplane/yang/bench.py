@@ -4,11 +4,11 @@ from functools import cache
 
 from lxml import etree
 
-from backplane.yang.compiler import compile_schema
-from backplane.yang.json_codec import to_json
-from backplane.yang.sources import Model
-from backplane.yang.tree import EMPTY
-from backplane.yang.xml_reader import NETCONF, YANG, Operation, edit_tree
+from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.data.tree import EMPTY
+from backplane.yang.encoding.json_codec import to_json
+from backplane.yang.encoding.xml_reader import NETCONF, YANG, Operation, edit_tree
+from backplane.yang.schema.sources import Model
 
 MAIN = """
 identity animal; identity cat { base animal; }

@@ -9,8 +9,8 @@ import pytest
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from master.settings import HttpSettings, HttpTls
-from master.web import http
-from master.web.http import HttpServer, Request, Response
+from master.transport import http
+from master.transport.http import HttpServer, Request, Response
 from master.web.service import tls_context
 from master.web.site import Site
 from master.web.token import page_token

@@ -1,10 +1,10 @@
 import pytest
 
-from backplane.yang.changes import diff
-from backplane.yang.compiler import compile_schema
-from backplane.yang.json_codec import from_json
+from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.data.changes import diff
+from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.path import Step
-from backplane.yang.sources import find_models
+from backplane.yang.schema.sources import find_models
 from meta_policy.cops import mapping
 from meta_policy.cops.ber import dotted, encode_text
 from meta_policy.cops.objects import Failure

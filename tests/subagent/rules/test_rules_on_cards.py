@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from lxml import etree
 
-from cardcage.rule_files import rules_edit
+from cardcage.client.rule_files import rules_edit
 from tests.harness import REPOSITORY, Refusal, wait_for
 from tests.harness.cued_card import ports
 from tests.harness.cued_module import TOO_FAST

@@ -1,0 +1,1 @@
+"""From YANG texts to a schema."""

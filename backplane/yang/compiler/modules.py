@@ -1,0 +1,316 @@
+"""From YANG texts to a Schema. pyang checks the texts and expands groupings, augments and deviations."""
+
+from __future__ import annotations
+
+import re
+import threading
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from backplane.errors import RpcError, SetupError
+from backplane.yang.compiler.statements import (
+    Features,
+    argument,
+    home,
+    module_named,
+    prefixes_at,
+    problem,
+    qualified,
+    xpath_of,
+)
+from backplane.yang.compiler.type_compiler import compile_type, derivation
+from backplane.yang.schema.nodes import Choice, Kind, ModuleInfo, Must, Schema, SchemaNode, When
+from backplane.yang.schema.sources import Model, Statement, new_context, parse, raise_errors, revision_of
+from backplane.yang.schema.types import Integer, LeafRef, Type, Union
+from backplane.yang.xpath.syntax import Call, Expr, Location, Start
+
+_PYANG = threading.Lock()  # it keeps state in its classes
+_OPERATIONS = (Kind.RPC, Kind.ACTION, Kind.NOTIFICATION)
+_Cases = tuple[tuple[Choice, str], ...]
+
+
+def compile_schema(models: Mapping[str, Model]) -> Schema:
+    """`models` holds one revision of each module, which serves every import of it."""
+    with _PYANG:
+        statements = _validated(models)
+    modules = {name: s for name, s in statements.items() if s.keyword == "module"}
+    for name, model in models.items():
+        if model.implemented and name not in modules:
+            raise SetupError(f"{model.file or name} is a submodule; give the module that includes it")
+    # A module of identities alone has nothing to implement, and its identities are of no use unless it is.
+    implemented = {
+        name
+        for name, module in modules.items()
+        if models[name].implemented
+        or (module.i_identities and not module.i_children and not module.search("augment"))
+    }
+    while True:
+        compiler = _Compiler(models, statements, implemented)
+        if not compiler.needed:
+            return compiler.schema
+        implemented |= compiler.needed
+
+
+def _validated(models: Mapping[str, Model]) -> dict[str, Statement]:
+    context, statements = new_context(), {}
+    for name, model in sorted(models.items()):
+        statement = statements[name] = parse(model.text, model.file or f"{name}.yang")
+        if statement.arg != name:
+            raise problem(statement, f"expected {name} but found {statement.arg}")
+        for link in statement.search("import") + statement.search("include"):
+            link.substmts = [s for s in link.substmts if s.keyword != "revision-date"]
+        if not models.get(argument(statement, "belongs-to") or name, model).implemented:
+            statement.substmts = [s for s in statement.substmts if s.keyword != "deviation"]
+        for deviation in statement.search("deviation"):
+            _replace_added_config(deviation)
+        context.revs[name] = [(revision_of(statement) or "unknown", None)]
+        context.add_parsed_module(statement)
+    try:
+        context.validate()
+    except Exception as error:  # some broken modules make pyang itself fail
+        raise_errors(context)
+        raise SetupError(f"pyang cannot check these YANG modules: {error!r}") from None
+    raise_errors(context)
+    return statements
+
+
+def _replace_added_config(deviation: Statement) -> None:
+    """pyang counts an inherited `config` as present, and so lets it be replaced but never added."""
+    for deviate in deviation.search("deviate"):
+        if deviate.arg == "add" and (config := deviate.search_one("config")):
+            replacement = deviate.copy()
+            replacement.arg, replacement.substmts = "replace", [config]
+            deviate.substmts.remove(config)
+            deviation.substmts.append(replacement)
+
+
+class _Compiler:
+    """One attempt. `needed` names imported modules that must be implemented too (RFC 7950 section 5.6.5)."""
+
+    def __init__(
+        self, models: Mapping[str, Model], statements: Mapping[str, Statement], implemented: set[str]
+    ) -> None:
+        modules = {name: s for name, s in statements.items() if s.keyword == "module"}
+        self.implemented = implemented
+        self.features = Features(modules, models)
+        self.schema = Schema(models, {name: self.describe(name, statements) for name in modules})
+        self.leaves: dict[SchemaNode, Statement] = {}
+        self.linked: set[Type] = set()
+        self.needed = {
+            target
+            for module in statements.values()
+            if module.i_modulename in implemented
+            for keyword in ("augment", "deviation")
+            for target in _targets(module, keyword)
+        } - implemented
+        for name in sorted(implemented):
+            for identity in filter(self.features.allow, modules[name].i_identities.values()):
+                self.schema.identities[f"{name}:{identity.arg}"] = frozenset(_bases(identity))
+            self.add_children(self.schema.root, modules[name])
+        for leaf in self.leaves:
+            self.link(leaf, leaf.type, ())
+            if self.needed:
+                return
+        for leaf, statement in self.leaves.items():
+            leaf.defaults = tuple(self.defaults(leaf, statement))
+
+    def describe(self, name: str, statements: Mapping[str, Statement]) -> ModuleInfo:
+        module = statements[name]
+        deviating = {s.i_modulename for s in statements.values() if name in _targets(s, "deviation")}
+        return ModuleInfo(
+            name=name,
+            revision=revision_of(module),
+            namespace=module.search_one("namespace").arg,
+            prefix=module.i_prefix,
+            version=module.i_version,
+            implemented=name in self.implemented,
+            features=self.features.of(name) if name in self.implemented else (),
+            deviations=tuple(sorted(deviating - {name})),
+            submodules=tuple(n for n, s in statements.items() if s.i_modulename == name and n != name),
+        )
+
+    def add_children(
+        self, parent: SchemaNode, statement: Statement, within: _Cases = (), whens: tuple[When, ...] = ()
+    ) -> None:
+        children = getattr(statement, "i_children", [])
+        keys = getattr(statement, "i_key", None) or []
+        for child in filter(self.exists, [*keys, *(c for c in children if c not in keys)]):
+            conditions = whens + self.whens(child, parent)
+            if child.keyword != "choice":
+                self.add_node(parent, child, within, conditions)
+                continue
+            mandatory, default = argument(child, "mandatory") == "true", argument(child, "default")
+            config = parent.config and child.i_config is not False
+            choice = Choice(child.arg, mandatory, default, config, within, conditions)
+            parent.choices.append(choice)
+            for case in filter(self.exists, child.i_children):
+                choice.cases.setdefault(case.arg, [])
+                self.add_children(
+                    parent, case, (*within, (choice, case.arg)), conditions + self.whens(case, parent)
+                )
+
+    def exists(self, statement: Statement) -> bool:
+        origins = [statement, getattr(statement, "i_augment", None), *getattr(statement, "i_uses", [])]
+        return (
+            statement.i_module.i_modulename in self.implemented
+            and not hasattr(statement, "i_this_not_supported")
+            and all(self.features.allow(origin) for origin in origins if origin is not None)
+        )
+
+    def whens(self, statement: Statement, parent: SchemaNode) -> tuple[When, ...]:
+        augment = getattr(statement, "i_augment", None)
+        found = [(when, True) for when in (augment.search("when") if augment else [])]
+        for when in statement.search("when"):
+            found.append(
+                (when, statement.keyword in ("choice", "case") or getattr(when, "i_origin", "") == "uses")
+            )
+        own = self.schema.namespaces[statement.i_module.i_modulename]
+        return tuple(
+            When(xpath_of(when, self.schema.namespaces, own), on_parent) for when, on_parent in found
+        )
+
+    def musts(self, statement: Statement, namespace: str) -> tuple[Must, ...]:
+        return tuple(
+            Must(
+                xpath_of(must, self.schema.namespaces, namespace),
+                argument(must, "error-message"),
+                argument(must, "error-app-tag"),
+            )
+            for must in statement.search("must")
+        )
+
+    def add_node(
+        self, parent: SchemaNode, statement: Statement, within: _Cases, whens: tuple[When, ...]
+    ) -> None:
+        kind = Kind("anydata" if statement.keyword == "anyxml" else statement.keyword)
+        module = statement.i_module.i_modulename
+        namespace = self.schema.namespaces[module]
+        most = argument(statement, "max-elements") or "unbounded"
+        node = SchemaNode(
+            kind,
+            statement.arg,
+            module,
+            namespace,
+            parent,
+            config=parent.config and kind not in _OPERATIONS and statement.i_config is not False,
+            presence=statement.search_one("presence") is not None,
+            mandatory=argument(statement, "mandatory") == "true",
+            user_ordered=argument(statement, "ordered-by") == "user",
+            min_elements=int(argument(statement, "min-elements") or 0),
+            max_elements=None if most == "unbounded" else int(most),
+            musts=self.musts(statement, namespace),
+            whens=whens,
+            within=within,
+            extensions=frozenset(
+                ":".join(s.keyword) for s in statement.substmts if isinstance(s.keyword, tuple)
+            ),
+            position=len(parent.children),
+        )
+        if kind in _OPERATIONS:
+            parent.operations[node.tag] = node
+            self.add_operation(node, statement)
+            return
+        parent.children[node.member] = parent.by_tag[node.tag] = node
+        parent.by_name.setdefault(node.name, []).append(node)
+        for choice, case in within:
+            choice.cases[case].append(node)
+        self.add_children(node, statement)
+        if kind in (Kind.LEAF, Kind.LEAF_LIST):
+            node.type = compile_type(statement.search_one("type"), self.schema, self.features, namespace)
+            self.leaves[node] = statement
+        if kind is Kind.LEAF_LIST:
+            node.key_names = (".",)
+        elif kind is Kind.LIST:
+            node.key_names = tuple(key.arg for key in statement.i_key or [])
+            node.keys = tuple(node.children[f"{module}:{name}"] for name in node.key_names)
+            below = {id(self.leaves[leaf]): leaf for leaf in node.walk() if leaf.type}
+            node.uniques = tuple(
+                tuple(below[id(leaf)] for leaf in leaves)
+                for _, leaves in getattr(statement, "i_unique", [])
+                if all(id(leaf) in below for leaf in leaves)
+            )
+
+    def add_operation(self, node: SchemaNode, statement: Statement) -> None:
+        if node.kind is Kind.NOTIFICATION:
+            self.add_children(node, statement)
+            return
+        node.output = replace(node, choices=[], children={}, operations={}, by_tag={}, by_name={})
+        for side in statement.i_children:
+            target = node if side.keyword == "input" else node.output
+            target.musts = self.musts(side, node.namespace)
+            self.add_children(target, side)
+
+    def link(self, leaf: SchemaNode, type_: Type | None, trail: tuple[SchemaNode, ...]) -> None:
+        """Give each leafref in a leaf's type its target, and so its base type."""
+        if type_ is None or type_ in self.linked:
+            return
+        if isinstance(type_, Union):
+            for member in type_.members:
+                self.link(leaf, member, trail)
+            type_.prefixed = any(member.prefixed for member in type_.members)
+        elif isinstance(type_, LeafRef):
+            target = None if leaf in trail else self.follow(leaf, type_.xpath.root, (*trail, leaf))
+            if self.needed:
+                return
+            if target is None or target.type is None:
+                raise problem(self.leaves[leaf], f"the path {type_.xpath.text} does not lead to a leaf")
+            self.link(target, target.type, (*trail, leaf))
+            type_.target, type_.base, type_.prefixed = target, target.type, target.type.prefixed
+        self.linked.add(type_)
+
+    def follow(self, leaf: SchemaNode, path: Expr, trail: tuple[SchemaNode, ...]) -> SchemaNode | None:
+        if isinstance(path, Call) and path.name == "deref":
+            via = self.follow(leaf, path.arguments[0], trail)
+            if via is None or not isinstance(via.type, LeafRef):
+                return None
+            self.link(via, via.type, trail)
+            return None if self.needed else via.type.target
+        if not isinstance(path, Location):
+            return None
+        node: SchemaNode | None = self.schema.root if path.start is Start.ROOT else leaf
+        if not isinstance(path.start, Start):
+            node = self.follow(leaf, path.start, trail)
+        for move in path.moves:
+            if node is None or move.axis == "parent":
+                node = node.parent if node else None
+                continue
+            self.needed |= {self.schema.module_of[move.namespace or leaf.namespace]} - self.implemented
+            tag = f"{{{move.namespace}}}{move.name}"
+            enclosing = (n for n in leaf.lineage if n.parent is node and n.tag == tag)  # an operation, maybe
+            node = next(enclosing, None) or node.by_tag.get(tag)
+        return node
+
+    def defaults(self, leaf: SchemaNode, statement: Statement) -> Iterator[str]:
+        assert leaf.type and leaf.parent
+        if leaf.mandatory or leaf.min_elements or leaf in leaf.parent.keys:
+            return
+        if leaf.has_entries and home(statement).i_version == "1" and not statement.search("default"):
+            return  # in YANG 1 a leaf-list does not take its type's default
+        owners = [statement, *(s.i_typedef for s in derivation(statement.search_one("type"))[:-1])]
+        for default in next(filter(None, (owner.search("default") for owner in owners)), []):
+            text = default.arg
+            if isinstance(leaf.type, Integer) and re.fullmatch("[+-]?0(x[0-9a-fA-F]+|[0-7]+)", text):
+                text = str(int(text, 16 if "x" in text else 8))  # only a module may write these
+            prefixes = prefixes_at(default, self.schema.namespaces)
+            if ":" in text and leaf.type.prefixed and (namespace := prefixes.get(text.partition(":")[0])):
+                self.needed |= {self.schema.module_of[namespace]} - self.implemented
+            try:
+                yield leaf.type.parse(text, prefixes)
+            except RpcError as error:
+                if not self.needed:
+                    raise problem(default, f"bad default: {error.message}") from None
+
+
+def _targets(module: Statement, keyword: str) -> set[str]:
+    """The modules on the paths of a module's augments or deviations."""
+    return {
+        module_named(statement, step.strip().rpartition(":")[0])
+        for statement in module.search(keyword)
+        for step in statement.arg.split("/")[1:]
+    }
+
+
+def _bases(identity: Statement) -> Iterator[str]:
+    for base in identity.search("base"):
+        yield qualified(base, base.arg)
+        yield from _bases(base.i_identity)

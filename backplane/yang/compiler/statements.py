@@ -1,0 +1,86 @@
+"""Reading pyang's statements: arguments, prefixes, features and XPath in their own module's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from pyang import syntax
+
+from backplane.errors import RpcError, SetupError
+from backplane.yang.schema.sources import Model, Statement
+from backplane.yang.xpath.syntax import XPath, parse_xpath
+
+
+def argument(statement: Statement, keyword: str) -> str | None:
+    found = statement.search_one(keyword)
+    return None if found is None else str(found.arg)
+
+
+def problem(statement: Statement, message: str) -> SetupError:
+    return SetupError(f"{statement.pos.ref}:{statement.pos.line}: {message}")
+
+
+def home(statement: Statement) -> Statement:
+    """The module or submodule whose text holds `statement`, wherever a `uses` has since copied it."""
+    return getattr(statement, "i_orig_module", None) or statement.top or statement
+
+
+def module_named(statement: Statement, prefix: str) -> str:
+    module = home(statement)
+    if not prefix or prefix == module.i_prefix:
+        return str(module.i_modulename)
+    if prefix not in module.i_prefixes:
+        raise problem(statement, f"the prefix {prefix} is not declared")
+    return str(module.i_prefixes[prefix][0])
+
+
+def qualified(statement: Statement, reference: str) -> str:
+    """`prefix:name` or `name` as `module:name`."""
+    prefix, _, name = reference.rpartition(":")
+    return f"{module_named(statement, prefix)}:{name}"
+
+
+def prefixes_at(statement: Statement, namespaces: Mapping[str, str]) -> dict[str | None, str]:
+    prefixes = ["", home(statement).i_prefix, *home(statement).i_prefixes]
+    return {prefix or None: namespaces[module_named(statement, prefix)] for prefix in prefixes}
+
+
+def xpath_of(statement: Statement, namespaces: Mapping[str, str], default: str) -> XPath:
+    try:
+        return parse_xpath(statement.arg, prefixes_at(statement, namespaces), default)
+    except RpcError as error:
+        raise problem(statement, error.message) from None
+
+
+class Features:
+    """Which features are on (RFC 7950 section 7.20): those chosen, whose own `if-feature` holds."""
+
+    def __init__(self, modules: Mapping[str, Statement], models: Mapping[str, Model]) -> None:
+        self._modules = modules
+        self._models = models
+        for name, module in modules.items():
+            if unknown := set(models[name].features or ()) - set(module.i_features):
+                raise SetupError(
+                    f"{name} has no feature {min(unknown)}; it has {', '.join(module.i_features)}"
+                )
+
+    def of(self, module: str) -> tuple[str, ...]:
+        return tuple(name for name in self._modules[module].i_features if self._on(module, name))
+
+    def allow(self, statement: Statement) -> bool:
+        return all(
+            self._holds(s, syntax.parse_if_feature_expr(s.arg)) for s in statement.search("if-feature")
+        )
+
+    def _on(self, module: str, name: str) -> bool:
+        chosen = self._models[module].features
+        return (chosen is None or name in chosen) and self.allow(self._modules[module].i_features[name])
+
+    def _holds(self, statement: Statement, expression: Any) -> bool:
+        if isinstance(expression, str):
+            return self._on(*qualified(statement, expression).split(":"))
+        operator, left, right = expression
+        if operator == "not":
+            return not self._holds(statement, left)
+        return (all if operator == "and" else any)(self._holds(statement, side) for side in (left, right))

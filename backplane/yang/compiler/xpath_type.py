@@ -1,0 +1,65 @@
+"""The typedef `xpath1.0` (RFC 6991), whose values mean nothing without the prefixes that were in scope."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from backplane.errors import RpcError, shown
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.region import Region, parse_regions
+from backplane.yang.schema.types import Type, module_prefixes
+from backplane.yang.xpath.place import Prefixes
+
+_PREFIX_OR_LITERAL = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.-])([^\W\d][\w.-]*):(?!:)""")
+
+
+@dataclass(eq=False)
+class XPathText(Type):
+    """It is kept with module names as prefixes. With `names_nodes` it is an access rule's path (RFC 8341)."""
+
+    schema: Schema
+    names_nodes: bool
+    prefixed = True
+
+    def parse(self, text: str, prefixes: Prefixes) -> str:
+        def renamed(match: re.Match[str]) -> str:
+            if match[1] is None:
+                return self._identity(match[0], prefixes) if self.names_nodes else match[0]
+            namespace = prefixes.get(match[1]) or self.schema.known_prefixes.get(match[1])
+            if namespace not in self.schema.module_of:
+                raise RpcError(
+                    "invalid-value", f"in {shown(text)}, the prefix {match[1]} names no module here"
+                )
+            return f"{self.schema.module_of[namespace]}:"
+
+        canonical = _PREFIX_OR_LITERAL.sub(renamed, text.strip())
+        if self.names_nodes and canonical != "/":
+            for region in parse_regions(canonical.replace("$USER", "'user'"), module_prefixes(self.schema)):
+                self._require_keys(region)
+        return canonical
+
+    def _identity(self, literal: str, prefixes: Prefixes) -> str:
+        """A key that is an identity has a prefix too."""
+        prefix, _, name = literal[1:-1].partition(":")
+        identity = f"{self.schema.module_of.get(prefixes.get(prefix, ''))}:{name}"
+        return f"'{identity}'" if identity in self.schema.identities else literal
+
+    def _require_keys(self, region: Region) -> None:
+        """A write is judged by its path, so a test of any other leaf would silently never match."""
+        node = self.schema.root
+        for selector in region.selectors:
+            found = node.named(selector.namespace, selector.name)
+            if len(found) != 1:  # an action, or a plain sub-agent's data
+                return
+            node = found[0]
+            for match in selector.matches:
+                if match.key not in node.key_names:
+                    raise RpcError("invalid-value", f"in {region}, {match.key} is not a key of {node.name}")
+
+    def to_xml(self, text: str) -> tuple[str, Mapping[str, str]]:
+        namespaces = self.schema.namespaces
+        return text, {
+            name: namespaces[name] for name in _PREFIX_OR_LITERAL.findall(text) if name in namespaces
+        }

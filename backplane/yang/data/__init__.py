@@ -1,0 +1,1 @@
+"""The immutable data tree: walking it, editing it, comparing it and dividing it."""

@@ -1,0 +1,85 @@
+"""The data tree. It is immutable, so a snapshot is a reference.
+
+A leaf is its canonical text, with module names as prefixes; anydata is its XML. Nodes hold names and no
+schema objects, so data outlives a change of schema. A container without `presence` exists only while it
+has members, and a list only while it has entries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+from backplane.yang.data.entries import Entries
+from backplane.yang.path import Step, Steps
+
+Notes: TypeAlias = Mapping[str, Mapping[str, str]]
+
+
+class Node:
+    """The root, a container or a list entry.
+
+    `notes` are RFC 7952 annotations, by the member that they are on ("" for the node itself); only replies
+    have them. `xml` caches an entry's encoding.
+    """
+
+    __slots__ = ("members", "notes", "xml")
+
+    def __init__(self, members: dict[str, Value], notes: Notes | None = None) -> None:
+        self.members = members
+        self.notes = notes
+        self.xml: str | None = None
+
+
+Entry: TypeAlias = Node | str
+Value: TypeAlias = Node | str | Entries[Entry]
+
+EMPTY = Node({})
+NO_ENTRIES: Entries[Entry] = Entries()
+
+
+def as_node(value: object) -> Node:
+    return value if isinstance(value, Node) else EMPTY
+
+
+def as_entries(value: object) -> Entries[Entry]:
+    return value if isinstance(value, Entries) else NO_ENTRIES
+
+
+def bare(step: Step) -> Node:
+    """The node at `step` with nothing but its keys."""
+    return Node(
+        {f"{step.module}:{name}": value for name, value in zip(step.key_names, step.key, strict=False)}
+    )
+
+
+def lookup(root: Node, steps: Steps) -> Value | None:
+    value: Value | None = root
+    for step in steps:
+        value = as_node(value).members.get(step.member)
+        if step.key:
+            value = as_entries(value).get(step.key)
+    return value
+
+
+def overlay(first: Node, second: Node) -> Node:
+    """Both trees in one, at a cost that follows `second`. Where both have a leaf, `first` wins."""
+    if not first.members:
+        return second
+    members = dict(first.members)
+    for member, value in second.members.items():
+        members[member] = _overlaid(members.get(member), value)
+    return Node(members, {**(first.notes or {}), **(second.notes or {})} or None)
+
+
+def _overlaid(first: Value | None, second: Value) -> Value:
+    if isinstance(first, Node) and isinstance(second, Node):
+        return overlay(first, second)
+    if isinstance(first, Entries) and isinstance(second, Entries):
+        return first.updated(
+            {
+                key: overlay(as_node(first.get(key)), entry) if isinstance(entry, Node) else entry
+                for key, entry in second.items()
+            }
+        )
+    return second if first is None else first

@@ -1,0 +1,1 @@
+"""Compiled models: their nodes and types, and the paths and regions that name nodes."""

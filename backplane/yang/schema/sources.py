@@ -1,0 +1,156 @@
+"""YANG source texts: finding them in directories and in pyang's package, with all that they import."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.metadata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pyang import context, error, repository, util, yang_parser
+
+from backplane.errors import SetupError
+from backplane.files import read_text
+
+MAX_MODELS = 2000
+OWN = Path(__file__).parents[2] / "models"
+
+Statement = Any  # pyang's, which has no types
+
+
+@dataclass(frozen=True)
+class Model:
+    """The text of a module or submodule, and how it is used. `features` of None means all of them."""
+
+    name: str
+    revision: str
+    text: str
+    implemented: bool = False
+    features: tuple[str, ...] | None = None
+    file: str = ""  # for messages
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.text.encode()).hexdigest()
+
+    def also_used_as(self, other: Model) -> Model:
+        """This text, implemented if either is, with the features that either implements."""
+        users = [model for model in (self, other) if model.implemented]
+        features = None
+        if users and all(model.features is not None for model in users):
+            features = tuple(sorted({name for model in users for name in model.features or ()}))
+        return replace(self, implemented=bool(users), features=features)
+
+
+def new_context() -> Any:
+    return context.Context(repository.FileRepository("", use_env=False))
+
+
+def raise_errors(pyang_context: Any) -> None:
+    problems = [
+        f"{position.ref}:{position.line}: {' '.join(error.err_to_str(tag, arguments).split())}"
+        for position, tag, arguments in pyang_context.errors
+        if error.is_error(error.err_level(tag))
+    ]
+    if problems:
+        raise SetupError(problems[0] + (f" (and {len(problems) - 1} more)" if problems[1:] else ""))
+
+
+# What was parsed only to find its imports. The compiler alters statements, so each can serve it once.
+_unused: dict[tuple[str, str], Statement] = {}
+_MAX_UNUSED = 256
+
+
+def parse(text: str, file: str) -> Statement:
+    if (spare := _unused.pop((text, file), None)) is not None:
+        return spare
+    pyang_context = new_context()
+    try:
+        # pyang drops a last line that has no end.
+        statement = yang_parser.YangParser().parse(pyang_context, file, text + "\n")
+    except RecursionError:
+        raise SetupError(f"{file}: statements are nested too deeply") from None
+    raise_errors(pyang_context)
+    if statement is None or statement.keyword not in ("module", "submodule") or not statement.arg:
+        raise SetupError(f"{file}:1: this is not a YANG module")
+    return statement
+
+
+def revision_of(statement: Statement) -> str:
+    return str(util.get_latest_revision(statement)).replace("unknown", "")
+
+
+@cache
+def shipped() -> dict[str, Path]:
+    """The IETF and IANA modules that come with pyang."""
+    files = importlib.metadata.files("pyang") or []
+    return {file.stem: Path(str(file.locate())).resolve() for file in files if file.suffix == ".yang"}
+
+
+def find_models(
+    wanted: Iterable[str | Path],
+    directories: Sequence[Path] = (),
+    features: Mapping[str, Sequence[str]] | None = None,
+    beside: Sequence[Path] = (),
+) -> dict[str, Model]:
+    """The modules `wanted` (names or files), as implemented, and all that they import or include.
+
+    A name is looked for next to the wanted files and in `beside`, then anywhere under `directories`, then
+    among our own and pyang's.
+    """
+    wanted = [Path(w) if str(w).endswith(".yang") or "/" in str(w) else w for w in wanted]
+    finder = _Finder([*(w.parent for w in wanted if isinstance(w, Path)), *beside], directories)
+    for item in sorted(wanted, key=lambda item: not isinstance(item, Path)):
+        model = finder.read(item if isinstance(item, Path) else finder.locate(item, "", ""))
+        finder.models[model.name] = replace(model, implemented=True)
+    finder.follow_imports()
+    for name, chosen in (features or {}).items():
+        if name not in finder.models:
+            raise SetupError(f"features are given for {name}, which is not among the modules")
+        finder.models[name] = replace(finder.models[name], implemented=True, features=tuple(sorted(chosen)))
+    return finder.models
+
+
+class _Finder:
+    def __init__(self, beside: Sequence[Path], directories: Sequence[Path]) -> None:
+        self.models: dict[str, Model] = {}
+        self._imports: list[Statement] = []
+        self._files: dict[str, list[Path]] = {}
+        for directory in directories:
+            if not directory.is_dir():
+                raise SetupError(f"the YANG directory {directory} does not exist")
+        for found in [*(d.glob("*.yang") for d in beside), *(d.rglob("*.yang") for d in directories)]:
+            for file in sorted(found, key=lambda file: file.stem, reverse=True):  # the newest revision first
+                self._files.setdefault(file.stem.partition("@")[0], []).append(file)
+
+    def locate(self, name: str, revision: str, needed_at: str) -> Path:
+        files = self._files.get(name, []) + [
+            file for file in (OWN / f"{name}.yang", shipped().get(name)) if file and file.is_file()
+        ]
+        if not files:
+            raise SetupError(f"{needed_at}cannot find the YANG module {name}; give its file or its directory")
+        return next((file for file in files if file.stem == f"{name}@{revision}"), files[0])
+
+    def read(self, file: Path) -> Model:
+        if len(self.models) >= MAX_MODELS:
+            raise SetupError(f"more than {MAX_MODELS} YANG modules are needed")
+        text = read_text(file)
+        statement = parse(text, str(file))
+        if len(_unused) < _MAX_UNUSED:
+            _unused[text, str(file)] = statement
+        self._imports += statement.search("import") + statement.search("include")
+        return Model(statement.arg, revision_of(statement), text, file=str(file))
+
+    def follow_imports(self) -> None:
+        while self._imports:
+            statement = self._imports.pop(0)
+            if statement.arg and statement.arg not in self.models:
+                date = statement.search_one("revision-date")
+                place = f"{statement.pos.ref}:{statement.pos.line}: "
+                model = self.read(self.locate(statement.arg, date.arg if date else "", place))
+                if model.name != statement.arg:
+                    raise SetupError(f"{model.file}:1: expected {statement.arg} but found {model.name}")
+                self.models[model.name] = model

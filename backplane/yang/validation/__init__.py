@@ -1,0 +1,1 @@
+"""Whether a tree, or a change to one, keeps its models' constraints."""

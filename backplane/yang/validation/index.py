@@ -1,0 +1,73 @@
+"""Instances by value, so that `unique`, and finding what refers to a node, cost no scan."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from backplane.yang.data.cursor import View
+from backplane.yang.data.tree import Node
+from backplane.yang.path import Steps
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.validation.constraints import Indexer, IndexKey, constraints_of
+
+_Table = dict[IndexKey, Steps | set[Steps]]  # most keys have one instance, and a set for each would be large
+
+
+@dataclass
+class IndexUpdate:
+    """What one change does to the indexes that `schema` has."""
+
+    schema: Schema
+    removed: dict[tuple[str, IndexKey], set[Steps]] = field(default_factory=dict)
+    added: dict[tuple[str, IndexKey], set[Steps]] = field(default_factory=dict)
+
+
+class Index:
+    """The indexes of one tree, which follow it through `update`. Each is built when it is first needed."""
+
+    def __init__(self) -> None:
+        self._tables: dict[str, _Table] = {}
+
+    def clear(self) -> None:
+        self._tables.clear()
+
+    def build(self, schema: Schema, tree: Node) -> None:
+        for indexer in constraints_of(schema).indexers.values():
+            self._table(schema, tree, indexer)
+
+    def _table(self, schema: Schema, tree: Node, indexer: Indexer) -> _Table:
+        if indexer.name not in self._tables:
+            table: _Table = {}
+            for cursor in View(schema, defaults=True).root(tree).below(indexer.context):
+                if key := indexer.key(cursor):
+                    _add(table, key, cursor.steps)
+            self._tables[indexer.name] = table
+        return self._tables[indexer.name]
+
+    def find(self, schema: Schema, tree: Node, indexer: Indexer, key: IndexKey) -> Collection[Steps]:
+        found = self._table(schema, tree, indexer).get(key, set())
+        return found if isinstance(found, set) else (found,)
+
+    def update(self, update: IndexUpdate) -> None:
+        kept_up = constraints_of(update.schema).indexers
+        if not kept_up.keys() >= self._tables.keys():  # built for a schema that came while it was under way
+            self._tables = {name: table for name, table in self._tables.items() if name in kept_up}
+        for (name, key), instances in update.removed.items():
+            table = self._tables.get(name, {})
+            held = table.get(key)
+            if isinstance(held, set):
+                held -= instances
+            if held is not None and (not held or (isinstance(held, tuple) and held in instances)):
+                del table[key]
+        for (name, key), instances in update.added.items():
+            for steps in instances if name in self._tables else ():
+                _add(self._tables[name], key, steps)
+
+
+def _add(table: _Table, key: IndexKey, steps: Steps) -> None:
+    held = table.setdefault(key, steps)
+    if isinstance(held, set):
+        held.add(steps)
+    elif held != steps:
+        table[key] = {held, steps}

@@ -1,0 +1,257 @@
+"""The command line's NETCONF client. It has no way in that another client lacks."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+from lxml.etree import _Element as Element
+from ncclient import NCClientError, manager
+from ncclient.operations import RaiseMode
+from ncclient.transport import AuthenticationError, SSHUnknownHostError
+from ncclient.transport import session as ncclient_session
+
+from backplane.errors import RpcError, SetupError
+from backplane.files import read_text
+from backplane.netconf.get_schema import schema_request
+from backplane.netconf.messages import child, error_in, required
+from backplane.netconf.names import CHASSIS, NETCONF, NOTIFICATION
+from backplane.netconf.parsing import parse_own
+from backplane.yang.data.tree import Node
+from backplane.yang.encoding.json_codec import to_python
+from backplane.yang.encoding.xml_reader import read_xml, split_tag
+from backplane.yang.encoding.xml_text import element, quote
+from backplane.yang.schema.nodes import Schema
+from cardcage.endpoints import Endpoints
+
+CONNECT_SECONDS = 10
+REPLY_SECONDS = 600
+_LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
+
+ncclient_session.TICK = 0.005  # it looks for requests to send only this often; its own 0.1 s would add up
+
+
+@dataclass(frozen=True)
+class Login:
+    """With no `host_key`, the master must be in ~/.ssh/known_hosts."""
+
+    host: str
+    port: int
+    user: str
+    key: Path | None
+    host_key: Path | None
+    password: str | None = field(default=None, repr=False)
+
+
+def _admin(endpoints: Endpoints) -> Login:
+    netconf = endpoints["netconf"]
+    key = Path(netconf["key"])
+    return Login(netconf["host"], netconf["port"], netconf["user"], key, key.with_name("host_key.pub"))
+
+
+def _host_key(file: Path) -> str:
+    words = read_text(file).split()
+    if not (found := [word for word in words if word.startswith("AAAA")]) or "PRIVATE" in words:
+        raise SetupError(f"{file} is not an SSH public key; give a copy of the master's host_key.pub")
+    return found[0]
+
+
+class Client:
+    def __init__(self, master_at: Login | Endpoints) -> None:
+        login = master_at if isinstance(master_at, Login) else _admin(master_at)
+        self.address, self.user = (login.host, login.port), login.user
+        master = f"the master at {login.host} port {login.port}"
+        if login.key and "PRIVATE KEY" not in read_text(login.key):
+            raise SetupError(f"{login.key} is not an SSH private key")
+        try:
+            self._session = manager.connect(
+                host=login.host,
+                port=login.port,
+                username=login.user,
+                key_filename=login.key and str(login.key),
+                password=login.password,
+                hostkey_b64=login.host_key and _host_key(login.host_key),
+                allow_agent=False,
+                look_for_keys=False,
+                timeout=CONNECT_SECONDS,
+            )
+        except SSHUnknownHostError:
+            raise SetupError(
+                f"the host key of {master} is not in {login.host_key or '~/.ssh/known_hosts'}; "
+                "give a copy of its host_key.pub with --host-key"
+            ) from None
+        except AuthenticationError:
+            means = f"the key {login.key}, which must have no passphrase" if login.key else "that password"
+            raise SetupError(f"{master} did not let {login.user} in with {means}") from None
+        except (NCClientError, OSError, ValueError) as error:
+            raise SetupError(f"cannot reach {master}: {error}") from None
+        self._session.raise_mode = RaiseMode.NONE
+        self._session.timeout = REPLY_SECONDS
+        self._session.huge_tree = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._session._session.close()
+
+    def call(self, operation: str) -> Element:
+        """The reply, or its error raised. The default namespace of `operation` is NETCONF's."""
+        request = parse_own(f'<rpc xmlns="{NETCONF}">{operation}</rpc>')[0]
+        try:
+            answer = parse_own(self._session.dispatch(request).xml)
+        except (NCClientError, OSError) as error:
+            raise SetupError(f"lost the master: {error}") from None
+        if refusal := error_in(answer, Schema({}, {})):
+            raise refusal
+        return answer
+
+    def rpc(
+        self, namespace: str, operation: str, given: Iterable[tuple[str, object]], card: str = ""
+    ) -> Element:
+        start = f"{operation} xmlns={quote(namespace)}" + (f" card={quote(card)}" if card else "")
+        return self.call(f"<{start}>{''.join(element(*leaf) for leaf in given)}</{operation}>")
+
+    def get(self, selection: str, *, state: bool = False) -> Element:
+        request = (
+            f"<get>{selection}</get>"
+            if state
+            else f"<get-config><source><running/></source>{selection}</get-config>"
+        )
+        return required(self.call(request), "data")
+
+    def values(self, model: str, selection: str, *, state: bool = False) -> dict[str, Any]:
+        """Data of one of our own models, as Python values."""
+        schema, data = own_schema(model), self.get(f"<filter>{selection}</filter>", state=state)
+        values: dict[str, Any] = to_python(schema.root, own_data(schema, data))
+        return values
+
+    def edit(self, config: str, target: str = "running") -> None:
+        self.call(f"<edit-config><target><{target}/></target><config>{config}</config></edit-config>")
+
+    @contextmanager
+    def _own_candidate(self) -> Iterator[None]:
+        """The lock is refused while the candidate holds changes, so a commit within has only ours."""
+        self.call("<lock><target><candidate/></target></lock>")
+        try:
+            yield
+        finally:
+            with suppress(SetupError, RpcError):  # the session's end unlocks and discards too, only later
+                self.call("<unlock><target><candidate/></target></unlock>")
+
+    def edit_until_confirmed(self, config: str, seconds: int, token: str) -> None:
+        """A confirmed commit that outlives this session (RFC 6241 section 8.4)."""
+        terms = element("confirm-timeout", seconds) + element("persist", token)
+        with self._own_candidate():
+            self.edit(config, "candidate")
+            self.call(f"<commit><confirmed/>{terms}</commit>")
+
+    def confirm(self, token: str) -> None:
+        with self._own_candidate():
+            self.call(f"<commit>{element('persist-id', token)}</commit>")
+
+    def cancel(self, token: str) -> None:
+        self.call(f"<cancel-commit>{element('persist-id', token)}</cancel-commit>")
+
+    def subscribe(self, xpath: str | None) -> None:
+        selection = f'<filter type="xpath" select={quote(xpath)}/>' if xpath else ""
+        self.call(f'<create-subscription xmlns="{NOTIFICATION}">{selection}</create-subscription>')
+
+    def notifications(self) -> Iterator[Element]:
+        while True:
+            if taken := self._session.take_notification(block=True, timeout=0.5):
+                yield parse_own(taken.notification_xml)
+            elif not self._session.connected:
+                raise SetupError("lost the master")
+
+    def output(self, model: str, operation: str, content: str = "") -> dict[str, Any]:
+        """Call an RPC of one of our own models, and give its output as Python values."""
+        schema = own_schema(model)
+        namespace = schema.namespaces[model]
+        answer = self.call(f"<{operation} xmlns={quote(namespace)}>{content}</{operation}>")
+        node = schema.root.operations[f"{{{namespace}}}{operation}"].output
+        if node is None or child(answer, "ok") is not None:
+            return {}
+        values: dict[str, Any] = to_python(node, read_xml(schema, node, answer))
+        return values
+
+    def try_edit(self, config: str) -> dict[str, Any]:
+        return self.output("cardcage-chassis", "try-edit", f'<config xmlns="{NETCONF}">{config}</config>')
+
+    def status(self) -> dict[str, Any]:
+        data = self.get(f'<filter><cardcage xmlns="{CHASSIS}"/></filter>', state=True)
+        pre_provisioned = {
+            c.findtext("{*}name")
+            for c in data.iterfind("{*}cardcage/{*}card")
+            if c.findtext("{*}pre-provision") == "true"
+        }
+        agents = [
+            _sub_agent(agent, pre_provisioned)
+            for agent in data.iterfind("{*}cardcage/{*}status/{*}sub-agent")
+        ]
+        masters = [
+            {name: master.findtext(f"{{*}}{name}", "") for name in ("name", "address", "role", "problem")}
+            for master in data.iterfind("{*}cardcage/{*}status/{*}master")
+        ]
+        return {
+            "domain": data.findtext("{*}cardcage/{*}status/{*}domain"),
+            "masters": masters,
+            "sub-agents": agents,
+        }
+
+    def schema(self) -> Schema:
+        """The master's, compiled here: JSON cannot be read or written without it."""
+        from backplane.yang.compiler.modules import compile_schema
+        from backplane.yang.schema.sources import Model
+
+        def model(entry: Element, *, implemented: bool) -> Model:
+            name = entry.findtext("{*}name", "")
+            text = required(self.call(schema_request(name)), "data").text or ""
+            features = tuple(f.text or "" for f in entry.iterfind("{*}feature")) if implemented else None
+            return Model(name, entry.findtext("{*}revision", ""), text, implemented, features)
+
+        library = self.get(f'<filter><modules-state xmlns="{_LIBRARY}"/></filter>', state=True)
+        models = [
+            model(m, implemented=m.findtext("{*}conformance-type") == "implement")
+            for m in library.iterfind("*/{*}module")
+        ]
+        models += [
+            model(submodule, implemented=False) for submodule in library.iterfind("*/{*}module/{*}submodule")
+        ]
+        return compile_schema({model.name: model for model in models})
+
+
+def _sub_agent(status: Element, pre_provisioned: Container[str | None]) -> dict[str, Any]:
+    return {
+        **{name: status.findtext(f"{{*}}{name}", "") for name in ("name", "kind", "state", "problem")},
+        "service": status.findtext("{*}service") == "true",
+        "host": status.findtext("{*}host"),
+        "pending": status.findtext("{*}pending") == "true",
+        "pre-provision": status.findtext("{*}name") in pre_provisioned,
+        "session-id": int(status.findtext("{*}session-id", "0")) or None,
+        "owns": [owned.text for owned in status.iterfind("{*}owns")],
+        "modules": [module.text for module in status.iterfind("{*}module")],
+        "attributes": {
+            a.findtext("{*}name"): a.findtext("{*}value") for a in status.iterfind("{*}attribute")
+        },
+    }
+
+
+@cache
+def own_schema(model: str) -> Schema:
+    from backplane.yang.compiler.modules import compile_schema
+    from backplane.yang.schema.sources import find_models
+
+    return compile_schema(find_models([model]))
+
+
+def own_data(schema: Schema, data: Element) -> Node:
+    """Without what other models have added by augment."""
+    for foreign in [e for e in data.iterdescendants() if split_tag(e)[0] not in schema.module_of]:
+        if (parent := foreign.getparent()) is not None:
+            parent.remove(foreign)
+    return read_xml(schema, schema.root, data)

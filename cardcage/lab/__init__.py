@@ -1,0 +1,1 @@
+"""The lab: a whole chassis on one host."""

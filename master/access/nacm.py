@@ -1,0 +1,282 @@
+"""Who may do what (RFC 8341 section 3.4)."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.netconf.element_place import ElementPlace
+from backplane.store import Store
+from backplane.yang.data.changes import Change
+from backplane.yang.data.cursor import Cursor, View
+from backplane.yang.data.tree import EMPTY, Entry, Node, as_node, bare
+from backplane.yang.encoding.xml_reader import Operation, split_tag
+from backplane.yang.operations import Message, locate
+from backplane.yang.path import Path, Step, Steps
+from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
+from backplane.yang.schema.region import Selector
+from backplane.yang.xpath.axes import lineage
+from backplane.yang.xpath.place import Place
+from master.access.plain import first_denied_edit, leaves_readable, possible_actions
+from master.access.rules import NACM, WRITES, AccessRule, Policy, Right, policy_for
+
+_DENY_ALL, _DENY_WRITE = "ietf-netconf-acm:default-deny-all", "ietf-netconf-acm:default-deny-write"
+_DENIED_BY_DEFAULT = ("ietf-netconf:kill-session", "ietf-netconf:delete-config")
+
+
+def _barred(node: SchemaNode) -> frozenset[Right]:
+    """The rights that the model itself denies unless a rule grants them."""
+    if _DENY_ALL in node.extensions:
+        return frozenset(Right)
+    return WRITES if _DENY_WRITE in node.extensions else frozenset()
+
+
+@per_node
+def _barred_below(node: SchemaNode) -> frozenset[Right]:
+    return _barred(node).union(*map(_barred_below, node.children.values()))
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The rules as they stand at one data node: each with the part of its path that is still to match."""
+
+    schema: Schema
+    rules: tuple[tuple[AccessRule, tuple[Selector, ...]], ...]
+    defaults: frozenset[Right]
+    node: SchemaNode | None  # None where the master has no model
+    module: str | None = None
+    selectors: tuple[Selector, ...] = ()  # those that this node was tested against
+
+    def enter(self, place: Place) -> Scope:
+        tag = f"{{{place.namespace}}}{place.name}"
+        node = self.node and (self.node.by_tag.get(tag) or self.node.operations.get(tag))
+        rules = tuple((rule, rest[1:]) for rule, rest in self.rules if not rest or rest[0].selects(place))
+        defaults = self.defaults - _barred(node) if node and node.extensions else self.defaults
+        tested = tuple(rest[0] for _, rest in self.rules if rest)
+        return Scope(self.schema, rules, defaults, node, self.schema.module_of.get(place.namespace), tested)
+
+    def permits(self, right: Right) -> bool:
+        deciding = (
+            rule.permit for rule, rest in self.rules if not rest and rule.concerns(right, self.module)
+        )
+        return next(deciding, right in self.defaults)
+
+    def leads_to(self, right: Right) -> bool:
+        """Whether a rule for something below comes before any that denies this node."""
+        for rule, rest in self.rules:
+            if rest and rule.permit and right in rule.rights:
+                return True
+            if not rest and rule.concerns(right, self.module):
+                break
+        return False
+
+    @property
+    def depends_on_keys(self) -> bool:
+        """Whether a rule names a list entry below."""
+        return any(selector.matches for _, rest in self.rules for selector in rest)
+
+    def permits_all_below(self, right: Right) -> bool:
+        for rule, rest in self.rules:
+            if right in rule.rights and (not rule.permit or (not rest and rule.module == "*")):
+                return rule.permit
+        return right in self.defaults and not (self.node and right in _barred_below(self.node))
+
+
+class Access:
+    """One user's rights, as they were when a request began. With no policy, the user may do anything."""
+
+    def __init__(self, schema: Schema, policy: Policy | None, denials: Counter[str]) -> None:
+        self._schema, self._policy, self._denials = schema, policy, denials
+        self.root: Scope | None = None
+        if policy:
+            rules = (
+                (r, r.region.selectors if r.region else ())
+                for r in policy.rules
+                if r.rpc is None and r.notification is None
+            )
+            self.root = Scope(schema, tuple(rules), policy.defaults, schema.root)
+
+    def _may_use(self, right: Right, namespace: str, name: str) -> bool:
+        """An RPC, or a top-level notification."""
+        assert self._policy
+        module = self._schema.module_of.get(namespace)
+        for rule in self._policy.rules:
+            named = rule.rpc if right is Right.EXEC else rule.notification
+            untyped = (rule.rpc, rule.notification, rule.region) == (None, None, None)
+            if rule.concerns(right, module) and (untyped or named in ("*", name)):
+                return rule.permit
+        node = self._schema.root.operations.get(f"{{{namespace}}}{name}")
+        barred = f"{module}:{name}" in _DENIED_BY_DEFAULT or (node and right in _barred(node))
+        return right in self._policy.defaults and not barred
+
+    def _denied(self, right: Right, what: object, path: Path) -> RpcError:
+        if right is Right.EXEC:
+            self._denials["denied-operations"] += 1
+            return RpcError("access-denied", f"you may not run {what}", path, layer="protocol")
+        self._denials["denied-data-writes"] += 1
+        return RpcError("access-denied", f"you may not {right.value} {what}", path)
+
+    def check_rpc(self, namespace: str, name: str) -> None:
+        if self._policy and not self._may_use(Right.EXEC, namespace, name):
+            module = self._schema.module_of.get(namespace)
+            path = Path((Step("ietf-netconf:rpc"), Step(f"{module}:{name}")) if module else ())
+            raise self._denied(Right.EXEC, name[:80], path)
+
+    def _may_reach(self, operation: Place, right: Right) -> bool:
+        """An action or nested notification needs `right`, and its ancestors must be readable."""
+        assert self.root
+        scope = self.root
+        for place in list(lineage(operation))[-2:0:-1]:
+            scope = scope.enter(place)
+            if not (scope.permits(Right.READ) or scope.leads_to(Right.READ)):
+                return False
+        return scope.enter(operation).permits(right)
+
+    def check_action(self, action: Place) -> None:
+        *_, request = lineage(action)
+        meant = possible_actions(request) if isinstance(request, ElementPlace) else [action]
+        if self.root and not all(self._may_reach(place, Right.EXEC) for place in meant):
+            raise self._denied(Right.EXEC, f"{action.name[:80]} here", Path())
+
+    def may_receive(self, event: Element) -> bool:
+        if self.root is None:
+            return True
+        if event.tag in self._schema.root.by_tag:
+            try:
+                at, node, _ = locate(self._schema, event)
+                allowed = self._may_reach(Message(self._schema, node, at, EMPTY).cursor(), Right.READ)
+            except RpcError:
+                allowed = False
+        elif self._is_plain_data(event):
+            place = ElementPlace(event, ElementPlace(event))
+            allowed = leaves_readable(self.root.enter(place), place)
+        else:
+            allowed = self._may_use(Right.READ, *split_tag(event))
+        self._denials["denied-notifications"] += not allowed
+        return allowed
+
+    def _is_plain_data(self, event: Element) -> bool:
+        """With no model, only a rule's path shows that a notification is inside a data node."""
+        assert self.root
+        return event.tag not in self._schema.root.operations and any(
+            rest and rest[0].names(*split_tag(event)) for _, rest in self.root.rules
+        )
+
+    def _descend(self, steps: Steps, value: Entry | None = None) -> tuple[Scope, Cursor]:
+        assert self.root
+        scope, cursor = self.root, View(self._schema).root(EMPTY)
+        for depth, step in enumerate(steps, 1):
+            node = cursor.schema.children[step.member]
+            if depth == len(steps) and value is not None:
+                content = value
+            else:
+                content = step.key[0] if node.type and step.key else bare(step)
+            cursor = Cursor(cursor.view, node, content, cursor, steps[:depth])
+            scope = scope.enter(cursor)
+        return scope, cursor
+
+    def check_changes(self, changes: Iterable[Change], after: Node) -> None:
+        if self.root is None:
+            return
+        for right, steps, value in self._uses(changes):
+            denied = _first_denied(*self._descend(steps, value), right)
+            if denied and not (right is Right.DELETE and self._is_side_effect(steps, after)):
+                # A replace or a commit reaches nodes that the request does not name.
+                path = self._readable_part(denied.path)
+                raise self._denied(right, path if path == denied.path else f"data under {path}", path)
+
+    def _uses(self, changes: Iterable[Change]) -> Iterator[tuple[Right, Steps, Entry | None]]:
+        for change in changes:
+            steps = change.path.steps
+            if isinstance(change.after, tuple):  # a new order updates the entries that change places
+                node, kept = self._schema.root.at(steps), {*change.before} & {*change.after}
+                old, new = ([key for key in keys if key in kept] for keys in (change.before, change.after))
+                for was, now in zip(old, new, strict=True):
+                    if was != now:
+                        yield Right.UPDATE, (*steps[:-1], node.entry_step(now)), None
+            elif change.after is None:
+                yield Right.DELETE, steps, change.before
+            else:
+                yield Right.CREATE if change.before is None else Right.UPDATE, steps, change.after
+
+    def _readable_part(self, path: Path) -> Path:
+        """`path` as far as its last node that may be read, with nothing hidden above that."""
+        readable = 0
+        for depth in range(1, len(path.steps) + 1):
+            scope, cursor = self._descend(path.steps[:depth])
+            keys = (cursor.child(key) for key in cursor.schema.keys)
+            if scope.permits(Right.READ):
+                if not all(scope.enter(key).permits(Right.READ) for key in keys if key):
+                    break
+                readable = depth
+            elif not scope.leads_to(Right.READ):
+                break
+        return Path(path.steps[:readable])
+
+    def _is_side_effect(self, steps: Steps, after: Node) -> bool:
+        """Removal by a `when` or by another case needs no right (section 3.2.5)."""
+        parent: Cursor | None = View(self._schema, defaults=True).root(after)
+        for step in steps:
+            if parent is None:
+                break
+            node = parent.schema.children[step.member]
+            if parent.unmet(node) or any(
+                parent.chosen(choice) not in (None, case) for choice, case in node.within
+            ):
+                return True
+            parent = parent.child(node, step.key)
+        return False
+
+    def check_plain_edit(self, config: Element, default: Operation) -> None:
+        if self.root and (denied := first_denied_edit(self.root, ElementPlace(config), default.value)):
+            right, place = denied
+            raise self._denied(right, place.name[:80] or "everything", Path())
+
+    def redacted(self, error: RpcError) -> RpcError:
+        """An error can lie in, and its message can quote, data that the user may not read (section 3.4.3)."""
+        if self.root is None or self.root.permits_all_below(Right.READ):
+            return error
+        try:
+            if all(self._readable_part(path).steps == path.steps for path in error.mentions()):
+                return error
+        except KeyError:  # in an operation's own input
+            return error
+        message = "the cause lies in data that you may not read"
+        return RpcError(error.tag, message, layer=error.layer, app_tag=error.app_tag)
+
+
+def _first_denied(scope: Scope, cursor: Cursor, right: Right) -> Cursor | None:
+    if not cursor.schema.implicit and not scope.permits(right):
+        return cursor
+    if scope.permits_all_below(right):
+        return None
+    return next(
+        filter(None, (_first_denied(scope.enter(child), child, right) for child in cursor.children())), None
+    )
+
+
+class AccessControl:
+    """`recovery_user` bypasses the rules (section 3.3.3), so that they can never lock everyone out."""
+
+    def __init__(self, store: Store, recovery_user: str) -> None:
+        self._store = store
+        self._recovery_user = recovery_user
+        self._known: dict[str, Access] = {}
+        self._known_for: tuple[object, object] = (None, None)
+        self.denials = Counter[str]()
+
+    def of(self, user: str) -> Access:
+        schema, nacm = self._store.schema, as_node(self._store.tree.members.get(NACM))
+        if self._known_for != (schema, nacm):
+            self._known, self._known_for = {}, (schema, nacm)
+        if user not in self._known:
+            policy = None if user == self._recovery_user else policy_for(user, schema, nacm)
+            self._known[user] = Access(schema, policy, self.denials)
+        return self._known[user]
+
+
+UNRESTRICTED = Access(Schema({}, {}), None, Counter())

@@ -1,0 +1,204 @@
+"""The master's view of one sub-agent, managed or plain, and asking it something."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+
+from lxml.etree import _Element as Element
+from msgspec import Struct
+
+from backplane.errors import RpcError
+from backplane.netconf.channel import Closed
+from backplane.netconf.link import Label, Link
+from backplane.netconf.managed import RuleLimits
+from backplane.netconf.messages import error_in
+from backplane.netconf.names import CHASSIS
+from backplane.yang.path import Path
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.region import Region
+from lfb import sm
+from master.access.nacm import UNRESTRICTED, Access
+
+_SLOWEST_CLOCK = 0.999  # NTP slews a clock by half as much at most
+
+
+class State(Enum):
+    IN_SYNC = "in-sync"
+    SYNCING = "syncing"
+    OUT_OF_SYNC = "out-of-sync"
+    SILENT = "silent"
+    STANDBY = "standby"
+    ABSENT = "absent"
+
+
+class Unanswered(RpcError):
+    """What the sub-agent did with the request is not known."""
+
+
+class Origin(Struct, frozen=True):
+    """Whose request the master is working on. Session 0 is the master itself."""
+
+    session_id: int = 0
+    user: str = ""
+    message_id: str | None = None
+    host: str | None = None
+    access: Access = UNRESTRICTED
+
+    def labels(self, count: int) -> Iterator[Label | None]:
+        """For the parts of one request: `sequenceid` is added only when it is split (draft section 1.5)."""
+        for number in range(1, count + 1):
+            sequence = str(number) if count > 1 else None
+            yield None if self.message_id is None else Label(self.message_id, str(self.session_id), sequence)
+
+
+@dataclass(frozen=True)
+class CardRecord:
+    """What is remembered of a card while it is away."""
+
+    regions: tuple[Region, ...] = ()
+    models: tuple[str, ...] = ()
+    modules: tuple[str, ...] = ()
+    rpcs: tuple[str, ...] = ()
+    attributes: dict[str, str] = field(default_factory=dict)
+    has_sm: bool = False
+    host: str = ""  # of a virtual card
+    adopted: bool = True  # false until what it offered is stored
+    limits: RuleLimits = field(default_factory=RuleLimits)
+
+    @property
+    def is_service(self) -> bool:
+        """It owns nothing, so nothing is refused in its absence, and it is not worth storing."""
+        return not (self.regions or self.has_sm)
+
+
+class SubAgent:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.session_id = 0
+        self.timeouts = Counter[str]()  # by step
+        self.link: Link | None = None
+        self.registered: list[Region] = []  # in this session
+
+    @property
+    def regions(self) -> Sequence[Region]:
+        """What requests are routed by."""
+        return self.registered
+
+    @property
+    def state(self) -> State:
+        return State.IN_SYNC if self.link and not self.link.closed else State.ABSENT
+
+    @property
+    def reachable(self) -> bool:
+        return self.state not in (State.ABSENT, State.SILENT, State.STANDBY)
+
+    def blame(self, error: RpcError, step: str, verb: str, path: Path | Region | None) -> RpcError:
+        """Say whose error it is, at which step and on which path."""
+        path = error.path or path
+        error.message = f"{self.name} {verb}{f' {path}' if path else ''}: {error.message} (step: {step})"
+        error.path = path if isinstance(path, Path) else None
+        error.info += ((f"{{{CHASSIS}}}card", self.name), (f"{{{CHASSIS}}}step", step))
+        return error
+
+    async def ask(
+        self,
+        body: str,
+        seconds: float,
+        schema: Schema,
+        step: str,
+        label: Label | None = None,
+        path: Path | Region | None = None,
+        link: Link | None = None,
+    ) -> Element:
+        """The reply, if it holds no error. `link` ties the request to one connection."""
+        failed = "failed on" if path else "failed"
+        if link is None and not self.reachable:
+            raise self.blame(Unanswered("operation-failed", f"it is {self.state.value}"), step, failed, path)
+        link = link or self.link
+        assert link
+        try:
+            answer = await link.call(body, seconds, label)
+        except (TimeoutError, Closed) as error:
+            self.timeouts[step] += isinstance(error, TimeoutError)
+            why = str(error) or f"no answer within {seconds:.3g} s"
+            raise self.blame(Unanswered("operation-failed", why), step, failed, path) from None
+        except RpcError as error:
+            raise self.blame(error, step, failed, path) from None
+        if refusal := error_in(answer, schema):
+            verb = "refused" if refusal.tag != "operation-failed" else "failed on" if refusal.path else failed
+            raise self.blame(refusal, step, verb, path)
+        return answer
+
+
+class PlainAgent(SubAgent):
+    """It speaks only the draft: it keeps its own configuration, and is forgotten when it leaves."""
+
+    def __init__(self, name: str, namespaces: frozenset[str]) -> None:
+        super().__init__(name)
+        self.namespaces = namespaces  # from its hello
+
+    def may_answer(self, namespace: str) -> bool:
+        """Whether an RPC in `namespace` can be its: it has announced that namespace, or registered in it."""
+        registered = (selector.namespace for region in self.regions for selector in region.selectors)
+        return namespace in self.namespaces or namespace in registered
+
+
+class Card(SubAgent):
+    def __init__(self, name: str, record: CardRecord | None = None) -> None:
+        super().__init__(name)
+        self.record = record  # None until its first join
+        self.joined = False
+        self.standing_by = False
+        self.silent = False
+        self.problem = ""
+        self.sequence = 0
+        self._clocks: tuple[float, float] | None = None  # its own as last heard, and ours then
+        self.doubts = 0  # counts the reasons to resync, so that one that comes during a resync is not lost
+        self.needs_sync = asyncio.Event()
+        self.needs_sync.set()
+
+    @property
+    def regions(self) -> Sequence[Region]:
+        if self.record is None:
+            return ()
+        return (
+            (*self.record.regions, sm.entry_region(self.name)) if self.record.has_sm else self.record.regions
+        )
+
+    @property
+    def state(self) -> State:
+        if super().state is State.ABSENT:
+            return State.ABSENT
+        if not self.joined:
+            return State.STANDBY if self.standing_by else State.ABSENT
+        if self.silent:
+            return State.SILENT
+        if self.needs_sync.is_set():
+            return State.OUT_OF_SYNC if self.problem else State.SYNCING
+        return State.IN_SYNC
+
+    def heard_clock(self, clock: float) -> None:
+        self._clocks = clock, time.monotonic()
+
+    def clock_in(self, seconds: float) -> float | None:
+        """A time that its clock will have reached in so many seconds, however its rate differs from ours."""
+        if self._clocks is None:
+            return None
+        clock, heard_at = self._clocks
+        return clock + (time.monotonic() - heard_at + seconds) * _SLOWEST_CLOCK
+
+    def doubt(self, problem: str = "") -> None:
+        """The card may not hold its slice."""
+        self.doubts += 1
+        self.problem = problem or self.problem
+        self.needs_sync.set()
+
+    def synced(self, doubts_at_start: int) -> None:
+        if self.doubts == doubts_at_start:
+            self.problem = ""
+            self.needs_sync.clear()

@@ -1,0 +1,1 @@
+"""Changing running, on every card or on none."""

@@ -1,0 +1,202 @@
+"""Confirmed commit (RFC 6241 section 8.4).
+
+A write made while one is pending stores its inverse in the same record, so it rolls back after a crash too.
+No other session may write running meanwhile, since a rollback would lose a commit that was acknowledged.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from backplane.background import Background
+from backplane.errors import RpcError
+from backplane.netconf.messages import bad_element
+from backplane.store import Store
+from backplane.yang.data.changes import diff, patch
+from backplane.yang.data.tree import Node
+from backplane.yang.encoding.packing import pack, unpack
+from master.access.sessions import Session, Sessions
+from master.cards.agents import Origin
+from master.commit.commits import Commits
+from master.commit.planning import Request
+from master.datastore.locks import Locks
+from master.events.builtin import Events
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 1.0
+_KEPT = "confirming"
+_OF_ANOTHER_MASTER = 2**32 - 1  # a session
+
+
+@dataclass(frozen=True)
+class Terms:
+    seconds: int
+    persist: str | None
+
+
+@dataclass(frozen=True)
+class _Pending:
+    origin: Origin
+    persist: str | None
+    timer: asyncio.TimerHandle
+
+
+@dataclass(frozen=True)
+class _Kept:
+    """What another master needs to carry a pending commit on."""
+
+    user: str
+    persist: str | None
+    deadline: float
+
+
+class Confirmation:
+    def __init__(
+        self, store: Store, commits: Commits, locks: Locks, sessions: Sessions, events: Events
+    ) -> None:
+        self._store, self._commits, self._locks = store, commits, locks
+        self._sessions, self._events = sessions, events
+        self._pending: _Pending | None = None
+        self._turn = asyncio.Lock()
+        self._background = Background()
+        sessions.on_end.append(self._session_ended)
+
+    async def write(self, request: Request) -> None:
+        """An edit of running. By the session that has a commit pending, it becomes a part of that."""
+        if self._locks.confirming != request.origin.session_id:
+            await self._commits.commit(request)
+        else:
+            await self._background.shielded(self._write(request))
+
+    async def _write(self, request: Request) -> None:
+        async with self._turn:
+            if self._pending and request.plain_edits:
+                raise RpcError(
+                    "in-use", "a plain sub-agent's data cannot be part of the pending confirmed commit"
+                )
+            await self._commits.commit(replace(request, record=self._inverse) if self._pending else request)
+
+    async def commit(self, request: Request, terms: Terms | None, persist_id: str | None) -> None:
+        """With `terms`, a confirmed commit or a follow-up. Without, a plain or a confirming commit."""
+        if terms is None and persist_id is None and self._locks.confirming is None:
+            await self._commits.commit(request)
+        else:
+            await self._background.shielded(self._commit(request, terms, persist_id))
+
+    async def _commit(self, request: Request, terms: Terms | None, persist_id: str | None) -> None:
+        async with self._turn:
+            origin, earlier = request.origin, self._pending
+            self._check_entitled(origin, persist_id)
+            self._locks.confirming = origin.session_id
+            try:
+                terms = terms and replace(terms, persist=terms.persist or persist_id)
+                if terms:
+                    kept = _Kept(origin.user, terms.persist, time.time() + terms.seconds)
+                    await self._commits.commit(replace(request, record=self._inverse, facts={_KEPT: kept}))
+                else:
+                    await self._commits.commit(replace(request, facts=self._forgetting()))
+                self._become(origin, terms)
+            finally:
+                self._locks.confirming = self._pending.origin.session_id if self._pending else None
+            if terms or earlier:
+                event = "complete" if terms is None else "extend" if earlier else "start"
+                self._events.confirmed_commit(origin, event, terms.seconds if terms else None)
+            if terms and origin.session_id not in self._sessions.open:
+                self._abandoned(origin.session_id)
+
+    async def cancel(self, origin: Origin, persist_id: str | None) -> None:
+        async def cancel() -> None:
+            async with self._turn:
+                self._check_entitled(origin, persist_id)
+                if self._pending is None:
+                    raise RpcError("operation-failed", "no confirmed commit is pending", layer="protocol")
+                await self._roll_back(origin)
+                self._events.confirmed_commit(origin, "cancel")
+
+        await self._background.shielded(cancel())
+
+    def _check_entitled(self, origin: Origin, persist_id: str | None) -> None:
+        pending = self._pending
+        if persist_id is not None and (pending is None or pending.persist != persist_id):
+            raise bad_element("persist-id", "no pending commit has this persist-id")
+        if (
+            pending
+            and persist_id is None
+            and (pending.persist or pending.origin.session_id != origin.session_id)
+        ):
+            whose = "; give its persist-id" if pending.persist else f" in session {pending.origin.session_id}"
+            raise RpcError("in-use", f"a confirmed commit is pending{whose}", layer="protocol")
+
+    def _become(self, origin: Origin, terms: Terms | None) -> None:
+        if self._pending:
+            self._pending.timer.cancel()
+        self._pending = None
+        if terms:
+            timer = asyncio.get_running_loop().call_later(terms.seconds, self._give_up, "timeout")
+            self._pending = _Pending(origin, terms.persist, timer)
+
+    def _session_ended(self, session: Session) -> None:
+        self._abandoned(session.id)
+
+    def _abandoned(self, session_id: int) -> None:
+        if self._pending and self._pending.origin.session_id == session_id and not self._pending.persist:
+            self._give_up("cancel")
+
+    def _give_up(self, event: str) -> None:
+        async def keep_trying(pending: _Pending | None) -> None:
+            while pending and self._pending is pending:
+                try:
+                    async with self._turn:
+                        if self._pending is pending:
+                            await self._roll_back(Origin())
+                            self._events.confirmed_commit(pending.origin, event)
+                except RpcError as error:
+                    log.error("cannot roll the confirmed commit back yet: %s", error)
+                    await asyncio.sleep(_RETRY_SECONDS)
+
+        self._background.start(keep_trying(self._pending))
+
+    def _inverse(self, before: Node, after: Node) -> Mapping[str, object]:
+        number = len(self._store.facts("undo", str))
+        return {f"undo/{number:09}": pack(diff(self._store.schema.root, after, before)).decode()}
+
+    def _forgetting(self) -> Mapping[str, object]:
+        names = [f"undo/{number}" for number in self._store.facts("undo", str)]
+        return dict.fromkeys(names + [_KEPT] * bool(self._store.fact(_KEPT, _Kept)))
+
+    async def resume(self, after_failover: bool) -> None:
+        """Only a commit with a persist-id outlives its session, and none outlives a lone master."""
+        kept = self._store.fact(_KEPT, _Kept)
+        if not (after_failover and kept and kept.persist and kept.deadline > time.time()):
+            await self._roll_back(Origin())
+            return
+        terms = Terms(math.ceil(kept.deadline - time.time()), kept.persist)
+        self._become(Origin(_OF_ANOTHER_MASTER, kept.user), terms)
+        self._locks.confirming = _OF_ANOTHER_MASTER
+
+    def suspend(self) -> None:
+        """What is pending is now another master's to see through."""
+        self._become(Origin(), None)
+        self._locks.confirming = None
+
+    async def _roll_back(self, origin: Origin) -> None:
+        """Undo what is stored as unconfirmed, which at a start is what the last run left."""
+
+        def undo(tree: Node) -> Node:
+            for _, packed in sorted(self._store.facts("undo", str).items(), reverse=True):
+                tree = patch(self._store.schema.root, tree, unpack(packed))
+            return tree
+
+        if facts := self._forgetting():
+            await self._commits.force(Request(origin, undo, facts=facts))
+        self._become(origin, None)
+        self._locks.confirming = None
+
+    async def settle(self, seconds: float | None) -> None:
+        await self._background.wait(seconds)

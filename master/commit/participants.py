@@ -1,0 +1,144 @@
+"""What the steps of a commit are for a managed card, and for a plain sub-agent."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Protocol
+
+import msgspec
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.netconf import managed
+from backplane.netconf.link import Label, Link
+from backplane.netconf.messages import child
+from backplane.netconf.subtree import filter_for
+from backplane.yang.data.changes import Change, diff
+from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.encoding.packing import pack
+from backplane.yang.encoding.xml_reader import split_tag
+from backplane.yang.schema.nodes import Schema
+from master.cards.agents import Card, SubAgent
+from master.cards.plain_edits import PlainEdit, write_back
+from master.commit.protocol import Step
+
+BYTES_PER_TIMEOUT = 1 << 20  # a step's deadline grows by the card time-out for each such amount of change
+
+
+class Participant(Protocol):
+    @property
+    def agent(self) -> SubAgent: ...
+
+    async def take(self, step: Step, label: Label | None, ahead: bool) -> float | None:
+        """With `ahead`, a check may be applied too. If it was, this gives the seconds that the apply took."""
+
+
+class CardPart:
+    """A card that is not known to be in sync gets `whole_slice`, and works out the difference itself."""
+
+    def __init__(
+        self,
+        card: Card,
+        changes: Sequence[Change],
+        whole_slice: Node | None,
+        schema: Schema,
+        timeout: float,
+        on_loaded: Callable[[Card, Link | None, managed.Join], Awaitable[Node | None]],
+        cause: managed.Cause,
+        previewing: bool = False,
+    ) -> None:
+        self._cause, self._previewing = cause, previewing
+        self.preview: managed.Preview | None = None
+        self.agent = card
+        self.doubts_at_start = card.doubts
+        self._link = card.link
+        self._schema, self._timeout, self._on_loaded = schema, timeout, on_loaded
+        self._changes = changes
+        self._path = changes[0].path if changes else None
+        self._prepare(whole_slice)
+
+    def _prepare(self, whole_slice: Node | None) -> None:
+        self.whole = whole_slice is not None
+        self.agent.sequence += 1
+        self._sequence = self.agent.sequence
+        self._packed = pack(
+            self._changes if whole_slice is None else diff(self._schema.root, EMPTY, whole_slice)
+        )
+        weight = len(self._packed) + sum(256 for change in self._changes if change.after is None)
+        self._seconds = self._timeout * (1 + weight // (BYTES_PER_TIMEOUT // 8) / 8)
+
+    def _ask(self, operation: msgspec.Struct, step: str, label: Label | None) -> Awaitable[Element]:
+        return self.agent.ask(
+            managed.write(operation), self._seconds, self._schema, step, label, self._path, self._link
+        )
+
+    def _check(self, ahead: bool) -> managed.Check:
+        # A card that was frozen, or cut off, must not apply what the operator has been told has failed.
+        apply_by = self.agent.clock_in(self._seconds / 2) if ahead else None
+        changes = msgspec.Raw(self._packed)
+        return managed.Check(
+            self._sequence, self._seconds, self.whole, changes, self._previewing, self._cause, apply_by
+        )
+
+    async def take(self, step: Step, label: Label | None, ahead: bool) -> float | None:
+        if step is not Step.CHECK:
+            operation = managed.Apply if step is Step.APPLY else managed.Undo
+            await self._ask(operation(self._sequence, self._cause), step.value, label)
+            return None
+        applied, brought = self._heard(await self._ask(self._check(ahead), "check", label))
+        if brought is not None:
+            try:
+                join = managed.read(brought, managed.Join)
+                whole_slice = await self._on_loaded(self.agent, self._link, join)
+            except RpcError as error:
+                raise self.agent.blame(error, step.value, "cannot take", self._path) from None
+            if whole_slice is not None:
+                self._prepare(whole_slice)
+                self._heard(await self._ask(self._check(ahead=False), "check", label))
+        return applied
+
+    def _heard(self, answer: Element) -> tuple[float | None, Element | None]:
+        applied = brought = None
+        for told in answer:
+            match split_tag(told)[1]:
+                case "checked":
+                    checked = managed.read(told, managed.Checked)
+                    self.agent.heard_clock(checked.clock)
+                    applied = checked.applied
+                case "preview":
+                    self.preview = managed.read(told, managed.Preview)
+                case "join":
+                    brought = told
+        return applied, brought
+
+    async def confirm(self) -> None:
+        await self._ask(managed.Confirm(), "confirm", None)
+
+
+class PlainPart:
+    """The draft has no check and no undo. So its data is read first, and written back after a failure."""
+
+    def __init__(self, edit: PlainEdit, alone: bool, schema: Schema, timeout: float) -> None:
+        self.agent = edit.agent
+        self._edit = edit
+        self._alone = alone  # then nothing can fail elsewhere, and the edit is only forwarded
+        self._schema = schema
+        self._timeout = timeout
+        self._earlier: Element | None = None
+
+    async def take(self, step: Step, label: Label | None, ahead: bool) -> None:
+        async def ask(body: str) -> Element:
+            return await self.agent.ask(
+                body, self._timeout, self._schema, step.value, label, self._edit.regions[0]
+            )
+
+        if step is Step.APPLY:
+            await ask(self._edit.request)
+        elif step is Step.CHECK and not self._alone:
+            wanted = filter_for(self._edit.regions).xml(self._schema)
+            self._earlier = child(
+                await ask(f"<get-config><source><running/></source>{wanted}</get-config>"), "data"
+            )
+        elif step is Step.UNDO and self._earlier is not None:
+            for request in write_back(self._edit, self._earlier):
+                await ask(request)

@@ -1,0 +1,239 @@
+"""Working a commit out: its changes, whether they are allowed and valid, and which cards they concern."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.netconf.managed import Preview
+from backplane.store import Store
+from backplane.yang.data.changes import Change, diff, patch
+from backplane.yang.data.slices import Slices
+from backplane.yang.data.tree import EMPTY, Node, lookup
+from backplane.yang.encoding.xml_reader import names_only
+from backplane.yang.path import Step
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.validation.incremental import Footprint, validate_changes
+from backplane.yang.validation.index import Index, IndexUpdate
+from lfb import sm
+from master.cards import sm_tables
+from master.cards.agents import Card, CardRecord, Origin
+from master.cards.plain_edits import PlainEdit
+from master.cards.registry import Registry
+from master.cards.rule_shares import RuleShares, runs_rules
+from master.commit.projection import Outlook
+from master.commit.reservations import SCHEMA, Reservation, Reservations
+from master.commit.rule_checks import RuleCheck
+from master.datastore.locks import Datastore, Locks
+from meta_policy import rules
+
+_RULES = "rules"  # which cards have which rules and parameters
+
+
+@dataclass(frozen=True)
+class Request:
+    """`edit` gives the tree that is wanted in place of the one that it is given. It may be called again."""
+
+    origin: Origin
+    edit: Callable[[Node], Node]
+    plain_edits: Sequence[PlainEdit] = ()
+    check_only: bool = False
+    merged: Element | None = None  # the `config` that `edit` merges, if that is all that it does
+    resync: Card | None = None  # a card to take part even if nothing changes for it
+    from_card: Card | None = None  # a card not to ask, because the change is news of it
+    facts: Mapping[str, object] = field(default_factory=dict)
+    record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees
+    on_stored: Callable[[], None] | None = None
+    on_numbered: Callable[[int], None] | None = None  # once it is in the history
+    goes_through: bool = False  # whichever cards are absent
+    on_checked: Callable[[Sequence[Change], Mapping[str, Preview]], None] | None = None  # with `check_only`
+
+    @property
+    def is_counted(self) -> bool:
+        """A resync or a dry run is no commit to those who read the logs and metrics."""
+        return not self.resync and not self.check_only
+
+
+class Insistence(Enum):
+    NONE = auto()
+    SKIP_ABSENT = auto()
+    STORE_ONLY = auto()
+
+
+@dataclass(eq=False)
+class Plan(Reservation):
+    before: Node = EMPTY
+    tree: Node = EMPTY
+    index_update: IndexUpdate | None = None
+    slices: Slices[Card] | None = None  # what it was routed by
+    present: dict[Card, list[Change]] = field(default_factory=dict)
+    pending: list[Card] = field(default_factory=list)  # not asked now, but resynced
+    managed: set[str] = field(default_factory=set)  # the cards whose SM tables it changes
+    number: int = 0  # in the history, if it changes anything
+    changes_rules: bool = False
+    trimmed: dict[Card, CardRecord | None] = field(default_factory=dict)
+
+
+class Planner:
+    def __init__(
+        self, store: Store, registry: Registry, locks: Locks, reservations: Reservations, index: Index
+    ) -> None:
+        self._store, self._registry, self._locks = store, registry, locks
+        self._reservations, self._index = reservations, index
+        self.shares, self.outlook = RuleShares(), Outlook(store)
+
+    def slice_of(self, card: Card, tree: Node, schema: Schema, slices: Slices[Card]) -> Node:
+        return self.shares.added_to(schema, card, tree, slices.clip(tree, card))
+
+    def work_out(self, request: Request, insistence: Insistence) -> Plan:
+        plan = self._validated(request, insistence)
+        plan.slices = self._registry.slices
+        plan.footprint.reads.add(SCHEMA)
+        plan.managed = sm_tables.touched(plan.changes)
+        if plan.managed:
+            plan.trimmed = sm_tables.trimmed(self._store.schema, plan.tree, self._registry.cards.values())
+        elif self._store.schema.retired and not request.goes_through:
+            self._refuse_retired(plan.changes)
+        self._read_overtaken(request, plan)
+        shares = {request.resync: []} if request.resync else plan.slices.route(plan.changes)
+        self._share_rules(request, insistence, plan, shares)
+        for card, share in shares.items():
+            plan.footprint.claim(card)
+            if card is not request.from_card and plan.trimmed.get(card, card) is not None:
+                self._assign(request, insistence, plan, card, share)
+        for card in plan.trimmed:
+            plan.footprint.claim(card)
+        for edit in request.plain_edits:
+            plan.footprint.claim(edit.agent)
+            plan.forwards = True
+        return plan
+
+    def _share_rules(
+        self, request: Request, insistence: Insistence, plan: Plan, shares: dict[Card, list[Change]]
+    ) -> None:
+        before, tree = plan.before, plan.tree
+        plan.changes_rules = before.members.get(rules.TOP) is not tree.members.get(rules.TOP)
+        if not plan.changes_rules and not plan.managed:
+            return
+        changes = [change for change in plan.changes if change.path.steps[0].member == rules.TOP]
+        plan.footprint.reads.add(_RULES)
+        if any(len(c.path.steps) == 2 or c.path.steps[1].member == rules.RULE for c in changes):
+            plan.footprint.writes.add(_RULES)
+        cards = runs_rules(self._registry.cards.values())
+        concerned = cards if changes else [card for card in cards if card.name in plan.managed]
+        check = RuleCheck(self._store.schema, tree, changes)
+        strict = insistence is Insistence.NONE and not request.from_card and not request.goes_through
+        if strict:
+            check.in_general([card.name for card in cards])
+            check.unplaced([self.shares.of(card, tree) for card in concerned])
+        for card in concerned:
+            share = self.shares.changes_for(card, before, tree, changes)
+            if share:
+                shares.setdefault(card, []).extend(share)
+            loads = (*sm.entry_steps(card.name), Step(f"{sm.MODULE}:lfb-load"))
+            # With other modules it will have another slice, and it reports a rule that does not fit that.
+            if strict and card in shares and lookup(before, loads) is lookup(tree, loads):
+                old, new = self.shares.of(card, before), self.shares.of(card, tree)
+                check.on_card(card, self._registry.slices, old, new)
+
+    def _edited(self, request: Request, tree: Node) -> Node:
+        cards = self._registry.cards
+        if request.from_card:
+            cards = {name: card for name, card in cards.items() if card is not request.from_card}
+        return sm_tables.settled(self._store.schema, tree, request.edit(tree), cards)
+
+    def _validated(self, request: Request, insistence: Insistence) -> Plan:
+        schema, running = self._store.schema, self._store.tree
+        if request.origin.session_id and not request.check_only and insistence is Insistence.NONE:
+            self._locks.check_writable(Datastore.RUNNING, request.origin.session_id)
+        tree = self._edited(request, running)
+        changes = diff(schema.root, running, tree)
+        if insistence is Insistence.NONE:
+            request.origin.access.check_changes(changes, tree)
+        try:
+            valid = validate_changes(schema, self._index, running, tree, changes)
+        except RpcError:
+            if insistence is not Insistence.STORE_ONLY:
+                raise
+            return Plan(Footprint(writes={SCHEMA}), changes, before=running, tree=tree)
+        return Plan(
+            valid.footprint, valid.changes, before=running, tree=valid.tree, index_update=valid.index_update
+        )
+
+    def _refuse_retired(self, changes: Sequence[Change]) -> None:
+        """A model stays compiled after its module is unloaded, so that one commit can bring both back."""
+        for change in changes:
+            if (
+                change.after is not None
+                and (module := change.path.steps[0].module) in self._store.schema.retired
+            ):
+                info = [
+                    ("bad-element", change.path.steps[0].name),
+                    ("bad-namespace", self._store.schema.namespaces[module]),
+                ]
+                raise RpcError("unknown-namespace", f"no card has {module} loaded", change.path, info=info)
+
+    def _assign(
+        self, request: Request, insistence: Insistence, plan: Plan, card: Card, share: list[Change]
+    ) -> None:
+        if card.reachable and insistence is not Insistence.STORE_ONLY:
+            plan.present[card] = share
+        elif (
+            insistence is not Insistence.NONE
+            or request.goes_through
+            or (_pre_provisioned(card, plan.tree) and not request.resync)
+        ):
+            plan.pending.append(card)
+        else:
+            advice = f"it is {card.state.value}; bring it back, or see `cardcage pre-provision {card.name}`"
+            raise card.blame(
+                RpcError("operation-failed", advice), "check", "cannot take", share[0].path if share else None
+            )
+
+    def _read_overtaken(self, request: Request, plan: Plan) -> None:
+        """Part of an edit may change nothing now, but would, or would fail, after the commits under way."""
+        root, held = self._store.schema.root, self._reservations.held
+        landing = [other for other in held if other.changes]
+        if (
+            not landing
+            or not plan.changes
+            or _is_one_leaf(request, plan)
+            or any(plan.footprint.conflicts(other.footprint) for other in held)
+        ):
+            return
+        later = self.outlook.after(landing)
+        try:
+            changes = diff(root, later, self._edited(request, later))
+        except RpcError:  # it cannot follow one of them, and waiting for that one shows whether it lands
+            changes = [c for other in landing if not self._can_follow(request, other) for c in other.changes]
+        for change in changes:
+            prefixes = (change.path.steps[: n + 1] for n in range(len(change.path.steps)))
+            plan.footprint.reads.update(steps for steps in prefixes if not root.at(steps).implicit)
+
+    def _can_follow(self, request: Request, other: Reservation) -> bool:
+        try:
+            self._edited(request, patch(self._store.schema.root, self._store.tree, other.changes))
+        except RpcError:
+            return False
+        return True
+
+
+def _is_one_leaf(request: Request, plan: Plan) -> bool:
+    """The usual edit gives one leaf another value. It has no other part, so its footprint is complete."""
+    if request.merged is None or len(plan.changes) != 1 or plan.managed:
+        return False
+    (change,) = plan.changes
+    is_value = isinstance(change.before, str) and isinstance(change.after, str)
+    return is_value and names_only(request.merged, change.path.steps)
+
+
+def _pre_provisioned(card: Card, tree: Node) -> bool:
+    entry = Step("cardcage-chassis:card", (card.name,), ("name",))
+    return (
+        lookup(tree, (Step("cardcage-chassis:cardcage"), entry, Step("cardcage-chassis:pre-provision")))
+        == "true"
+    )

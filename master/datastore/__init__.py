@@ -1,0 +1,1 @@
+"""What is kept beside running: the candidate, locks, history and models."""

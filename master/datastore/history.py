@@ -1,0 +1,113 @@
+"""Who changed what, and when. A commit stores its inverse in the same write as itself."""
+
+from __future__ import annotations
+
+from bisect import insort
+from collections.abc import Mapping, Sequence
+
+from msgspec import Struct
+
+from backplane.errors import RpcError
+from backplane.netconf.messages import timestamp
+from backplane.store import Store
+from backplane.yang.data.changes import Change, diff, inverse, patch
+from backplane.yang.data.tree import Node
+from backplane.yang.encoding.listing import shown_path
+from backplane.yang.encoding.packing import pack, unpack
+from master.cards.agents import Origin
+
+MAX_COMMITS = 200
+MAX_BYTES = 32 << 20
+
+
+class Entry(Struct, frozen=True):
+    time: str
+    user: str
+    session: int
+    host: str
+    cards: tuple[str, ...]
+    changes: int
+    summary: str
+    inverse: str  # packed; empty if it was too large to keep
+
+
+class History:
+    """Commits that overlap commute, so the order of their numbers is as good as that of their writes."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.reload()
+
+    def reload(self) -> None:
+        self.entries = {int(n): entry for n, entry in self._store.facts("history", Entry).items()}
+        self._numbers = sorted(self.entries)
+        self._last = max(self.entries, default=0)
+        self._bytes = sum(len(entry.inverse) for entry in self.entries.values())
+
+    def next_number(self) -> int:
+        """A commit that fails uses its number up, since the logs have it."""
+        self._last += 1
+        return self._last
+
+    def entry(
+        self, origin: Origin, cards: list[str], changes: Sequence[Change], before: Node, after: Node
+    ) -> Entry:
+        packed = pack(inverse(self._store.schema.root, before, after, changes))
+        common = changes[0].path.steps
+        for change in changes:
+            while change.path.steps[: len(common)] != common:
+                common = common[:-1]
+        return Entry(
+            timestamp(),
+            origin.user,
+            origin.session_id,
+            origin.host or "",
+            tuple(cards),
+            len(changes),
+            shown_path(self._store.schema.root, common)[:200],
+            packed.decode() if len(packed) <= MAX_BYTES else "",
+        )
+
+    def facts(self, number: int, entry: Entry) -> Mapping[str, Entry | None]:
+        """With the removal of the oldest, to keep within the bounds."""
+        facts: dict[str, Entry | None] = {f"history/{number}": entry}
+        count, size = len(self.entries) + 1, self._bytes + len(entry.inverse)
+        for old in self._numbers:
+            if count <= MAX_COMMITS and size <= MAX_BYTES:
+                break
+            facts[f"history/{old}"] = None
+            count, size = count - 1, size - len(self.entries[old].inverse)
+        return facts
+
+    def stored(self, facts: Mapping[str, Entry | None]) -> None:
+        for name, entry in facts.items():
+            number = int(name.removeprefix("history/"))
+            if gone := self.entries.pop(number, None):
+                self._numbers.remove(number)
+                self._bytes -= len(gone.inverse)
+            if entry:
+                self.entries[number] = entry
+                insort(self._numbers, number)
+                self._bytes += len(entry.inverse)
+
+    def around(self, number: int) -> tuple[Node, Node]:
+        """Running as it was before a commit, and after it."""
+        if number not in self.entries:
+            kept = f"it has {min(self.entries)} to {max(self.entries)}" if self.entries else "it is empty"
+            raise RpcError("invalid-value", f"there is no commit {number} in the history; {kept}")
+        before = after = self._store.tree
+        for later in sorted((n for n in self.entries if n >= number), reverse=True):
+            if not self.entries[later].inverse:
+                raise RpcError("too-big", f"commit {later} was too large for the history to keep its changes")
+            after = before
+            before = patch(self._store.schema.root, after, unpack(self.entries[later].inverse))
+        return before, after
+
+    def changes(self, number: int, backwards: bool = False) -> list[Change]:
+        sides = self.around(number)
+        try:
+            return diff(self._store.schema.root, *(sides[::-1] if backwards else sides))
+        except KeyError as error:
+            raise RpcError(
+                "invalid-value", f"commit {number} changed {error}, which no model has now"
+            ) from None

@@ -1,0 +1,1 @@
+"""The event stream, and the events that the master itself raises."""

@@ -1,0 +1,128 @@
+"""The RPCs of cardcage-history: listing, showing and undoing commits, and backup and restore."""
+
+from __future__ import annotations
+
+import asyncio
+from dataclasses import replace
+from functools import partial
+
+import msgspec
+
+from backplane import backup
+from backplane.errors import RpcError, SetupError
+from backplane.netconf.names import CARD_LOGIN
+from backplane.yang.data.changes import Change, diff, patch
+from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup
+from backplane.yang.encoding.listing import listing, shown_path
+from backplane.yang.schema.types import NOT_XML
+from backplane.yang.validation.compatibility import check_changes_fit, check_tree_fits
+from master.access.accounts import ADMIN, Account
+from master.cards.agents import Origin
+from master.chassis import Chassis
+from master.commit.planning import Request
+from master.management.chassis_rpcs import Members, OwnRpc
+
+
+class HistoryRpcs:
+    def __init__(self, chassis: Chassis) -> None:
+        self._chassis, self._store, self._history = chassis, chassis.store, chassis.commits.history
+        self.handlers: dict[str, OwnRpc] = {
+            "cardcage-history:get-history": self._get_history,
+            "cardcage-history:get-diff": self._get_diff,
+            "cardcage-history:rollback": self._rollback,
+            "cardcage-history:get-backup": self._get_backup,
+            "cardcage-history:restore": self._restore,
+        }
+
+    def _described(self, number: int) -> Members:
+        entry = self._history.entries[number]
+        told = {"number": number, "time": entry.time, "card": entry.cards, "changes": entry.changes}
+        texts = {"user": entry.user, "host": entry.host, "under": NOT_XML.sub("", entry.summary)}
+        return told | {"session-id": entry.session} | {name: text for name, text in texts.items() if text}
+
+    async def _get_history(self, origin: Origin, given: Members) -> Members:
+        return {"commit": [self._described(number) for number in sorted(self._history.entries, reverse=True)]}
+
+    async def _get_diff(self, origin: Origin, given: Members) -> Members:
+        changes = self._history.changes(given["number"])
+        listed = listing(self._store.schema.root, changes, given["limit"])
+        return self._described(given["number"]) | listed.as_output()
+
+    async def _rollback(self, origin: Origin, given: Members) -> Members:
+        number, store = given["number"], self._store
+        before, after = self._history.around(number)
+        inverse = [] if given["with-later"] else self._history.changes(number, backwards=True)
+
+        def undone(tree: Node) -> Node:
+            if given["with-later"]:
+                check_tree_fits(store.schema, before)
+                return patch(store.schema.root, tree, diff(store.schema.root, store.tree, before))
+            check_changes_fit(store.schema, inverse)
+            for change in inverse:
+                self._require_untouched(number, change, after, tree)
+            return patch(store.schema.root, tree, inverse)
+
+        return await self._put_back(Request(origin, undone, goes_through=True))
+
+    def _require_untouched(self, number: int, change: Change, then: Node, now: Node) -> None:
+        root, steps = self._store.schema.root, change.path.steps
+        message = (
+            f"{shown_path(root, steps)} has changed again since commit {number}; undo the later commits too"
+        )
+        if isinstance(change.after, tuple):  # entries that have since been added at the end can stay there
+            order = tuple(as_entries(lookup(now, steps)))
+            if order[: len(change.before)] != change.before and order != change.after:
+                raise RpcError("in-use", message)
+            return
+        held = next((steps[:n] for n in range(len(steps) - 1, 0, -1) if not root.at(steps[:n]).implicit), ())
+        was, present = (
+            patch(root, EMPTY, [Change(change.path, None, lookup(tree, steps))]) for tree in (then, now)
+        )
+        is_orphan = change.after is not None and lookup(now, held) is None
+        if is_orphan or (lookup(now, steps) != change.after and diff(root, was, present)):
+            raise RpcError("in-use", message)
+
+    async def _put_back(self, request: Request) -> Members:
+        numbers: list[int] = []
+        await self._chassis.confirmation.write(replace(request, on_numbered=numbers.append))
+        pending = sorted(self._store.facts("pending", bool))
+        return {"pending": pending} | ({"number": numbers[0]} if numbers else {})
+
+    def _require_confirmed(self) -> None:
+        """A backup would hold what may yet be undone, and undoing a restore would leave its accounts."""
+        if self._chassis.locks.confirming is not None:
+            raise RpcError("in-use", "a confirmed commit is pending; confirm or cancel it first")
+
+    async def _get_backup(self, origin: Origin, given: Members) -> Members:
+        self._require_confirmed()
+        return {"backup": await asyncio.to_thread(backup.write, self._store.snapshot())}
+
+    async def _restore(self, origin: Origin, given: Members) -> Members:
+        store = self._store
+        self._require_confirmed()
+        try:
+            changes, facts = await asyncio.to_thread(backup.contents, given["backup"])
+            saved = {name: fact for name, fact in facts.items() if name.startswith("account/")}
+            restored = msgspec.convert(saved, dict[str, Account])
+        except SetupError as error:
+            raise RpcError("invalid-value", str(error)) from None
+        except msgspec.ValidationError as error:
+            raise RpcError("invalid-value", f"the backup's accounts are damaged: {error}") from None
+        tree = patch(store.schema.root, EMPTY, changes)
+        try:
+            check_tree_fits(store.schema, tree)
+        except RpcError as error:
+            advice = "stop the master and restore again, which brings the backup's models too"
+            raise RpcError("invalid-value", f"the backup does not fit ({error}); {advice}") from None
+        removed = {name for name in store.facts("account", object) if f"account/{name}" not in restored}
+        accounts = {f"account/{name}": None for name in removed} | restored
+        shut_out = partial(self._shut_out, removed - {ADMIN})
+        return await self._put_back(
+            Request(origin, lambda _: tree, facts=accounts, on_stored=shut_out, goes_through=True)
+        )
+
+    def _shut_out(self, logins: set[str]) -> None:
+        self._chassis.sessions.end_all(
+            lambda peer: (peer.user or f"{CARD_LOGIN}{peer.card}") in logins,
+            "its account is not in the restored backup",
+        )

@@ -1,0 +1,1 @@
+"""NETCONF for operators: requests are decoded, put to `Management`, and their results encoded."""

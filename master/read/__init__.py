@@ -1,0 +1,1 @@
+"""Reading: configuration and the cards' state, as one caller may see them."""

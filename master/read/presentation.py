@@ -1,0 +1,221 @@
+"""From a tree to the content of a reply: the filter, defaults (RFC 6243), depth and origins (RFC 8526)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+from backplane.netconf.filters import Filter, assemble
+from backplane.yang.data.cursor import Cursor, View
+from backplane.yang.data.defaults import with_defaults
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.tree import Entry, Node, Value, as_entries, as_node
+from backplane.yang.encoding.xml_writer import DEFAULT_NOTE, ORIGIN
+from backplane.yang.path import Key, Steps
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.xpath.place import Budget
+from master.access.nacm import Scope
+from master.read.readable import Shown, are_defaults, shown_node
+
+_Note = Mapping[str, str]
+INTENDED = "ietf-origin:intended"
+
+
+class Source(NamedTuple):
+    """Configuration of one origin, at some node. `name` says more, such as which rule."""
+
+    origin: str
+    name: str
+    value: Value
+
+
+class Defaults(Enum):
+    EXPLICIT = "explicit"
+    ALL = "report-all"
+    TAGGED = "report-all-tagged"
+    TRIM = "trim"
+
+
+@dataclass(frozen=True)
+class Query:
+    filter: Filter | None = None
+    state: bool = False
+    defaults: Defaults = Defaults.EXPLICIT
+    depth: int | None = None
+    config: bool | None = None  # only configuration, or only state
+    origins: frozenset[str] | None = None  # only configuration that has one of these
+    with_origin: bool = False
+    operational: bool = False
+
+    @property
+    def adds_defaults(self) -> bool:
+        return self.defaults in (Defaults.ALL, Defaults.TAGGED)
+
+    @property
+    def refines(self) -> bool:
+        return (
+            self.defaults is Defaults.TAGGED
+            or self.with_origin
+            or (self.config, self.origins) != (None, None)
+        )
+
+
+def present(
+    schema: Schema, sources: Sequence[Source], tree: Node, query: Query, scope: Scope | None, budget: Budget
+) -> Node:
+    """`tree` is made of `sources`, the highest first, and of any state."""
+    root = View(schema, defaults=query.adds_defaults, state=query.state).root(tree)
+    shown = Shown(root, scope, query.defaults is Defaults.TRIM)
+    if shown.scope is None and query.defaults is Defaults.EXPLICIT and query.depth is None:
+        result = assemble(root, query.filter.select(root, budget)) if query.filter else tree
+    else:
+        selected = list(map(shown_node, query.filter.select(shown, budget))) if query.filter else [shown]
+        least = _least_depths(selected, query.depth)
+        rendered = ((_cursor(node), _render(node, query.depth, least, budget)) for node in selected)
+        content = {cursor: value for cursor, value in rendered if value is not None}
+        result = assemble(root, content, content.__getitem__)
+    return (
+        _Refiner(query, budget).members(schema.root, result, sources, tree, None) if query.refines else result
+    )
+
+
+def _cursor(node: Shown) -> Cursor:
+    assert isinstance(node.inner, Cursor)
+    return node.inner
+
+
+def _least_depths(selected: Sequence[Shown], depth: int | None) -> dict[Steps, int]:
+    """A selected node keeps its own depth, and the way to it, where it lies inside another."""
+    if depth is None:
+        return {}
+    paths = [_cursor(node).steps for node in selected]
+    return {steps[:n]: 1 for steps in paths for n in range(len(steps))} | dict.fromkeys(paths, depth)
+
+
+def _render(node: Shown, depth: int | None, least: Mapping[Steps, int], budget: Budget) -> Entry | None:
+    budget.allow(1)
+    cursor = _cursor(node)
+    if isinstance(cursor.value, str):
+        return cursor.value
+    if depth is None and node.scope is None and not node.trim and not cursor.view.defaults:
+        return cursor.value
+    below = depth - 1 if depth is not None and cursor.parent else depth
+    members: dict[str, Value] = {}
+    lists: dict[str, dict[Key, Entry]] = {}
+    for child in node.children() if below != 0 or cursor.steps in least else ():
+        budget.allow(1)
+        steps = _cursor(child).steps
+        step, left = steps[-1], None if below is None else max(below, least.get(steps, 0))
+        if left == 0 or (value := _render(child, left, least, budget)) is None:
+            continue
+        if step.key:
+            lists.setdefault(step.member, {})[step.key] = value
+        else:
+            members[step.member] = value
+    members |= {member: Entries(entries) for member, entries in lists.items()}
+    keys = {key.member: cursor.value.members[key.member] for key in cursor.schema.keys}
+    cut_short = (
+        below == 0
+        and not node.only_a_way
+        and bool(as_node(with_defaults(cursor)).members if cursor.is_default else True)
+    )
+    if (cursor.schema.implicit or node.only_a_way) and members.keys() <= keys.keys() and not cut_short:
+        return None
+    return Node(keys | members, cursor.value.notes)
+
+
+class _Refiner:
+    """Drops and annotates nodes by what they are, and by where their value came from."""
+
+    def __init__(self, query: Query, budget: Budget) -> None:
+        self.query = query
+        self.budget = budget
+
+    def wanted(self, node: SchemaNode, origin: _Note | None) -> bool:
+        origins = self.query.origins
+        return self.query.config in (None, node.config) and (
+            origins is None or origin is None or origin[ORIGIN] in origins
+        )
+
+    def members(
+        self, schema: SchemaNode, result: Node, sources: Sequence[Source], tree: Node, inherited: _Note | None
+    ) -> Node:
+        members: dict[str, Value] = {}
+        notes = {member: dict(note) for member, note in (result.notes or {}).items()}
+        for member, value in result.members.items():
+            self.budget.allow(1)
+            child, stored = schema.children[member], tree.members.get(member)
+            here = [
+                s._replace(value=v)
+                for s in sources
+                if (v := as_node(s.value).members.get(member)) is not None
+            ]
+            kept: Value | None
+            if isinstance(value, Node):
+                kept = self.node(child, value, here, stored, inherited)
+            elif child.has_entries and not child.type:
+                kept = self.entries(child, as_entries(value), here, as_entries(stored), inherited) or None
+            else:
+                origin = _origin(child, here, stored)
+                kept = value if child in schema.keys or self.wanted(child, origin) else None
+                by_value = self.query.operational or not child.config  # RFC 8526 section 3.1.1.2
+                at_default = stored is None or (by_value and _is_default(child, stored))
+                if self.query.defaults is Defaults.TAGGED and at_default:
+                    notes.setdefault(member, {})[DEFAULT_NOTE] = "true"
+                if self.query.with_origin and origin and origin != inherited:
+                    notes.setdefault(member, {}).update(origin)
+            if kept is not None:
+                members[member] = kept
+        return Node(members, notes)
+
+    def entries(
+        self,
+        schema: SchemaNode,
+        result: Entries[Entry],
+        sources: Sequence[Source],
+        stored: Entries[Entry],
+        inherited: _Note | None,
+    ) -> Entries[Entry]:
+        kept: dict[Key, Entry] = {}
+        for key, entry in result.items():
+            here = [s._replace(value=v) for s in sources if (v := as_entries(s.value).get(key)) is not None]
+            if refined := self.node(schema, as_node(entry), here, stored.get(key), inherited):
+                kept[key] = refined
+        return Entries(kept)
+
+    def node(
+        self,
+        schema: SchemaNode,
+        result: Node,
+        sources: Sequence[Source],
+        stored: Value | None,
+        inherited: _Note | None,
+    ) -> Node | None:
+        origin = _origin(schema, sources, stored)
+        refined = self.members(schema, result, sources, as_node(stored), origin)
+        stands_alone = self.wanted(schema, origin) and not (schema.implicit and result.members)
+        if len(refined.members) <= len(schema.keys) and not stands_alone:
+            return None
+        if self.query.with_origin and origin and origin != inherited:
+            notes = refined.notes or {}
+            refined = Node(refined.members, {**notes, "": {**notes.get("", {}), **origin}})
+        return refined
+
+
+def _is_default(schema: SchemaNode, value: Value) -> bool:
+    if not isinstance(value, Entries):
+        return value in schema.defaults
+    return are_defaults(schema, tuple(value.values()))
+
+
+def _origin(schema: SchemaNode, sources: Sequence[Source], stored: Value | None) -> _Note | None:
+    """RFC 8342 section 5.3.4. Configuration that only a card reports is the system's. State has no origin."""
+    if not schema.config:
+        return None
+    if sources:
+        return {ORIGIN: sources[0].origin} | (
+            {"cardcage-chassis:source": sources[0].name} if sources[0].name else {}
+        )
+    return {ORIGIN: "ietf-origin:default" if stored is None else "ietf-origin:system"}

@@ -1,0 +1,1 @@
+"""Listeners, which carry bytes and know nothing of the tree."""

@@ -1,0 +1,177 @@
+"""The SSH listener (RFC 6242 section 3). It offers the `netconf` subsystem and nothing else."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+
+from backplane.addresses import cannot_listen
+from backplane.background import Background
+from backplane.errors import shown
+from backplane.netconf.channel import Stream
+from backplane.netconf.names import CARD_LOGIN
+from backplane.netconf.ssh_stream import (
+    KEEPALIVE_MISSES,
+    KEEPALIVE_SECONDS,
+    SshStream,
+    asyncssh,
+    send_no_filler,
+)
+from master.access.accounts import Accounts
+from master.access.sessions import Peer
+from master.settings import Settings
+from master.transport.login_limits import LoginLimits
+
+log = logging.getLogger(__name__)
+
+MAX_ATTEMPTS = 16  # on one connection
+MAX_CHANNELS = 64  # likewise; one that asks for no subsystem is not counted as a session
+_PENALTY_SECONDS = 1.0
+
+
+class _Connection(asyncssh.SSHServer):
+    def __init__(self, listener: SshListener) -> None:
+        self._listener = listener
+        self._accounts = listener.accounts
+        self._attempts = 0
+        self._channels = Background()
+        self._key_refused_for: str | None = None
+
+    def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
+        self._connection = conn
+        self._host = (conn.get_extra_info("peername") or ("",))[0]
+        self._listener.connections.add(conn)
+        if len(self._listener.connections) > self._listener.settings.max_sessions:
+            conn.disconnect(asyncssh.DISC_TOO_MANY_CONNECTIONS, "too many connections")
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._listener.connections.discard(self._connection)
+        self._channels.cancel()
+        # Clients try key after key, so only the end of it all is a failure.
+        if self._key_refused_for is not None:
+            self._listener.limits.failed(self._host, self._key_refused_for, time.monotonic())
+            self._log(self._key_refused_for, "no key was accepted")
+        elif isinstance(exc, asyncssh.IllegalUserName):
+            self._listener.limits.failed(self._host, "", time.monotonic())
+            self._log("", "the name has characters that SSH does not allow in one")
+
+    def _log(self, user: str, why: str) -> None:
+        log.warning("failed login of %s from %s: %s", shown(user), self._host, why)
+
+    async def _refuse(self, slowly: bool) -> bool:
+        self._attempts += 1
+        if self._attempts >= MAX_ATTEMPTS:
+            self._connection.disconnect(
+                asyncssh.DISC_NO_MORE_AUTH_METHODS_AVAILABLE, "too many failed attempts"
+            )
+        elif slowly:
+            await asyncio.sleep(_PENALTY_SECONDS)
+        return False
+
+    def auth_completed(self) -> None:
+        self._key_refused_for = None
+        send_no_filler(self._connection)
+        # An idle operator's client may not be reading at all, so only TCP itself probes that one.
+        if self._connection.get_extra_info("username").startswith(CARD_LOGIN):
+            self._connection.set_keepalive(KEEPALIVE_SECONDS, KEEPALIVE_MISSES)
+
+    def session_requested(
+        self,
+    ) -> tuple[asyncssh.SSHServerChannel[bytes], asyncssh.SSHServerSessionFactory]:
+        if len(self._channels) >= MAX_CHANNELS:
+            raise asyncssh.ChannelOpenError(
+                asyncssh.OPEN_RESOURCE_SHORTAGE, f"this connection has {MAX_CHANNELS} channels"
+            )
+        channel = self._connection.create_server_channel(encoding=None)
+        self._channels.start(channel.wait_closed())
+        return channel, self._listener.session
+
+    def public_key_auth_supported(self) -> bool:
+        return True
+
+    async def validate_public_key(self, username: str, key: asyncssh.SSHKey) -> bool:
+        """A key cannot be guessed, so a good one is never refused, and no one can lock its holder out."""
+        self._key_refused_for = username  # until it is proved, since naming a key is not holding it
+        if self._accounts.accepts_key(username, key):
+            return True
+        return await self._refuse(self._listener.limits.exceeded(self._host, username, time.monotonic()))
+
+    def password_auth_supported(self) -> bool:
+        return self._accounts.has_passwords()
+
+    async def validate_password(self, username: str, password: str) -> bool:
+        limits, self._key_refused_for = self._listener.limits, None
+        if limits.exceeded(self._host, username, time.monotonic()):
+            self._log(username, "too many failures in the last minute")
+            return await self._refuse(slowly=True)
+        async with self._listener.checking:
+            if limits.exceeded(self._host, username, time.monotonic()):
+                self._log(username, "too many failures in the last minute")
+                return await self._refuse(slowly=False)
+            limits.failed(self._host, username, time.monotonic())
+            if await self._accounts.accepts_password(username, password):
+                limits.succeeded(self._host, username)
+                return True
+        self._log(username, "wrong password")
+        return await self._refuse(slowly=False)
+
+
+class SshListener:
+    def __init__(
+        self, settings: Settings, accounts: Accounts, serve: Callable[[Peer, Stream], Awaitable[None]]
+    ) -> None:
+        self.settings = settings
+        self.accounts = accounts
+        self.connections: set[asyncssh.SSHServerConnection] = set()
+        self.limits = LoginLimits()
+        self.checking = asyncio.Lock()  # one password at a time: a hash takes 16 MiB and a core
+        self._serve = serve
+
+    async def listen(self) -> int:
+        """Returns the port."""
+        host, port = self.settings.host, self.settings.port
+        try:
+            self._acceptor = await asyncssh.listen(
+                host,
+                port,
+                server_factory=lambda: _Connection(self),
+                server_host_keys=[self.accounts.host_key],
+                login_timeout=self.settings.hello_timeout,
+                encoding=None,
+                line_editor=False,
+                agent_forwarding=False,
+                gss_host=None,
+                compression_algs=None,
+                config=None,
+                reuse_address=True,
+                backlog=1024,
+            )
+        except OSError as error:
+            raise cannot_listen(host, port, error, "--port") from None
+        return self._acceptor.get_port()
+
+    async def session(
+        self,
+        reader: asyncssh.SSHReader[bytes],
+        writer: asyncssh.SSHWriter[bytes],
+        errors: asyncssh.SSHWriter[bytes],
+    ) -> None:
+        channel = writer.channel
+        assert isinstance(channel, asyncssh.SSHServerChannel)
+        login, host = channel.get_extra_info("username"), channel.get_extra_info("peername")[0]
+        if channel.get_subsystem() != "netconf":
+            errors.write(b"This server has only the netconf subsystem: use ssh -s netconf.\r\n")
+            channel.exit(1)
+        elif not self.accounts.exists(login):  # removed since this connection logged in
+            channel.exit(1)
+        elif login.startswith(CARD_LOGIN):
+            await self._serve(Peer(card=login.removeprefix(CARD_LOGIN), host=host), SshStream(reader, writer))
+        else:
+            await self._serve(Peer(user=login, host=host), SshStream(reader, writer))
+
+    def close(self) -> None:
+        self._acceptor.close()
+        for connection in list(self.connections):
+            connection.close()

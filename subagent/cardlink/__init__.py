@@ -1,0 +1,1 @@
+"""The card's end of the card link."""

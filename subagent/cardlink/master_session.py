@@ -1,0 +1,155 @@
+"""A card's session with one master, which is its primary or a standby."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Protocol
+
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.logs import label
+from backplane.netconf import managed, names
+from backplane.netconf.channel import HELLO_SECONDS, Channel
+from backplane.netconf.get_schema import schema_reply
+from backplane.netconf.link import Link
+from backplane.netconf.messages import OK, Hello, error_in
+from backplane.yang.data.tree import Node
+from backplane.yang.encoding.xml_reader import split_tag
+from backplane.yang.encoding.xml_text import declarations, quote
+from backplane.yang.encoding.xml_writer import write_xml
+from backplane.yang.schema.nodes import Kind
+from backplane.yang.schema.region import Region
+from lfb import sm
+from lfb.classes import SM
+from subagent.modules.module_set import Loadout
+from subagent.runtime.queue import Steps
+from subagent.runtime.services import Services
+from subagent.transport.dialling import Rejected
+
+JOIN_SECONDS = 300.0
+
+
+class Host(Protocol):
+    """What a session needs of its card."""
+
+    name: str
+    steps: Steps
+    services: Services
+
+    def introduction(self, loadout: Loadout) -> managed.Join: ...
+    def offer(self) -> Node: ...
+    def confirm(self) -> Awaitable[None]: ...
+
+
+def data_regions(loadout: Loadout) -> tuple[Region, ...]:
+    """A card's SM entry is its own by its name, and needs no registering."""
+    return tuple(
+        r for regions in loadout.regions.values() for r in regions if r.selectors[0].namespace != sm.NAMESPACE
+    )
+
+
+def described(loadout: Loadout) -> managed.Join:
+    stubs = (
+        managed.ModelStub(m.name, m.revision, m.digest, m.implemented, m.features)
+        for m in loadout.schema.models.values()
+    )
+    return managed.Join(
+        models=tuple(stubs),
+        modules=tuple(module.name for module in loadout.regions if module.name != SM.name),
+        rpcs=tuple(node.tag for node in loadout.operations if node.kind is Kind.RPC),
+        regions=data_regions(loadout),
+    )
+
+
+class MasterSession:
+    def __init__(self, card: Host, address: str, channel: Channel, is_primary: Callable[[], bool]) -> None:
+        self._card, self.address = card, address
+        self.is_redundant = False
+        self.standing = managed.Standing("", is_active=True, term=0, members=())
+        self.on_standing: Callable[[MasterSession], None] = lambda _: None
+        self.ended = asyncio.Event()
+        self.is_primary = is_primary
+        self._known: Loadout | None = None  # as the master has it
+        self.link = Link(
+            channel, self._answer, lambda _: None, lambda: card.steps.checked_loadout.schema.namespaces
+        )
+
+    async def greet(self, seconds: float) -> asyncio.Task[str]:
+        """Gives the task that serves the link, whose result says why it closed."""
+        own = (
+            names.BASE_1_0,
+            names.BASE_1_1,
+            names.SUB_AGENT,
+            f"{names.MANAGED_CARD}?name={self._card.name}",
+        )
+        hello = await self.link.channel.greet(Hello(own), min(seconds, HELLO_SECONDS))
+        if not (hello.has(names.MASTER_AGENT) and hello.has(names.MANAGED_CARD)):
+            raise Rejected("it is not a Cardcage master")
+        self.is_redundant = hello.has(names.REDUNDANT)
+        return asyncio.create_task(self.link.run())
+
+    async def enquire(self) -> None:
+        """A redundant master tells its standing before it answers, and again at each change."""
+        if self.is_redundant:
+            await self.call(managed.write(managed.Enquiry()))
+
+    async def call(self, request: str) -> Element:
+        answer = await self.link.call(request, JOIN_SECONDS)
+        if error := error_in(answer, self._card.steps.loadout.schema):
+            raise error
+        return answer
+
+    async def join(self) -> managed.Joined:
+        self._card.steps.new_link()
+        loadout = self._known = self._card.steps.loadout
+        schema = loadout.schema
+        for region in data_regions(loadout):
+            path = "".join(s.xpath(f"{schema.module_of[s.namespace or '']}:") for s in region.selectors)
+            selection = f'<filter type="xpath"{declarations(schema.namespaces)} select={quote(path)}/>'
+            await self.call(f"<register-data>{selection}</register-data>")
+        return managed.read(
+            (await self.call(managed.write(self._card.introduction(loadout))))[0], managed.Joined
+        )
+
+    async def _answer(self, operation: Element) -> str:
+        card, steps = self._card, self._card.steps
+        match split_tag(operation):
+            case names.CARD_LINK, "ping":
+                return OK
+            case names.CARD_LINK, "standing":
+                self.standing = managed.read(operation, managed.Standing)
+                self.on_standing(self)
+            case names.NETCONF, "get":
+                return await card.services.state(operation, steps.inputs.layers)
+            case names.MONITORING, "get-schema":
+                return schema_reply(steps.checked_loadout.schema, operation)
+            case _ if not self.is_primary():
+                raise RpcError("access-denied", "this master is not its primary")
+            case names.CARD_LINK, "check":
+                return await self._check(managed.read(operation, managed.Check))
+            case names.CARD_LINK, "apply":
+                await steps.write(managed.read(operation, managed.Apply))
+            case names.CARD_LINK, "undo":
+                await steps.write(managed.read(operation, managed.Undo))
+            case names.CARD_LINK, "confirm":
+                self._known = steps.loadout
+                await card.confirm()
+            case names.NETCONF, "get-config":  # a master that has never seen this card asks what it brings
+                schema = steps.loadout.schema
+                return f"<data>{write_xml(schema, schema.root, card.offer())}</data>"
+            case _:
+                return await card.services.rpc(operation)
+        return OK
+
+    async def _check(self, step: managed.Check) -> str:
+        label(user=step.cause.user, commit=step.cause.commit)
+        steps = self._card.steps
+        preview = await steps.check(step)
+        told = managed.write(preview) if preview else ""
+        if loads := steps.checked_loadout is not self._known:  # a load is part of its commit
+            told += managed.write(self._card.introduction(steps.checked_loadout))
+        # The master may yet refuse what a load brings, and the card may have changed primary meanwhile.
+        checked = await steps.apply_ahead(step, allowed=not loads and self.is_primary())
+        return managed.write(checked) + told

@@ -1,0 +1,134 @@
+"""Binding a card's modules to the schema that their models make."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from itertools import combinations
+from weakref import WeakKeyDictionary
+
+from backplane.errors import RpcError, SetupError
+from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.data.slices import Slices
+from backplane.yang.data.tree import EMPTY, Node, overlay
+from backplane.yang.encoding.json_codec import from_json
+from backplane.yang.operations import find_operation, operations_of
+from backplane.yang.path import Steps
+from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.schema.region import Region, parse_regions
+from backplane.yang.schema.sources import Model, find_models
+from lfb import sm
+from lfb.classes import LfbClass, class_id
+from lfb.module import Handler, Module
+
+
+@dataclass(frozen=True)
+class Loadout:
+    """A card's modules, with what they own and answer."""
+
+    schema: Schema
+    regions: dict[Module, list[Region]]
+    slices: Slices[Module]
+    operations: dict[SchemaNode, dict[Module, Handler]]
+    initial: Node
+
+    def owns(self, steps: Steps) -> bool:
+        """Whether a node is a module's, and so not of the card's own management."""
+        return self.slices.owner(steps) is not None and steps[0].member != sm.TOP
+
+
+_MODELS: WeakKeyDictionary[Module, dict[str, Model]] = WeakKeyDictionary()
+_INITIAL: WeakKeyDictionary[Module, Node] = WeakKeyDictionary()  # it may be large, and outlives a schema
+
+
+def _models_of(module: Module) -> dict[str, Model]:
+    """As they were when it was loaded, whatever has since become of its files."""
+    if module not in _MODELS:
+        _MODELS[module] = find_models(module.yang, features=module.features, beside=[module.home])
+    return _MODELS[module]
+
+
+def class_of(module: Module, loadout: Loadout) -> LfbClass:
+    """Its components are what it owns, its capabilities its features, and its events its notifications."""
+    own = [name for name, model in _models_of(module).items() if model.implemented]
+    return LfbClass(
+        class_id(module.name),
+        module.name,
+        module.version,
+        tuple(map(str, loadout.regions[module])),
+        tuple(f"{name}:{feature}" for name in own for feature in loadout.schema.modules[name].features),
+        tuple(
+            op.member
+            for op in operations_of(loadout.schema)
+            if op.kind is Kind.NOTIFICATION and op.module in own
+        ),
+    )
+
+
+def _required_first(modules: Sequence[Module]) -> list[Module]:
+    """The order in which they start and apply. Those that require nothing stay as they were given."""
+    for module in modules:
+        if module.name == "card":
+            raise SetupError("a module cannot be named card, which stands for the card itself")
+        if missing := set(module.requires) - {other.name for other in modules}:
+            raise SetupError(f"the module {module.name} depends on {min(missing)}")
+    needs = {module: [other for other in modules if other.name in module.requires] for module in modules}
+    try:
+        ordered = [module for module in TopologicalSorter(needs).static_order() if module.requires]
+    except CycleError as error:
+        names = sorted({module.name for module in error.args[1]})
+        raise SetupError(f"these modules require each other: {', '.join(names)}") from None
+    return [*(module for module in modules if not module.requires), *ordered]
+
+
+def _schema_of(modules: Sequence[Module]) -> Schema:
+    """Of two revisions of a model, the newer serves both."""
+    models: dict[str, Model] = find_models(["cardcage-element"])
+    for module in modules:
+        for name, model in {**module.wiring.models, **_models_of(module)}.items():
+            older, newer = sorted((models.get(name, model), model), key=lambda model: model.revision)
+            models[name] = newer.also_used_as(older)
+    return compile_schema(models)
+
+
+def _handlers_of(modules: Sequence[Module], schema: Schema) -> dict[SchemaNode, dict[Module, Handler]]:
+    """Several modules may handle one action, each on the nodes that it owns."""
+    operations: dict[SchemaNode, dict[Module, Handler]] = {}
+    for module in modules:
+        wiring = module.wiring
+        for kind, what, handlers in ((Kind.RPC, "RPC", wiring.rpcs), (Kind.ACTION, "action", wiring.actions)):
+            for name, handler in handlers.items():
+                cannot = f"module {module.name} cannot handle the {what} {name}"
+                node = find_operation(schema, kind, name)
+                if node is None:
+                    raise SetupError(f"{cannot}: its models do not define exactly one of that name")
+                if kind is Kind.RPC and node in operations:
+                    raise SetupError(f"{cannot}: another module handles it")
+                operations.setdefault(node, {})[module] = handler
+    return operations
+
+
+def bind(modules: Sequence[Module]) -> Loadout:
+    modules = _required_first(modules)
+    schema = _schema_of(modules)
+    prefixes: dict[str | None, str] = dict(schema.known_prefixes.items())
+    regions: dict[Module, list[Region]] = {}
+    initial = EMPTY
+    for module in modules:
+        try:
+            named = (region for path in module.owns for region in parse_regions(path, prefixes))
+            regions[module] = [region.resolved(schema) for region in named]
+            if module not in _INITIAL:
+                _INITIAL[module] = from_json(schema, schema.root, module.initial)
+            initial = overlay(initial, _INITIAL[module])
+        except RpcError as error:
+            raise SetupError(f"module {module.name}: {error}") from None
+    operations = _handlers_of(modules, schema)
+    for one, other in combinations(modules, 2):
+        if one.name == other.name:
+            raise SetupError(f"two modules are named {one.name}")
+        if shared := next((a for a in regions[one] for b in regions[other] if a.overlaps(b)), None):
+            raise SetupError(f"the modules {one.name} and {other.name} both own {shared}")
+    slices = Slices(schema, ((module, region) for module in modules for region in regions[module]))
+    return Loadout(schema, regions, slices, operations, initial)

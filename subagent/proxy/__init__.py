@@ -1,0 +1,1 @@
+"""Another NETCONF server, mounted in a master as a plain sub-agent."""

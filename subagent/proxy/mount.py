@@ -1,0 +1,203 @@
+"""An existing NETCONF server, mounted in a master as a plain sub-agent (sub-agent draft, section 1.3)."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import random
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import AsyncExitStack, suppress
+from itertools import cycle
+
+from lxml.etree import _Element as Element
+
+from backplane.background import Background
+from backplane.errors import RpcError, SetupError
+from backplane.netconf import names
+from backplane.netconf.channel import Channel, Closed
+from backplane.netconf.link import Link
+from backplane.netconf.messages import OK, Hello, choice_of, error_xml, required, serialize
+from backplane.yang.encoding.xml_reader import split_tag
+from backplane.yang.encoding.xml_text import declarations, quote
+from backplane.yang.schema.region import Region, Selector, parse_regions
+from lfb.sm import Controller
+from subagent.proxy.edits import check_confined
+from subagent.proxy.server import REPLY_SECONDS, ProxiedServer, ServerLogin, connect, failed
+from subagent.transport.controllers import FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS
+from subagent.transport.dialling import Login, Rejected, dial
+
+log = logging.getLogger(__name__)
+
+# These tell of a subscription (RFC 5277) or of the server's sessions and datastores (RFC 6470).
+_SERVER_EVENTS = (
+    "urn:ietf:params:xml:ns:netmod:notification",
+    "urn:ietf:params:xml:ns:yang:ietf-netconf-notifications",
+)
+# Their operations act on the proxy's own session, or on whole datastores.
+_PROTOCOL = (
+    "",
+    names.NETCONF,
+    names.NOTIFICATION,
+    names.NMDA,
+    names.MONITORING,
+    "urn:ietf:params:xml:ns:netconf:partial-lock:1.0",
+)
+
+
+class Proxy:
+    def __init__(
+        self, login: Login, masters: Sequence[Controller], server: ServerLogin, owns: Sequence[str]
+    ) -> None:
+        self._login, self._masters, self._server, self._owns = login, cycle(masters), server, owns
+        self._link: Link | None = None
+        self._held: list[Region] = []  # at the last mount
+        self._reached = False
+        self._edits = Background()
+
+    async def run(self) -> None:
+        await _keep_trying(self._use_server)
+
+    async def _use_server(self, succeeded: Callable[[], None]) -> str:
+        try:
+            async with AsyncExitStack() as stack:
+                server = await stack.enter_async_context(connect(self._server, self._pass_on))
+                self._reached = True
+                endings = [server.serving]
+                if server.can("notification"):
+                    listener = server
+                    if not server.can("interleave"):
+                        listener = await stack.enter_async_context(connect(self._server, self._pass_on))
+                        endings.append(listener.serving)
+                    answer = await listener.call(f'<create-subscription xmlns="{names.NOTIFICATION}"/>')
+                    if failed(answer):
+                        log.warning("%s sends no notifications: %s", self._server, _reason(answer))
+                modules = await server.modules()
+                wanted = self._given_regions(modules) or await _configured_regions(server)
+                succeeded()
+                mounting = asyncio.create_task(
+                    _keep_trying(lambda mounted: self._use_master(server, modules, wanted, mounted))
+                )
+                stack.callback(mounting.cancel)
+                done, _ = await asyncio.wait([mounting, *endings], return_when=asyncio.FIRST_COMPLETED)
+                raise Closed(done.pop().result())
+        except (OSError, Closed, Rejected) as error:
+            problem = f"cannot use {self._server}: {str(error) or 'it did not answer'}"
+            if isinstance(error, Rejected) and not self._reached:
+                raise SetupError(problem) from None
+            return problem
+
+    def _given_regions(self, modules: Mapping[str, str]) -> list[Region]:
+        try:
+            return [region for text in self._owns for region in parse_regions(text, dict(modules.items()))]
+        except RpcError as error:
+            raise SetupError(f"--owns: {error}") from None
+
+    async def _use_master(
+        self,
+        server: ProxiedServer,
+        modules: Mapping[str, str],
+        wanted: Sequence[Region],
+        succeeded: Callable[[], None],
+    ) -> str:
+        master = next(self._masters)
+        namespaces = sorted(set(modules.values()).difference(_PROTOCOL))
+        regions: list[Region] = []
+        try:
+            async with dial(master, self._login) as stream, AsyncExitStack() as stack:
+                channel = Channel(stream)
+                hello = await channel.greet(
+                    Hello((names.BASE_1_0, names.BASE_1_1, names.SUB_AGENT, *namespaces))
+                )
+                if not hello.has(names.MASTER_AGENT):
+                    raise Rejected("it is not a master agent")
+                link = Link(channel, lambda asked: self._answer(server, regions, asked), lambda _: None, dict)
+                serving = asyncio.create_task(link.run())
+                stack.callback(serving.cancel)
+                self._link = link
+                await self._register(link, wanted, regions)
+                self._held = regions
+                succeeded()
+                log.info("mounted %s of %s", ", ".join(map(str, regions)) or "no data", self._server)
+                raise Closed(await serving)
+        except (OSError, Closed, Rejected) as error:
+            return f"cannot use the master {master.address}: {str(error) or 'it did not answer'}"
+
+    async def _register(self, link: Link, wanted: Sequence[Region], regions: list[Region]) -> None:
+        for region in wanted:
+            regions.append(region)  # a request can follow the grant at once
+            answer = await link.call(_registration(region), REPLY_SECONDS)
+            if not failed(answer):
+                continue
+            regions.pop()
+            if region in self._held:  # the master may not yet have missed the last connection
+                raise Rejected(_reason(answer))
+            if self._owns:
+                raise SetupError(f"the master denied --owns {region}: {_reason(answer)}")
+            log.info("left out: %s", _reason(answer))
+
+    async def _answer(self, server: ProxiedServer, regions: Sequence[Region], operation: Element) -> str:
+        match split_tag(operation):
+            case names.NETCONF, "edit-config":
+                default = choice_of(operation, "default-operation", "merge", "replace", "none")
+                config = required(operation, "config")
+                check_confined(config, default, regions)
+                # It runs to its end even if the master goes, so that the candidate is not left locked.
+                return await asyncio.shield(
+                    self._edits.start(_relay(server.edit(default, serialize(config))))
+                )
+            case names.NETCONF, "get" | "get-config":
+                pass
+            case namespace, name if namespace in _PROTOCOL:
+                raise RpcError(
+                    "operation-not-supported", f"a proxy does not forward {name}", layer="protocol"
+                )
+        return await _relay(server.call(serialize(operation)))
+
+    def _pass_on(self, message: Element) -> None:
+        if self._link and not any(split_tag(event)[0] in _SERVER_EVENTS for event in message):
+            with suppress(Closed):
+                self._link.channel.send(serialize(message))
+
+
+async def _keep_trying(attempt: Callable[[Callable[[], None]], Awaitable[str]]) -> str:
+    """`attempt` calls its argument once it has succeeded, and returns why it ended."""
+    pause, reported = FIRST_RETRY_SECONDS, set[str]()
+
+    def succeeded() -> None:
+        nonlocal pause
+        pause = FIRST_RETRY_SECONDS
+        reported.clear()
+
+    while True:
+        if (problem := await attempt(succeeded)) not in reported:
+            reported.add(problem)
+            log.warning("%s; trying again", problem)
+        await asyncio.sleep(pause * random.uniform(0.5, 1))
+        pause = min(2 * pause, LONGEST_RETRY_SECONDS)
+
+
+async def _relay(answer: Awaitable[Element]) -> str:
+    try:
+        return "".join(map(serialize, await answer)) or OK
+    except Closed as error:
+        return error_xml(RpcError("operation-failed", f"the proxied server was lost: {error}"), {})
+
+
+async def _configured_regions(server: ProxiedServer) -> list[Region]:
+    answer = await server.call("<get-config><source><running/></source></get-config>")
+    if failed(answer):
+        raise Closed(f"it refused get-config: {_reason(answer)}")
+    tags = dict.fromkeys(map(split_tag, answer.iterfind("{*}data/*")))
+    return [Region((Selector(namespace or None, name),)) for namespace, name in tags]
+
+
+def _registration(region: Region) -> str:
+    prefixes = {f"n{depth}": s.namespace for depth, s in enumerate(region.selectors) if s.namespace}
+    path = "".join(s.xpath(f"n{depth}:" if s.namespace else "") for depth, s in enumerate(region.selectors))
+    return (
+        f'<register-data><filter type="xpath"{declarations(prefixes)} select={quote(path)}/></register-data>'
+    )
+
+
+def _reason(answer: Element) -> str:
+    return answer.findtext("{*}rpc-error/{*}error-message") or answer.findtext(".//{*}error-tag") or ""

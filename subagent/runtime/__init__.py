@@ -1,0 +1,1 @@
+"""From configuration to the modules' handlers: the commit queue, and what it applies."""

@@ -1,0 +1,287 @@
+"""The card's one queue: a commit's check, apply and undo, and the changes that the card makes by itself."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from msgspec import Struct
+
+from backplane.background import Background
+from backplane.errors import RpcError
+from backplane.logs import label
+from backplane.netconf.managed import Apply, Check, Checked, Preview, Undo
+from backplane.yang.data.changes import Change, diff, patch
+from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.encoding.packing import unpack
+from backplane.yang.validation.compatibility import check_changes_fit
+from lfb import Module
+from subagent.modules.handlers import HANDLER_SECONDS
+from subagent.modules.module_set import Loadout
+from subagent.rules.admission import Vet, check_valid
+from subagent.runtime.applier import Hardware, Plan
+from subagent.runtime.sources import Inputs
+
+log = logging.getLogger(__name__)
+
+_INLINE_BYTES = 1 << 14  # larger changes are worked out in a thread, so that keep-alives are still answered
+_AHEAD_SECONDS = 0.05  # how long a check's reply waits for its apply; beyond it the master must know the step
+
+# From the inputs before a commit, and those with its direct configuration, to all that follows from that.
+Preparation = Callable[[Inputs, Inputs, Check], Awaitable[Inputs]]
+_Commit = tuple[int, int]  # the number of the link, and the sequence number on it
+
+
+class Rules:
+    """What the queue asks of a card's rules, each time from within a turn. This is for a card with none."""
+
+    def yielding(self, inputs: Inputs) -> Inputs:
+        return inputs
+
+    async def admissible(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
+        return inputs, await vet(inputs)
+
+    async def completed(self, goal: Inputs) -> tuple[Inputs, Plan] | None:
+        return None
+
+    def blame(self, inputs: Inputs, error: RpcError) -> None:
+        pass
+
+    async def settle(self) -> None:
+        pass
+
+    async def preview(self, after: Inputs) -> Preview | None:
+        return None
+
+
+class _Accepted(Struct, frozen=True):
+    commit: _Commit
+    before: Inputs
+    after: Inputs
+    plan: Plan
+
+
+class Steps:
+    def __init__(self, loadout: Loadout, hardware: Hardware, on_applied: Callable[[Node], None]) -> None:
+        self.inputs = Inputs(loadout)
+        self.preparations: list[Preparation] = []
+        self.rules = Rules()
+        self.unapplied: Loadout | None = None  # of the check just before, which a master may repeat with more
+        self._hardware = hardware
+        self._on_applied = on_applied
+        self._queue = asyncio.Lock()
+        self._running = Background()
+        self._link = 0
+        self._newest: _Commit = (0, 0)
+        self._checked: _Accepted | None = None
+        self._ahead: tuple[_Commit, Exception | None] | None = None  # applied ahead, and what that raised
+
+    @property
+    def loadout(self) -> Loadout:
+        return self.inputs.loadout
+
+    @property
+    def checked_loadout(self) -> Loadout:
+        """With the modules that the commit under way would load."""
+        return self._checked.after.loadout if self._checked else self.loadout
+
+    def new_link(self) -> None:
+        """Sequence numbers start again, and steps that the old link left in the queue are void."""
+        self._link += 1
+        self._newest, self._checked = (self._link, 0), None
+
+    async def restore(self, saved: Node, *, forwarding: bool = True) -> None:
+        """Give the modules the card's own copy, so that it serves before any master does."""
+        async with self._queue:
+            # Even if it fails, or an undo would wipe it.
+            self.inputs = replace(self.inputs, direct=saved, forwarding=forwarding)
+            try:
+                await self._hardware.start(self.loadout)
+                await self._move(self.inputs)
+            except RpcError as error:
+                log.error("cannot apply the saved configuration: %s", error)
+            await self.rules.settle()
+
+    async def check(self, step: Check) -> Preview | None:
+        commit = (self._link, step.sequence)
+        self._newest = max(self._newest, commit)
+        try:
+            async with asyncio.timeout(step.seconds):
+                await self._queue.acquire()
+        except TimeoutError:
+            raise RpcError("operation-failed", "it is still applying an earlier change") from None
+        try:
+            self._require_newest(commit)
+            self._checked = None
+            small = len(step.changes) < _INLINE_BYTES and not step.whole
+            changes, after = self._patched(step) if small else await asyncio.to_thread(self._patched, step)
+            for prepare in self.preparations:
+                after = await prepare(self.inputs, after, step)
+            after = self.rules.yielding(after)
+            plan = self._fit(changes, after) if small else await asyncio.to_thread(self._fit, changes, after)
+            self._checked = _Accepted(commit, self.inputs, *await self._accepted(after, plan, step.seconds))
+            return await self.rules.preview(self._checked.after) if step.preview else None
+        finally:
+            self.unapplied = self._checked.after.loadout if self._checked else None
+            self._queue.release()
+
+    def _patched(self, step: Check) -> tuple[list[Change], Inputs]:
+        changes = unpack(step.changes)
+        direct = patch(self.loadout.schema.root, EMPTY if step.whole else self.inputs.direct, changes)
+        return changes, replace(self.inputs, direct=direct, forwarding=self.inputs.forwarding or step.whole)
+
+    def _fit(self, changes: list[Change], after: Inputs) -> Plan:
+        check_changes_fit(after.loadout.schema, [change for change in changes if change.after is not None])
+        return self._plan(after)
+
+    def _plan(self, inputs: Inputs) -> Plan:
+        return self._hardware.plan(inputs.effective(), inputs.loadout)
+
+    async def vet(self, inputs: Inputs, seconds: float = HANDLER_SECONDS, plan: Plan | None = None) -> Plan:
+        """Raises if the card's rules would make it invalid, or a module refuses."""
+        if inputs.forwarding:
+            check_valid(self.inputs, inputs)
+        plan = plan or await asyncio.to_thread(self._plan, inputs)
+        await self._hardware.check(plan, seconds)
+        return plan
+
+    async def _accepted(self, inputs: Inputs, plan: Plan, seconds: float) -> tuple[Inputs, Plan]:
+        """What the card has put beneath never stands in the way of direct configuration."""
+        try:
+            return inputs, await self.vet(inputs, seconds, plan)
+        except RpcError:
+            if not inputs.rendered.members and not inputs.active.rules:
+                raise
+        vet = partial(self.vet, seconds=seconds)
+        if inputs.active.rules and inputs.rendered.members:
+            with suppress(RpcError):
+                return await self.rules.admissible(inputs, vet)
+        return await self.rules.admissible(replace(inputs, rendered=EMPTY), vet)
+
+    async def apply_ahead(self, step: Check, *, allowed: bool) -> Checked:
+        """Straight after its check. Gives the check's reply, with the apply if that went well and quickly.
+
+        Otherwise the master asks for the apply as usual, and hears then how this one has ended.
+        """
+        start = time.monotonic()  # the loop's own clock stands still while a handler blocks
+        if not (allowed and self._checked and step.apply_by is not None):
+            return Checked(start)
+        commit = self._checked.commit
+        outcome = self._running.outcome(self._write_ahead(commit, step.apply_by))
+        await asyncio.wait([outcome], timeout=min(_AHEAD_SECONDS, step.seconds / 4))
+        now = time.monotonic()
+        return Checked(now, now - start if outcome.done() and self._ahead == (commit, None) else None)
+
+    async def _write_ahead(self, commit: _Commit, apply_by: float) -> None:
+        async with self._queue:
+            if time.monotonic() > apply_by:  # only now, since other work may have had a turn after the check
+                return
+            self._ahead = commit, None
+            try:
+                await self._write(commit, undo=False)
+            except Exception as error:
+                self._ahead = commit, error
+                raise
+
+    async def write(self, step: Apply | Undo) -> None:
+        """Once begun, a write goes on to its end even if the link is lost."""
+        await self._running.shielded(self._write_asked((self._link, step.sequence), step))
+
+    async def _write_asked(self, commit: _Commit, step: Apply | Undo) -> None:
+        label(user=step.cause.user, commit=step.cause.commit)
+        undo = isinstance(step, Undo)
+        async with self._queue:
+            if undo or not self._ahead or self._ahead[0] != commit:
+                await self._write(commit, undo=undo)
+            elif error := self._ahead[1]:
+                raise error
+
+    async def _write(self, commit: _Commit, *, undo: bool) -> None:
+        self._require_newest(commit)
+        checked, self.unapplied = self._checked, None
+        if checked is None or checked.commit != commit:
+            raise RpcError("operation-failed", "this change was not checked")
+        goal, start = (checked.before, checked.after) if undo else (checked.after, checked.before)
+        plan = checked.plan
+        if undo or self.inputs is not start:  # the card may have changed something itself since the check
+            goal = self.rules.yielding(self.inputs.moved(start, goal))
+            plan = await asyncio.to_thread(self._plan, goal)
+            if not undo:
+                goal, plan = await self._accepted(goal, plan, HANDLER_SECONDS)
+        await self._move(goal, plan)
+        await self.rules.settle()
+
+    async def settle(self, first: Callable[[], None] | None = None) -> None:
+        """Let the rules act, once `first` has been called in its turn."""
+
+        async def in_turn() -> None:
+            async with self._queue:
+                if first:
+                    first()
+                await self.rules.settle()
+
+        await self._running.shielded(in_turn())
+
+    async def alter(self, change: Callable[[Inputs], Inputs], *, check_only: bool = False) -> None:
+        """A change of the card's own. If it is refused or fails, the card stays as it was."""
+
+        async def in_turn() -> None:
+            async with self._queue:
+                after = change(self.inputs)
+                if after is self.inputs:
+                    return
+                plan = await asyncio.to_thread(self._plan, after)
+                if after.forwarding:  # stopping cannot be refused
+                    await self._hardware.check(plan, HANDLER_SECONDS)
+                if not check_only:
+                    await self.take(after, plan)
+
+        await self._running.shielded(in_turn())
+
+    async def take(self, inputs: Inputs, plan: Plan) -> None:
+        """From within the queue. If it fails, the card is put back as it was."""
+        before = self.inputs
+        try:
+            await self._drive(inputs, plan)
+        except RpcError:
+            with suppress(RpcError):
+                await self._drive(before)
+            raise
+
+    async def render(self, rendered: Node) -> None:
+        def rendering(inputs: Inputs) -> Inputs:
+            differs = diff(inputs.loadout.schema.root, inputs.rendered, rendered)
+            return replace(inputs, rendered=rendered) if differs else inputs
+
+        await self.alter(rendering)
+
+    async def correct(self, module: Module, read_back: Callable[[], Awaitable[Node]]) -> None:
+        async with self._queue:
+            await self._hardware.correct(module, await read_back())
+
+    async def _move(self, inputs: Inputs, plan: Plan | None = None) -> None:
+        # A module that is being loaded cannot be asked for a parameter yet.
+        ruled = await self.rules.completed(inputs) if inputs.loadout is self.loadout else None
+        if ruled is None:
+            await self._drive(inputs, plan)
+        else:
+            try:
+                await self._drive(*ruled)
+            except RpcError as error:
+                await self._drive(inputs)  # a rule may be to blame, which fails no commit
+                self.rules.blame(inputs, error)
+        self._on_applied(inputs.direct)
+
+    async def _drive(self, inputs: Inputs, plan: Plan | None = None) -> None:
+        """Saves nothing: a change of the card's own must not make a card that has no copy look configured."""
+        await self._hardware.apply(plan or await asyncio.to_thread(self._plan, inputs))
+        self.inputs = inputs
+
+    def _require_newest(self, commit: _Commit) -> None:
+        if commit != self._newest:
+            raise RpcError("operation-failed", "a newer change has overtaken this one")

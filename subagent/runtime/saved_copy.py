@@ -1,0 +1,73 @@
+"""The card's own copy of its configuration, saved soon after each change and off the commit's path."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from pathlib import Path
+
+from backplane.errors import RpcError, SetupError
+from backplane.journal import InUse
+from backplane.store import Store
+from backplane.yang import path as paths
+from backplane.yang.data.changes import Change, diff
+from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.validation.compatibility import check_tree_fits
+
+log = logging.getLogger(__name__)
+
+DELAY_SECONDS = 0.5
+
+
+class SavedCopy:
+    def __init__(self, directory: Path) -> None:
+        try:
+            self.store = Store(directory / "card.db")
+        except InUse:
+            raise SetupError(f"the card {directory.name} is already running in {directory}") from None
+        self._changed = asyncio.Event()
+        self._schema = self.store.schema
+        self.tree: Node | None = None  # until the card has been configured
+
+    def mount(self, schema: Schema) -> None:
+        self.store.mount(schema)
+        self._schema = schema
+        try:
+            check_tree_fits(schema, self.store.tree)
+            self.tree = self.store.tree if self.store.fact("configured", bool) else None
+        except RpcError as error:
+            log.warning(
+                "the saved configuration does not fit the modules, and waits for a master's: %s", error
+            )
+
+    def update(self, schema: Schema, tree: Node) -> None:
+        if tree is not self.tree:
+            self.tree, self._schema = tree, schema
+            self._changed.set()
+
+    async def keep_saving(self) -> None:
+        while True:
+            await self._changed.wait()
+            await asyncio.sleep(DELAY_SECONDS)
+            await self._save()
+
+    async def _save(self) -> None:
+        self._changed.clear()
+        store, tree = self.store, self.tree or EMPTY
+        store.schema = self._schema
+        try:
+            changes = diff(store.schema.root, store.tree, tree)
+        except KeyError:  # it holds data of a model that the card no longer has
+            tops = store.tree.members | tree.members
+            changes = [Change(paths.Path((paths.Step(top),)), None, tree.members.get(top)) for top in tops]
+        try:
+            if changes or not store.fact("configured", bool):
+                await store.write(changes, {"configured": True})
+        except RpcError as error:
+            log.warning("cannot save the configuration: %s", error)
+
+    async def close(self) -> None:
+        if self._changed.is_set():
+            await self._save()
+        await self.store.close()

@@ -1,0 +1,117 @@
+"""What a card does besides commits: state, RPCs and notifications."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.netconf.filters import assemble, read_filter
+from backplane.netconf.messages import OK, child, notification
+from backplane.netconf.names import CARD_LINK
+from backplane.yang.data.cursor import View
+from backplane.yang.data.tree import EMPTY, Node, overlay
+from backplane.yang.encoding.json_codec import from_json, to_python
+from backplane.yang.encoding.xml_reader import split_tag
+from backplane.yang.encoding.xml_text import quote
+from backplane.yang.encoding.xml_writer import write_xml
+from backplane.yang.operations import ACTION, Message, find_operation, locate, read_message
+from backplane.yang.path import Path
+from backplane.yang.schema.instance_path import parse_path
+from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.schema.region import Region
+from backplane.yang.schema.types import module_prefixes
+from backplane.yang.xpath.place import Budget
+from lfb import Module
+from subagent.modules.handlers import HANDLER_SECONDS, Caller
+from subagent.modules.module_set import Loadout
+from subagent.runtime.layers import Layer
+
+
+class Services:
+    def __init__(self, loadout: Callable[[], Loadout], caller: Caller) -> None:
+        self._current = loadout
+        self._caller = caller
+
+    @property
+    def _loadout(self) -> Loadout:
+        return self._current()
+
+    @property
+    def _schema(self) -> Schema:
+        return self._loadout.schema
+
+    async def state_tree(self, reach: Sequence[Region]) -> Node:
+        loadout = self._loadout
+        modules = [
+            m for m, regions in loadout.regions.items() if any(r.overlaps(x) for r in regions for x in reach)
+        ]
+        return reduce(
+            overlay, await asyncio.gather(*(self.state_of(module, loadout) for module in modules)), EMPTY
+        )
+
+    async def state(self, operation: Element, layers: Iterable[Layer] = ()) -> str:
+        schema = self._schema
+        wanted = read_filter(child(operation, "filter"), schema)
+        tree = await self.state_tree(wanted.reach(schema) if wanted else [Region()])
+
+        def selected(tree: Node) -> str:
+            if wanted:
+                root = View(schema).root(tree)
+                tree = assemble(root, wanted.select(root, Budget(HANDLER_SECONDS)))
+            return write_xml(schema, schema.root, tree)
+
+        return f"<data>{selected(tree)}</data>" + "".join(
+            f'<layer xmlns="{CARD_LINK}" origin="{origin}" source={quote(source)}>{content}</layer>'
+            for origin, source, layer in layers
+            if (content := selected(layer))
+        )
+
+    async def state_of(self, module: Module, loadout: Loadout) -> Node:
+        if module.wiring.state is None:
+            return EMPTY
+        state = await self._caller.call(module, module.wiring.state, seconds=HANDLER_SECONDS)
+        tree = state if isinstance(state, Node) else self._read(module, "state", loadout.schema.root, state)
+        return loadout.slices.clip(tree, module)
+
+    async def rpc(self, operation: Element) -> str:
+        """Or an action, which goes to the module that owns its node."""
+        schema, name = self._schema, split_tag(operation)[1]
+        if operation.tag != ACTION and operation.tag not in schema.root.operations:
+            raise RpcError("operation-not-supported", f"it has no operation {name}")
+        given = read_message(schema, *locate(schema, operation[0] if operation.tag == ACTION else operation))
+        handlers = self._loadout.operations.get(given.node, {})
+        module = self._loadout.slices.owner(given.at) if given.at else next(iter(handlers), None)
+        if module is None or module not in handlers:
+            raise RpcError("operation-not-supported", f"it has no operation {given.node.name}")
+        arguments = (*([Path(given.at)] if given.at else []), to_python(given.node, given.content))
+        result = await self._caller.call(module, handlers[module], *arguments, seconds=HANDLER_SECONDS)
+        return given.output(self._read(module, "output", given.output(EMPTY).node, result)).inner_xml() or OK
+
+    def _read(self, module: Module, what: str, node: SchemaNode, data: object) -> Node:
+        try:
+            return EMPTY if data is None else from_json(self._schema, node, data)
+        except RpcError as error:
+            raise RpcError("operation-failed", f"module {module.name} gave bad {what}: {error}") from None
+
+
+def notification_of(schema: Schema, name: str, content: Mapping[str, Any], at: object = None) -> str:
+    node = find_operation(schema, Kind.NOTIFICATION, name)
+    if node is None:
+        raise ValueError(f"the card's models do not define exactly one notification {name}")
+    try:
+        if isinstance(at, Path):
+            path = at
+        else:
+            path = parse_path(str(at), schema, module_prefixes(schema)) if at else Path()
+        if schema.root.at(path.steps) is not node.parent:
+            raise ValueError(f"the notification {name} must be sent at an instance of {node.parent}")
+        event = Message(schema, node, path.steps, from_json(schema, node, content))
+        event.checked()
+    except RpcError as error:
+        raise ValueError(f"bad notification {name}: {error}") from None
+    return notification(event.xml())

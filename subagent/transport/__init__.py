@@ -1,0 +1,1 @@
+"""Reaching controllers, and staying connected to them."""

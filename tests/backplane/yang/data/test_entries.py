@@ -1,0 +1,28 @@
+import random
+
+import pytest
+
+from backplane.yang.data.entries import PAGE, Entries
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_entries_behave_as_a_dict_while_growing_and_shrinking_over_many_pages(seed):
+    rng, model, entries = random.Random(seed), {}, Entries()
+    for turn in range(90):
+        old, old_model = entries, dict(model)
+        updates = {(str(rng.randrange(20 * PAGE)),): turn for _ in range(rng.choice([1, 5, PAGE]))}
+        doomed = rng.sample(list(model), len(model) // (3 if turn % 45 > 30 else 100))
+        updates |= dict.fromkeys([*doomed, ("absent",)])
+        model = {key: value for key, value in (model | updates).items() if value is not None}
+        entries = entries.updated(updates)
+        assert (list(entries.items()), len(entries)) == (list(model.items()), len(model))
+        assert list(old.items()) == list(old_model.items())
+        assert all(entries.get(key) == value for key, value in updates.items())
+        assert sorted(list(model)[::20], key=entries.rank) == list(model)[::20]
+        was, now = old.unshared(entries)
+        assert was.items() ^ now.items() == old_model.items() ^ model.items()
+
+
+def test_one_update_leaves_all_other_pages_shared():
+    entries = Entries({(str(n),): n for n in range(10 * PAGE)})
+    assert [len(side) for side in entries.unshared(entries.updated({("700",): -1}))] == [PAGE, PAGE]
