@@ -66,10 +66,10 @@ class Refused(RpcError):
         super().__init__("invalid-value", str(reason), path)
 
 
-def shown(text: object, limit: int = 80) -> str:
+def quoted(text: object, limit: int = 80) -> str:
     """Quote a user's value for a message, cut to a readable length."""
-    quoted = repr(text[: limit + 1] if isinstance(text, str) else text)
-    return quoted if len(quoted) <= limit else f"{quoted[:limit]}..."
+    written = repr(text[: limit + 1] if isinstance(text, str) else text)
+    return written if len(written) <= limit else f"{written[:limit]}..."
 
 
 def no_such(what: str, name: str, known: Iterable[str]) -> RpcError:
@@ -77,7 +77,7 @@ def no_such(what: str, name: str, known: Iterable[str]) -> RpcError:
     close = get_close_matches(name, names, 1)
     listed = f"there are {', '.join(names[:20])}{', ...' * (len(names) > 20)}" if names else "there are none"
     hint = f"did you mean {close[0]}?" if close else listed
-    return RpcError("invalid-value", f"there is no {what} {shown(name)}; {hint}")
+    return RpcError("invalid-value", f"there is no {what} {quoted(name)}; {hint}")
 
 
 def require_format(what: object, found: int, known: int) -> None:

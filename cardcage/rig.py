@@ -126,7 +126,7 @@ class Rig:
     def _schema(self) -> Schema:
         if self._card is None:
             raise RuntimeError("no module is running; call load() first")
-        return self._card.steps.loadout.schema
+        return self._card.queue.module_set.schema
 
     def _operation(self, kind: Kind, name: str) -> SchemaNode:
         if node := find_operation(self._schema, kind, name):

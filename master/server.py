@@ -175,7 +175,7 @@ async def _wind_down(chassis: Chassis) -> None:
     chassis.stopping = True
     sessions = chassis.sessions
     sessions.end_all(lambda peer: bool(peer.user), "the master is stopping")
-    await chassis.confirmation.settle(chassis.settings.card_timeout)
+    await chassis.confirmation.drain(chassis.settings.card_timeout)
     await chassis.commits.under_way.wait(chassis.settings.card_timeout)
     sessions.end_all(lambda peer: True, "the master is stopping")
     await chassis.commits.under_way.wait(chassis.settings.card_timeout)

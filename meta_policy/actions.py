@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.tree import EMPTY, Node, as_node, bare, lookup, overlay
 from backplane.yang.path import Path, Steps
@@ -59,7 +59,7 @@ def resolve(text: str, schema: Schema) -> Steps:
     """A path to one node. Prefixes are needed only where a name is ambiguous."""
     regions = parse_regions(text, dict(schema.known_prefixes.items()))
     if len(regions) != 1:
-        raise RpcError("invalid-value", f"{shown(text)} must name one node")
+        raise RpcError("invalid-value", f"{quoted(text)} must name one node")
     region, steps = regions[0].resolved(schema), []
     for selector, node in zip(region.selectors, region.nodes(schema), strict=True):
         keys = {match.key: match.value for match in selector.matches if not match.prefix}

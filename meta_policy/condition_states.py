@@ -10,7 +10,7 @@ from meta_policy.conditions import Condition, Unknown, evaluate, variables
 
 
 @dataclass
-class Truth:
+class ConditionState:
     condition: Condition
     hold_on: float = 0
     hold_off: float = 0
@@ -19,12 +19,12 @@ class Truth:
     due: float | None = None
 
 
-class Truths:
+class ConditionStates:
     """`flipped` collects the rules whose `held` has changed, for the caller to take."""
 
     def __init__(self) -> None:
         self.values: dict[str, str | Unknown] = {}
-        self.rules: dict[str, Truth] = {}
+        self.rules: dict[str, ConditionState] = {}
         self.users: dict[str, set[str]] = {}
         self.flipped: set[str] = set()
         self._due: SortedList[tuple[float, str]] = SortedList()
@@ -36,7 +36,7 @@ class Truths:
             return
         held = old is not None and old.held and old.condition == condition
         self.remove(name)
-        self.rules[name] = Truth(condition, hold_on, hold_off, held, held)
+        self.rules[name] = ConditionState(condition, hold_on, hold_off, held, held)
         for parameter in variables(condition):
             self.users.setdefault(parameter, set()).add(name)
         self._evaluate(name, now)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import reduce
 from itertools import pairwise
 
-from backplane.errors import shown
+from backplane.errors import quoted
 from meta_policy.conditions import (
     COMPARISONS,
     DECIMAL,
@@ -57,7 +57,7 @@ class _Parser:
 
     def _expected(self, what: str) -> RuleError:
         token, column = self._tokens[self._at]
-        found = f"{shown(token)} at column {column + 1}" if token else "the end"
+        found = f"{quoted(token)} at column {column + 1}" if token else "the end"
         return RuleError(Cause.CONDITION_MALFORMED, f"in the condition, expected {what} but found {found}")
 
     def whole(self) -> Condition:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.netconf.parsing import parse_xml
 from backplane.yang.encoding.xml_text import element
 from meta_policy.condition_text import constant_text
@@ -70,7 +70,7 @@ def read_condition(document: bytes, name: Callable[[str], str] = str) -> Conditi
         raise RuleError(Cause.CONDITION_UNSUPPORTED, f"the condition is over {MAX_BYTES} bytes long")
     if prolog := _PROLOG.match(document):
         if (dtd := named_dtd(document)) != DTD:
-            raise RuleError(Cause.CONDITION_UNSUPPORTED, f"the condition's DTD is {shown(dtd)}, not {DTD}")
+            raise RuleError(Cause.CONDITION_UNSUPPORTED, f"the condition's DTD is {quoted(dtd)}, not {DTD}")
         document = document[prolog.end() :]
     try:
         root = parse_xml(document)
@@ -87,11 +87,11 @@ def _refuse_extras(node: Element) -> None:
     tag = str(node.tag)
     for attribute in node.attrib:
         if attribute != _ATTRIBUTES.get(tag):
-            raise _malformed(f"{tag} has no attribute {shown(attribute)}")
+            raise _malformed(f"{tag} has no attribute {quoted(attribute)}")
     if tag in ("logop", "arop") and len(node):
         raise _malformed(f"{tag} must be empty")
     if stray := (node.tail or "").strip() or (tag not in ("var", "par", "num") and (node.text or "").strip()):
-        raise _malformed(f"the text {shown(stray)} is outside any var or num")
+        raise _malformed(f"the text {quoted(stray)} is outside any var or num")
 
 
 def _malformed(why: str) -> RuleError:
@@ -132,5 +132,5 @@ def _expr(node: Element, name: Callable[[str], str], depth: int) -> Term:
                 return Constant(text)
             if re.fullmatch("\"[^\"]*\"|'[^']*'", text):
                 return Constant(text[1:-1], quoted=True)
-            raise _malformed(f"{shown(text)} is not a number")
+            raise _malformed(f"{quoted(text)} is not a number")
     raise _malformed("an expr holds a var, a num, or two exprs around an arop")

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 Claims = Mapping[Hashable, Hashable]
 
 
-class Contest:
+class ConflictResolver:
     """The result depends on who has entered, and never on the order. A change costs what it affects."""
 
     def __init__(self) -> None:

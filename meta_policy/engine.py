@@ -10,9 +10,9 @@ from backplane.yang.data.tree import EMPTY, Node
 from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Schema
 from meta_policy.actions import Actions, actions_of, place_of
-from meta_policy.condition_states import Truths
+from meta_policy.condition_states import ConditionStates
 from meta_policy.conditions import Unknown, variables
-from meta_policy.conflicts import Contest
+from meta_policy.conflicts import ConflictResolver
 from meta_policy.errors import RuleError
 from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
 
@@ -31,7 +31,7 @@ class Engine:
 
     def __init__(self, schema: Schema, attributes: Mapping[str, str], owns: Callable[[Steps], bool]) -> None:
         self.schema, self.attributes, self.owns = schema, attributes, owns
-        self.truths = Truths()
+        self.states = ConditionStates()
         self.rules: dict[str, Rule] = {}
         self.sampled: dict[str, Parameter] = {}  # the caller reads these, and tells `truths`
         self.actions: dict[str, Actions] = {}
@@ -39,7 +39,7 @@ class Engine:
         self.direct = EMPTY
         self._faults: dict[str, str] = {}
         self._overruled: dict[str, Path] = {}
-        self._contest = Contest()
+        self._resolver = ConflictResolver()
         self._at: dict[Steps, set[str]] = {}  # the rules with a claim at or under each node
         self._over: dict[Steps, set[str]] = {}  # those to which any change under a node matters
         self._stale: set[str] = set()
@@ -59,14 +59,14 @@ class Engine:
         gone, come = entries(before, PARAMETER).unshared(entries(direct, PARAMETER))
         for (name,) in gone.keys() - come.keys():
             self.sampled.pop(name, None)
-            self.truths.forget(name, now)
+            self.states.forget(name, now)
         for parameter in (Parameter.of(entry) for key, entry in come.items() if gone.get(key) is not entry):
             if parameter.is_sampled:
                 self.sampled[parameter.name] = parameter
             else:
                 self.sampled.pop(parameter.name, None)
                 values[parameter.name] = parameter.value
-        self.truths.set(values, now)
+        self.states.set(values, now)
         gone, come = entries(before, RULE).unshared(entries(direct, RULE))
         for key in gone | come:
             rule = Rule.of(come[key]) if key in come else None
@@ -101,16 +101,16 @@ class Engine:
         self._faults.pop(name, None)
         self._stale.add(name)
         if rule is None:
-            self.truths.remove(name)
+            self.states.remove(name)
             return
         self.rules[name] = rule
         try:
             if not actions or not old or self._rebound or (old.set, old.remove) != (rule.set, rule.remove):
                 actions = actions_of(rule, self.attributes, self.schema, self.owns)
-            self.truths.install(name, rule.condition(self.attributes), rule.hold_on, rule.hold_off, now)
+            self.states.install(name, rule.condition(self.attributes), rule.hold_on, rule.hold_off, now)
         except RuleError as error:
             self._faults[name] = error.message
-            self.truths.remove(name)
+            self.states.remove(name)
             return
         self.actions[name] = actions
         for index, place in self._watches(actions):
@@ -140,35 +140,35 @@ class Engine:
 
     @property
     def undecided(self) -> bool:
-        return bool(self._stale or self.truths.flipped)
+        return bool(self._stale or self.states.flipped)
 
     def decide(self) -> dict[str, Actions | None]:
         """For each rule whose standing may have changed, its actions if it is to be active."""
-        stale, self._stale, self.truths.flipped = self._stale | self.truths.flipped, set(), set()
+        stale, self._stale, self.states.flipped = self._stale | self.states.flipped, set(), set()
         for name in stale:
-            self._contest.leave(name)
+            self._resolver.leave(name)
             self._overruled.pop(name, None)
-            if name not in self.actions or not self.truths.rules[name].held:
+            if name not in self.actions or not self.states.rules[name].held:
                 self.barred.pop(name, None)
             elif (setting := self.actions[name].overruled_by(self.direct)) is not None:
                 self._overruled[name] = setting
             elif name not in self.barred:
-                self._contest.enter(name, self.rules[name].priority, self.actions[name].claims)
-        winners = self._contest.winners
-        return {n: self.actions[n] if n in winners else None for n in self._contest.decide() | stale}
+                self._resolver.enter(name, self.rules[name].priority, self.actions[name].claims)
+        winners = self._resolver.winners
+        return {n: self.actions[n] if n in winners else None for n in self._resolver.decide() | stale}
 
     def strongest_first(self, name: str) -> tuple[int, str]:
         return -self.rules[name].priority if name in self.rules else 0, name
 
     def uses(self, name: str) -> tuple[str, ...]:
-        return variables(self.truths.rules[name].condition) if name in self.truths.rules else ()
+        return variables(self.states.rules[name].condition) if name in self.states.rules else ()
 
     def verdict(self, name: str) -> Verdict:
         if name not in self.rules:
             return Verdict("false", "it was removed")
         if name in self._faults:
             return Verdict("faulty", self._faults[name])
-        truth = self.truths.rules[name]
+        truth = self.states.rules[name]
         if isinstance(truth.result, Unknown):
             return Verdict("unevaluable", truth.result.reason)
         if not truth.held and truth.result:
@@ -181,9 +181,9 @@ class Engine:
             )
         if name in self.barred:
             return Verdict("failed", self.barred[name])
-        if name in self._contest.winners:
+        if name in self._resolver.winners:
             waiting = "" if truth.result else f"its condition has not yet been false for {truth.hold_off:g} s"
             return Verdict("active", waiting)
-        if name in self._contest and (winner := self._contest.beaten_by(name)):
+        if name in self._resolver and (winner := self._resolver.beaten_by(name)):
             return Verdict("outranked", f"the rule {winner} has a higher priority", winner)
         return Verdict("holding", "it is about to be decided")

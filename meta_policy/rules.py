@@ -9,7 +9,7 @@ from datetime import datetime
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
-from backplane.errors import shown
+from backplane.errors import quoted
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Entry, Node, as_entries, as_node
 from backplane.yang.path import Step, Steps
@@ -120,7 +120,7 @@ class Parameter:
         try:
             return ZoneInfo(self.zone)
         except (KeyError, ValueError, OSError):
-            message = f"there is no time zone {shown(self.zone)}; give one like Europe/Paris"
+            message = f"there is no time zone {quoted(self.zone)}; give one like Europe/Paris"
             raise RuleError(Cause.BAD_PARAMETER, message) from None
 
     def by_clock(self, timestamp: float) -> str:

@@ -26,16 +26,16 @@ from subagent.element.rendering import Rendering
 from subagent.element.settings import ElementSettings
 from subagent.forces.element import ForwardingElement
 from subagent.forces.settings import ForcesSettings
-from subagent.modules.handlers import Caller
-from subagent.modules.module_set import Loadout
+from subagent.modules.handlers import HandlerRunner
+from subagent.modules.module_set import ModuleSet
 from subagent.rules.record import Record
 from subagent.rules.runner import RuleRunner
 from subagent.rules.sampling import Sampler
-from subagent.runtime.applier import Hardware
-from subagent.runtime.queue import Steps
+from subagent.runtime.applier import Applier
+from subagent.runtime.queue import CommitQueue
 from subagent.runtime.saved_copy import SavedCopy
 from subagent.runtime.services import Services, notification_of
-from subagent.runtime.sources import Inputs
+from subagent.runtime.sources import ConfigSources
 from subagent.sm.subsidiary import Subsidiary
 from subagent.sm.virtual import VirtualCards
 from subagent.transport.card_key import CardKey
@@ -64,35 +64,39 @@ class Card:
         self.name, self._info, self._settings = info.name, info, settings
         self._loop = asyncio.get_running_loop()
         self._background = Background()
-        self._saved, self._key, self._caller = SavedCopy(info.directory), CardKey(info.directory), Caller()
+        self._saved, self._key, self._runner = (
+            SavedCopy(info.directory),
+            CardKey(info.directory),
+            HandlerRunner(),
+        )
         self._controllers = Controllers(self._serve, self._controllers_changed, self._refused)
         self._sm = Subsidiary(
-            info, modules, settings, self._saved.store, self._controllers, self._key, self._caller
+            info, modules, settings, self._saved.store, self._controllers, self._key, self._runner
         )
         self._announced: str | None = None
         self._failure: asyncio.Future[SetupError] = self._loop.create_future()
         self.joined = asyncio.Event()  # at least once
 
-    def _assemble(self, loadout: Loadout) -> None:
+    def _assemble(self, module_set: ModuleSet) -> None:
         """The parts that need the modules, which take time to load."""
-        info, settings, caller = self._info, self._settings, self._caller
-        self._saved.mount(loadout.schema)
-        self._hardware = Hardware(loadout, caller)
-        self.steps = Steps(
-            loadout, self._hardware, lambda direct: self._saved.update(self.steps.loadout.schema, direct)
+        info, settings, runner = self._info, self._settings, self._runner
+        self._saved.mount(module_set.schema)
+        self._applier = Applier(module_set, runner)
+        self.queue = CommitQueue(
+            module_set, self._applier, lambda direct: self._saved.update(self.queue.module_set.schema, direct)
         )
-        self.services = Services(lambda: self.steps.loadout, caller)
-        self._rendering = Rendering(info.name, settings.element, self.steps, caller, self._alarm)
+        self.services = Services(lambda: self.queue.module_set, runner)
+        self._rendering = Rendering(info.name, settings.element, self.queue, runner, self._alarm)
         self._virtual = VirtualCards(
-            info.name, info.directory / "virtual", self.steps, self.services, self._run_virtual
+            info.name, info.directory / "virtual", self.queue, self.services, self._run_virtual
         )
         record = Record(settings.rule_limits, partial(self._event, module=rules.MODULE))
-        self._rules = RuleRunner(self.steps, Sampler(self.services.state_of), self._sm.attributes, record)
-        self.steps.rules = self._rules
+        self._rules = RuleRunner(self.queue, Sampler(self.services.state_of), self._sm.attributes, record)
+        self.queue.rules = self._rules
         self._sm.attach(
-            self.steps, self._adopt, lambda: record.state(self._rules.engine, self.steps.inputs.active)
+            self.queue, self._adopt, lambda: record.state(self._rules.engine, self.queue.sources.active)
         )
-        self.steps.preparations += (self._sm.prepare, self._virtual.prepare)
+        self.queue.preparations += (self._sm.prepare, self._virtual.prepare)
         self._masters = MasterLinks(
             self, self._saved.store, lambda: self._sm.tables, self._login, self._joined
         )
@@ -103,7 +107,7 @@ class Card:
     async def run(self, *, restore: bool = True) -> None:
         """Serve until cancelled. A refusal ends it only if the card has never joined, and so has no work."""
         try:
-            self._assemble(await self._sm.first_loadout())
+            self._assemble(await self._sm.first_module_set())
             await self._work(restore=restore)
         finally:
             self._sm.close()
@@ -114,7 +118,7 @@ class Card:
         if self._saved.tree and restore:
             forwarding = self._sm.tables.failover.policy != "stop"
             self._background.start(
-                self.steps.restore(self._sm.with_tables(self._saved.tree), forwarding=forwarding)
+                self.queue.restore(self._sm.with_tables(self._saved.tree), forwarding=forwarding)
             )
         self._background.start(self._rendering.run())
         self._background.start(self._rules.run())
@@ -126,21 +130,21 @@ class Card:
             self._controllers.close()
             self._background.cancel()
             await self._virtual.close()
-            await self._hardware.close()
+            await self._applier.close()
 
     def _adopt(self, module: Module) -> None:
         def notify(name: str, content: Mapping[str, Any], at: object) -> None:
-            current = self.steps.loadout  # a module that is starting is not in it yet
-            schema = (current if module in current.regions else self.steps.checked_loadout).schema
+            current = self.queue.module_set  # a module that is starting is not in it yet
+            schema = (current if module in current.regions else self.queue.checked_module_set).schema
             self._loop.call_soon_threadsafe(self._masters.notify, notification_of(schema, name, content, at))
 
         module.wiring.notify = notify
         self._rendering.adopt(module)
 
-    def introduction(self, loadout: Loadout) -> managed.Join:
+    def introduction(self, module_set: ModuleSet) -> managed.Join:
         tables = None if self._settings.service else self._sm.tables.plain()
         return msgspec.structs.replace(
-            described(loadout),
+            described(module_set),
             attributes=self._sm.start_attributes,
             tables=tables,
             managed=self._sm.managed,
@@ -148,7 +152,7 @@ class Card:
         )
 
     def offer(self) -> Node:
-        return self._saved.tree or self.steps.loadout.initial
+        return self._saved.tree or self.queue.module_set.initial
 
     async def confirm(self) -> None:
         """The master has stored what the card applied, so changes to the SM tables now take effect."""
@@ -195,17 +199,17 @@ class Card:
                 self._event("primary-ce-changed", {"address": failover.primary})
                 self._forces.primary_changed(self._announced, failover.primary)
             self._announced = failover.primary
-        if not failover.forwarding and self.steps.inputs.forwarding:
+        if not failover.forwarding and self.queue.sources.forwarding:
             self._background.start(self._stop_forwarding())
 
     async def _stop_forwarding(self) -> None:
-        def stopped(inputs: Inputs) -> Inputs:
-            if inputs.forwarding and not self._controllers.failover.forwarding:
-                return replace(inputs, forwarding=False)
-            return inputs
+        def stopped(sources: ConfigSources) -> ConfigSources:
+            if sources.forwarding and not self._controllers.failover.forwarding:
+                return replace(sources, forwarding=False)
+            return sources
 
         try:
-            await self.steps.alter(stopped)
+            await self.queue.alter(stopped)
         except RpcError as error:
             log.error("cannot stop forwarding: %s", error)
 
@@ -225,7 +229,7 @@ class Card:
     def _event(self, name: str, content: Mapping[str, Any], module: str = sm.MODULE) -> None:
         if not self._settings.service:
             event = notification_of(
-                self.steps.loadout.schema, f"{module}:{name}", {"card": self.name, **content}
+                self.queue.module_set.schema, f"{module}:{name}", {"card": self.name, **content}
             )
             self._loop.call_soon(self._masters.notify, event)
 
@@ -237,5 +241,5 @@ class Card:
         else:
             log.warning("the policy repository is back")
         self._masters.notify(
-            notification_of(self.steps.loadout.schema, "cardcage-element:policy-alarm", content)
+            notification_of(self.queue.module_set.schema, "cardcage-element:policy-alarm", content)
         )

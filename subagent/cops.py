@@ -18,21 +18,21 @@ from meta_policy.cops.installed import Effect
 from meta_policy.cops.runner import Pep, PepSettings
 from meta_policy.cops.wire import TooLong
 from meta_policy.rules import Parameter
-from subagent.modules.handlers import Caller
+from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import bind
 from subagent.rules.sampling import Sampler
-from subagent.runtime.applier import Hardware
-from subagent.runtime.queue import Steps
+from subagent.runtime.applier import Applier
+from subagent.runtime.queue import CommitQueue
 from subagent.runtime.services import Services
-from subagent.runtime.sources import Inputs
+from subagent.runtime.sources import ConfigSources
 
 
 class CopsCard(Device):
     def __init__(self, info: CardInfo, modules: Sequence[Module]) -> None:
-        self._info, self._loadout, caller = info, bind(modules), Caller()
-        self._hardware = Hardware(self._loadout, caller)
-        self._steps = Steps(self._loadout, self._hardware, lambda _: None)
-        self._sampler = Sampler(Services(lambda: self._loadout, caller).state_of)
+        self._info, self._module_set, runner = info, bind(modules), HandlerRunner()
+        self._applier = Applier(self._module_set, runner)
+        self._queue = CommitQueue(self._module_set, self._applier, lambda _: None)
+        self._sampler = Sampler(Services(lambda: self._module_set, runner).state_of)
         self._applied = Pib()
         self._direct: tuple[Mapping[Oid, bytes], Node] = {}, EMPTY
         for module in modules:
@@ -42,43 +42,43 @@ class CopsCard(Device):
         pep = Pep(settings, self)
         self._info.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         try:
-            await self._hardware.start(self._loadout)
+            await self._applier.start(self._module_set)
             await pep.run()
         finally:
-            await self._hardware.close()
+            await self._applier.close()
 
     def check(self, bindings: Mapping[Oid, bytes]) -> None:
-        mapping.changes_of(self._loadout.schema, bindings, self._loadout.owns)
+        mapping.changes_of(self._module_set.schema, bindings, self._module_set.owns)
 
     def _tree(self, direct: Mapping[Oid, bytes]) -> Node:
         if direct is not self._direct[0]:
-            schema = self._loadout.schema
+            schema = self._module_set.schema
             self._direct = (
                 direct,
-                mapping.tree_of(schema.root, mapping.changes_of(schema, direct, self._loadout.owns)),
+                mapping.tree_of(schema.root, mapping.changes_of(schema, direct, self._module_set.owns)),
             )
         return self._direct[1]
 
     def _actions(self, effect: Effect) -> Actions:
-        schema = self._loadout.schema
-        changes = mapping.changes_of(schema, effect.bindings, self._loadout.owns)
+        schema = self._module_set.schema
+        changes = mapping.changes_of(schema, effect.bindings, self._module_set.owns)
         return Actions(
             mapping.tree_of(schema.root, changes), {c.path.steps: c.after for c in changes}, (), {}
         )
 
-    def _inputs(self, pib: Pib) -> Inputs:
-        now, before = self._steps.inputs, self._applied.active
+    def _inputs(self, pib: Pib) -> ConfigSources:
+        now, before = self._queue.sources, self._applied.active
         switched: dict[str, Actions | None] = {str(n): None for n in before if n not in pib.active}
         switched |= {str(n): self._actions(one) for n, one in pib.active.items() if before.get(n) != one}
-        active = now.active.changed(self._loadout.schema.root, switched)
+        active = now.active.changed(self._module_set.schema.root, switched)
         return replace(now, direct=self._tree(pib.direct), active=active)
 
-    async def vet(self, pib: Pib) -> None:
-        await self._steps.vet(self._inputs(pib))
+    async def validate(self, pib: Pib) -> None:
+        await self._queue.validate(self._inputs(pib))
 
     async def apply(self, pib: Pib) -> None:
         wanted = self._inputs(pib)
-        await self._steps.take(wanted, await self._steps.vet(wanted))
+        await self._queue.take(wanted, await self._queue.validate(wanted))
         self._applied = pib
 
     async def read(self, oids: Collection[Oid], direct: Mapping[Oid, bytes]) -> Readings:
@@ -86,12 +86,12 @@ class CopsCard(Device):
         parameters: dict[Oid, Parameter] = {}
         for oid in oids:
             try:
-                parameters[oid] = mapping.parameter_at(self._loadout.schema, oid)
+                parameters[oid] = mapping.parameter_at(self._module_set.schema, oid)
             except (RpcError, TooLong) as error:
                 readings[oid] = Unknown(str(error))
         self._sampler.forget()  # or it would remember every path that a PDP has ever named
-        inputs = replace(self._steps.inputs, direct=self._tree(direct))
-        found = await self._sampler.read(parameters.values(), inputs, {})
+        sources = replace(self._queue.sources, direct=self._tree(direct))
+        found = await self._sampler.read(parameters.values(), sources, {})
         return readings | {
             oid: found.get(one.name, Unknown("no module has it")) for oid, one in parameters.items()
         }

@@ -8,7 +8,7 @@ from operator import attrgetter
 
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.netconf.names import NETCONF
 from backplane.netconf.subtree import SubtreeFilter
 from backplane.yang.data.cursor import Cursor
@@ -95,7 +95,7 @@ def _xpath_in(element: Element) -> str | None:
         return None
     if kind not in ("xpath", None):
         info = [("bad-attribute", "type"), ("bad-element", "filter")]
-        raise RpcError("bad-attribute", f"{shown(kind)} is no type of filter", layer="protocol", info=info)
+        raise RpcError("bad-attribute", f"{quoted(kind)} is no type of filter", layer="protocol", info=info)
     if select is None and not (element.text or "").strip():
         info = [("bad-attribute", "select"), ("bad-element", "filter")]
         raise RpcError("missing-attribute", "an XPath filter needs select", layer="protocol", info=info)

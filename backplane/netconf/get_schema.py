@@ -2,7 +2,7 @@
 
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.netconf.messages import only_parameters, required, text_of
 from backplane.netconf.names import MONITORING
 from backplane.yang.encoding.xml_text import element, escape
@@ -19,7 +19,7 @@ def schema_reply(schema: Schema, operation: Element) -> str:
     model, version = schema.models.get(name), text_of(operation, "version")
     if model is None or (version and version != model.revision):
         raise RpcError(
-            "invalid-value", f"there is no schema {shown(name + (f'@{version}' if version else ''))}"
+            "invalid-value", f"there is no schema {quoted(name + (f'@{version}' if version else ''))}"
         )
     if (text_of(operation, "format") or "yang").rpartition(":")[2] != "yang":
         raise RpcError("invalid-value", "schemas are served in the format yang only")

@@ -12,7 +12,7 @@ from typing import cast, get_args
 from lxml import etree
 from lxml.etree import _Element as Element
 
-from backplane.errors import Layer, RpcError, shown
+from backplane.errors import Layer, RpcError, quoted
 from backplane.netconf.names import NETCONF, NOTIFICATION
 from backplane.netconf.parsing import MAX_ATTRIBUTES
 from backplane.yang.encoding.xml_reader import split_tag
@@ -73,7 +73,7 @@ def operation_of(request: Element) -> Element:
     """Check an `<rpc>` envelope, and give what is in it."""
     if request.tag != RPC:
         namespace, name = split_tag(request)
-        message = f"expected rpc in the namespace {NETCONF}, but found {shown(name)} in {shown(namespace)}"
+        message = f"expected rpc in the namespace {NETCONF}, but found {quoted(name)} in {quoted(namespace)}"
         raise bad_element(name, message, "unknown-element")
     identifier = message_id(request)
     if identifier is None or len(identifier) > MAX_MESSAGE_ID:
@@ -111,7 +111,7 @@ def choice_of(operation: Element, name: str, *choices: str) -> str:
     """The first choice is the default."""
     value = text_of(operation, name)
     if value is not None and value not in filter(None, choices):
-        message = f"{name} is {shown(value)}, and must be one of {', '.join(filter(None, choices))}"
+        message = f"{name} is {quoted(value)}, and must be one of {', '.join(filter(None, choices))}"
         raise bad_element(name, message)
     return value or choices[0]
 
@@ -122,7 +122,7 @@ def only_parameters(operation: Element, *names: str, repeated: Iterable[str] = (
         name = split_tag(parameter)[1]
         if (name not in names or name in seen) and name not in repeated:
             message = (
-                f"{split_tag(operation)[1]} takes no {'second ' * (name in seen)}parameter {shown(name)}"
+                f"{split_tag(operation)[1]} takes no {'second ' * (name in seen)}parameter {quoted(name)}"
             )
             raise bad_element(name, message, "unknown-element")
         seen.add(name)

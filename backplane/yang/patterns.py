@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from itertools import pairwise
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 
 # elementpath passes these through outside a class, where Python gives them other meanings than XSD does.
 _SHORTHANDS = frozenset({r"\w", r"\W", r"\s", r"\S"})
@@ -48,7 +48,7 @@ def matcher(pattern: str) -> Callable[[str], bool]:
             return re.compile(translate(pattern))
         except (ValueError, re.error) as error:
             raise RpcError(
-                "operation-failed", f"the model's pattern {shown(pattern)} is unusable: {error}"
+                "operation-failed", f"the model's pattern {quoted(pattern)} is unusable: {error}"
             ) from None
 
     return lambda text: compiled().fullmatch(text) is not None

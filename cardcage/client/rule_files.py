@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from backplane.directory import NAME, NAME_RULE
-from backplane.errors import SetupError, shown
+from backplane.errors import SetupError, quoted
 from backplane.files import read_toml
 from backplane.netconf.names import NETCONF
 from backplane.yang.encoding.xml_text import element, escape
@@ -73,7 +73,7 @@ def _only(table: Mapping[str, Any], keys: Collection[str]) -> None:
     for key in table.keys() - set(keys):
         close = get_close_matches(key, keys, 1)
         hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(keys)}"
-        raise ValueError(f"unknown key {shown(key)}; {hint}")
+        raise ValueError(f"unknown key {quoted(key)}; {hint}")
 
 
 def _typed(table: Mapping[str, Any], key: str, kind: type, what: str) -> Any:
@@ -84,10 +84,10 @@ def _typed(table: Mapping[str, Any], key: str, kind: type, what: str) -> Any:
 
 def _text(value: object) -> str:
     if not isinstance(value, str | int | Decimal) or NOT_XML.search(str(value)):
-        raise ValueError(f"{shown(value)} must be a number, true, false or printable text")
+        raise ValueError(f"{quoted(value)} must be a number, true, false or printable text")
     if isinstance(value, Decimal):
         if not value.is_finite() or abs(value.adjusted()) > 40:
-            raise ValueError(f"{shown(str(value))} must be a number of at most 40 digits")
+            raise ValueError(f"{quoted(str(value))} must be a number of at most 40 digits")
         return f"{value:f}"
     return str(value).lower() if isinstance(value, bool) else str(value)
 
@@ -129,7 +129,7 @@ def _settings(path: str, value: object) -> Iterator[tuple[str, str]]:
             yield path, ""
     elif isinstance(value, list):
         if not value:
-            raise ValueError(f"the array for {shown(path)} is empty; to take entries away, use `remove`")
+            raise ValueError(f"the array for {quoted(path)} is empty; to take entries away, use `remove`")
         yield from ((f"{path}[.={literal(_text(entry))}]", "") for entry in value)
     else:
         yield path, _text(value)
@@ -139,7 +139,7 @@ def _variable(name: str) -> str:
     """As text, a ParID would be read as a constant."""
     plain = filled(name, None, Cause.CONDITION_MALFORMED)
     if not condition_text.NAME.fullmatch(plain) or plain in condition_text.RESERVED:
-        raise ValueError(f"in the condition, a var must hold a parameter's name, not {shown(name)}")
+        raise ValueError(f"in the condition, a var must hold a parameter's name, not {quoted(name)}")
     return name
 
 
@@ -157,7 +157,7 @@ def _actions(given: Mapping[str, Any]) -> tuple[dict[str, str], list[str]]:
     settings: dict[str, str] = {}
     for path, value in (setting for item in table.items() for setting in _settings(*item)):
         if settings.setdefault(path, value) != value:
-            raise ValueError(f"it gives {shown(path)} two values")
+            raise ValueError(f"it gives {quoted(path)} two values")
     removals = [_text(path) for path in _typed(given, "remove", list, "an array of paths") or ()]
     if not (settings or removals) and ("set" in given or "remove" in given):
         raise ValueError("it has no actions; `set` and `remove` are empty")

@@ -142,7 +142,7 @@ class AgentSession:
     async def _join(self, card: Card, request: managed.Join) -> managed.Joined:
         chassis, settings = self._chassis, self._chassis.settings
         await joining.join(chassis, card, request)
-        self._session.tasks.start(supervision.watch(card, self._link, settings.card_timeout))
+        self._session.tasks.start(supervision.keepalive(card, self._link, settings.card_timeout))
         self._session.tasks.start(supervision.keep_in_sync(card, chassis.commits))
         return managed.Joined(settings.domain, reachable(settings.opflex.host), chassis.opflex_port)
 

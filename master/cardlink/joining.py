@@ -20,10 +20,10 @@ from backplane.yang.schema.region import Region
 from backplane.yang.validation.compatibility import check_tree_fits
 from lfb.sm import Tables
 from master.cards import sm_tables
-from master.cards.agents import Card, CardRecord, Origin
+from master.cards.agents import Caller, Card, CardRecord
 from master.chassis import Chassis
-from master.commit.planning import Request
-from master.commit.schema_change import Staging
+from master.commit.planning import Transaction
+from master.commit.schema_change import SchemaChange
 from master.datastore.locks import Datastore, lock_denied
 
 _OFFER_SECONDS = 60.0
@@ -32,15 +32,17 @@ _OFFER_SECONDS = 60.0
 async def join(chassis: Chassis, card: Card, request: Join) -> None:
     store, tables = chassis.store, _tables(card, request.tables)
     is_new = card.record is None or not card.record.adopted
-    staging = chassis.commits.staging()
+    schema_change = chassis.commits.schema_change()
     try:
-        record = await staging.take(card, card.link, request, list(card.registered))
-        offer = await _offer(card, staging.schema, record.regions) if is_new and record.regions else EMPTY
-        staging.records[card] = replace(record, adopted=not is_new)
+        record = await schema_change.take(card, card.link, request, list(card.registered))
+        offer = (
+            await _offer(card, schema_change.schema, record.regions) if is_new and record.regions else EMPTY
+        )
+        schema_change.records[card] = replace(record, adopted=not is_new)
     except BaseException:
-        staging.release()
+        schema_change.release()
         raise
-    await chassis.commits.under_way.shielded(_store(chassis, staging))
+    await chassis.commits.under_way.shielded(_store(chassis, schema_change))
 
     def adopt(tree: Node) -> Node:
         tree = overlay(tree, offer)
@@ -61,15 +63,15 @@ async def join(chassis: Chassis, card: Card, request: Join) -> None:
     card.joined = True
 
 
-async def _store(chassis: Chassis, staging: Staging) -> None:
+async def _store(chassis: Chassis, schema_change: SchemaChange) -> None:
     """If the card leaves now, the right to change the schema must be held until it has changed."""
     try:
-        if facts := staging.facts():
-            await chassis.store.write(facts=facts, on_stored=staging.serve)
+        if facts := schema_change.facts():
+            await chassis.store.write(facts=facts, on_stored=schema_change.serve)
         else:
-            staging.serve()
+            schema_change.serve()
     finally:
-        staging.release()
+        schema_change.release()
 
 
 async def stand_by(chassis: Chassis, card: Card, given: Mapping[str, Any]) -> None:
@@ -99,7 +101,7 @@ async def _offer(card: Card, schema: Schema, regions: tuple[Region, ...]) -> Nod
     return offer
 
 
-def _own_request(chassis: Chassis, card: Card, edit: Callable[[Node], Node]) -> Request:
+def _own_request(chassis: Chassis, card: Card, edit: Callable[[Node], Node]) -> Transaction:
     def unless_locked(tree: Node) -> Node:
         edited = edit(tree)
         if (blocker := chassis.locks.blocker(Datastore.RUNNING, 0)) and diff(
@@ -108,7 +110,7 @@ def _own_request(chassis: Chassis, card: Card, edit: Callable[[Node], Node]) -> 
             raise lock_denied(*blocker)
         return edited
 
-    return Request(Origin(user=card.name), unless_locked, from_card=card)
+    return Transaction(Caller(user=card.name), unless_locked, from_card=card)
 
 
 async def remember(
@@ -119,9 +121,9 @@ async def remember(
     def remembered() -> None:
         card.record = record
         chassis.registry.reroute()
-        card.doubt()
+        card.mark_out_of_sync()
         if record and (host := chassis.registry.cards.get(record.host)):
-            host.doubt()
+            host.mark_out_of_sync()
 
     name, kept = f"card/{card.name}", record if record and not record.is_service else None
     facts = {name: kept} if chassis.store.fact(name, CardRecord) != kept else {}

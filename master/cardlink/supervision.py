@@ -11,9 +11,9 @@ from backplane.logs import about
 from backplane.netconf import managed
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
-from master.cards.agents import Card, Origin
+from master.cards.agents import Caller, Card
 from master.commit.commits import Commits
-from master.commit.planning import Request
+from master.commit.planning import Transaction
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ FIRST_RETRY_SECONDS = 0.1
 LONGEST_RETRY_SECONDS = 10.0
 
 
-async def watch(card: Card, link: Link, timeout: float) -> None:
+async def keepalive(card: Card, link: Link, timeout: float) -> None:
     """One keep-alive is open at a time, however long the card takes over it."""
 
     def silent() -> None:
@@ -53,7 +53,7 @@ async def _keep_in_sync(card: Card, commits: Commits) -> None:
             await asyncio.sleep(FIRST_RETRY_SECONDS)
             continue
         try:
-            await commits.commit(Request(Origin(), lambda tree: tree, resync=card))
+            await commits.commit(Transaction(Caller(), lambda tree: tree, resync=card))
             log.info("%s is in sync", card.name)
             pause = FIRST_RETRY_SECONDS
         except RpcError as error:

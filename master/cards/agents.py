@@ -40,7 +40,7 @@ class Unanswered(RpcError):
     """What the sub-agent did with the request is not known."""
 
 
-class Origin(Struct, frozen=True):
+class Caller(Struct, frozen=True):
     """Whose request the master is working on. Session 0 is the master itself."""
 
     session_id: int = 0
@@ -192,7 +192,7 @@ class Card(SubAgent):
         clock, heard_at = self._clocks
         return clock + (time.monotonic() - heard_at + seconds) * _SLOWEST_CLOCK
 
-    def doubt(self, problem: str = "") -> None:
+    def mark_out_of_sync(self, problem: str = "") -> None:
         """The card may not hold its slice."""
         self.doubts += 1
         self.problem = problem or self.problem

@@ -65,27 +65,27 @@ def _keys(element: Element, selectors: Sequence[Selector], node: SchemaNode | No
     return [leaf for leaf in element if split_tag(leaf)[1] in names]
 
 
-def carve(
+def split_edit(
     config: Element, default: Operation, agents: Sequence[PlainAgent], schema: Schema
 ) -> list[PlainEdit]:
     """Take the plain sub-agents' parts out of `config`, in its order. What stays is the master's."""
-    carver = _Carver()
+    splitter = _Splitter()
     owners = [(agent, region) for agent in agents for region in agent.regions]
-    pieces = carver.cut(config, owners, 0, schema.root)
+    pieces = splitter.cut(config, owners, 0, schema.root)
     if default is Operation.REPLACE:
-        carver.touched |= dict.fromkeys(owners)
+        splitter.touched |= dict.fromkeys(owners)
     return [
         PlainEdit(
             agent,
-            [region for owner, region in carver.touched if owner is agent],
+            [region for owner, region in splitter.touched if owner is agent],
             pieces.get(agent, ""),
             default,
         )
-        for agent in dict.fromkeys(agent for agent, _ in carver.touched)
+        for agent in dict.fromkeys(agent for agent, _ in splitter.touched)
     ]
 
 
-class _Carver:
+class _Splitter:
     def __init__(self) -> None:
         self.touched: dict[tuple[PlainAgent, Region], None] = {}
 

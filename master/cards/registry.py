@@ -89,7 +89,7 @@ class Registry:
         """Ports go back from virtual cards to their hosts."""
         for card, record in records.items():
             if card.record and (host := self.cards.get(card.record.host)):
-                host.doubt()
+                host.mark_out_of_sync()
             card.record, card.registered = record, list(record.regions) if record and card.link else []
             if record is None:
                 self.cards.pop(card.name, None)

@@ -61,7 +61,7 @@ def virtual_cards(schema: Schema, tree: Node) -> dict[str, tuple[str, sm.Virtual
     return found
 
 
-def settled(schema: Schema, before: Node, after: Node, cards: Mapping[str, Card]) -> Node:
+def reconciled(schema: Schema, before: Node, after: Node, cards: Mapping[str, Card]) -> Node:
     """A card's entry outlives an edit that sweeps it away whole, and a virtual card's goes with its row."""
     if before.members.get(sm.TOP) is after.members.get(sm.TOP):
         return after

@@ -18,14 +18,14 @@ from backplane.yang.data.changes import Change
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import Node
 from backplane.yang.validation.index import Index
-from master.cards.agents import Card, Origin
+from master.cards.agents import Caller, Card
 from master.cards.registry import Registry
 from master.commit.execution import Execution
 from master.commit.participants import CardPart, Participant, PlainPart
-from master.commit.planning import Insistence, Plan, Planner, Request
+from master.commit.planning import Insistence, Plan, Planner, Transaction
 from master.commit.reservations import Reservations
-from master.commit.schema_change import Staging
-from master.commit.writer import Books, Recording
+from master.commit.schema_change import SchemaChange
+from master.commit.writer import CommitContext, CommitWriter
 from master.datastore.history import History
 from master.datastore.locks import Locks
 from master.datastore.models import Models
@@ -53,74 +53,83 @@ class Commits:
         self.index = Index()
         self.history = History(store)
         self.metrics = Metrics()
-        self.on_commit: list[Callable[[Origin, Sequence[Change]], None]] = []
-        self.staging = partial(
-            Staging, store, models, registry, locks, self.reservations, card_timeout, on_served
+        self.on_commit: list[Callable[[Caller, Sequence[Change]], None]] = []
+        self.schema_change = partial(
+            SchemaChange, store, models, registry, locks, self.reservations, card_timeout, on_served
         )
         self._planner = Planner(store, registry, locks, self.reservations, self.index)
-        self._books = Books(store, self.history, self.index, self._planner.outlook, registry, self.on_commit)
+        self._context = CommitContext(
+            store, self.history, self.index, self._planner.projected, registry, self.on_commit
+        )
         self.rule_shares = self._planner.shares
 
-    async def commit(self, request: Request, insistence: Insistence = Insistence.NONE) -> None:
+    async def commit(self, transaction: Transaction, insistence: Insistence = Insistence.NONE) -> None:
         """Once it has its reservation, a commit runs to its end even if the caller is cancelled."""
 
         def work_out() -> Plan:
             if insistence is Insistence.NONE:  # a master that is taking over rolls back before it is active
                 self._role.require_active()
-            return self._planner.work_out(request, insistence)
+            return self._planner.work_out(transaction, insistence)
 
         timings = Timings()
         try:
             plan = await self.reservations.take(work_out)
         except RpcError:
-            self._report(timings, "failed" if request.is_counted else None)
+            self._report(timings, "failed" if transaction.is_counted else None)
             raise
         timings.steps.append(("plan", "", timings.elapsed()))
-        plan.number = self.history.next_number() if plan.changes and not request.check_only else 0
-        staging = self.staging()
+        plan.number = self.history.next_number() if plan.changes and not transaction.check_only else 0
+        schema_change = self.schema_change()
         try:
-            cards = self._card_parts(request, plan, staging)
+            cards = self._card_parts(transaction, plan, schema_change)
         except BaseException:
             self.reservations.release(plan)
             raise
-        if error := await self.under_way.outcome(self._carry_out(request, plan, staging, cards, timings)):
+        if error := await self.under_way.outcome(
+            self._carry_out(transaction, plan, schema_change, cards, timings)
+        ):
             raise error
 
-    async def force(self, request: Request) -> None:
+    async def force(self, transaction: Transaction) -> None:
         """A rollback goes through whatever locks and cards say. Cards that do not follow are resynced."""
         try:
-            await self.commit(request, Insistence.SKIP_ABSENT)
+            await self.commit(transaction, Insistence.SKIP_ABSENT)
         except RpcError as error:
             log.warning("storing a rollback without asking the cards: %s", error)
-            await self.commit(request, Insistence.STORE_ONLY)
+            await self.commit(transaction, Insistence.STORE_ONLY)
 
     async def _carry_out(
-        self, request: Request, plan: Plan, staging: Staging, cards: list[CardPart], timings: Timings
+        self,
+        transaction: Transaction,
+        plan: Plan,
+        schema_change: SchemaChange,
+        cards: list[CardPart],
+        timings: Timings,
     ) -> None:
-        label(user=request.origin.user, commit=plan.number)
+        label(user=transaction.caller.user, commit=plan.number)
         loop, outcome, changes = asyncio.get_running_loop(), "failed", 0
         try:
-            recording = Recording(self._books, request, plan, staging, cards)
+            writer = CommitWriter(self._context, transaction, plan, schema_change, cards)
             if cards:
-                loop.call_soon(recording.prepare)
-            parts = [*cards, *self._plain_parts(request, plan)]
-            await Execution(request, parts, recording.write, self._store.schema, timings).run()
+                loop.call_soon(writer.prepare)
+            parts = [*cards, *self._plain_parts(transaction, plan)]
+            await Execution(transaction, parts, writer.write, self._store.schema, timings).run()
             outcome, changes = "ok", len(plan.changes) if plan.number else 0
-            if request.on_checked:
-                request.on_checked(
+            if transaction.on_checked:
+                transaction.on_checked(
                     plan.changes, {part.agent.name: part.preview for part in cards if part.preview}
                 )
-            staging.release()
+            schema_change.release()
             unconfirmed = [part for part in cards if part.whole or part.agent.name in plan.managed]
-            if unconfirmed and not request.check_only:
+            if unconfirmed and not transaction.check_only:
                 await asyncio.gather(*map(self._confirm, unconfirmed))
         finally:
-            staging.release()
-            self._planner.outlook.ended(plan)
+            schema_change.release()
+            self._planner.projected.ended(plan)
             self.reservations.release(plan)
             # Two turns of the loop from now, the caller has sent its reply. Nothing large may wait for that.
             loop.call_soon(
-                loop.call_soon, self._report, timings, outcome if request.is_counted else None, changes
+                loop.call_soon, self._report, timings, outcome if transaction.is_counted else None, changes
             )
 
     def _report(self, timings: Timings, outcome: str | None, changes: int = 0) -> None:
@@ -131,40 +140,47 @@ class Commits:
         if changes:
             log.info("committed %d change%s", changes, "s" * (changes > 1))
 
-    def _card_parts(self, request: Request, plan: Plan, staging: Staging) -> list[CardPart]:
+    def _card_parts(
+        self, transaction: Transaction, plan: Plan, schema_change: SchemaChange
+    ) -> list[CardPart]:
         schema, slices = self._store.schema, self._registry.slices
-        loaded, cause = partial(self._loaded, plan, staging), Cause(plan.number, request.origin.user)
+        loaded, cause = (
+            partial(self._loaded, plan, schema_change),
+            Cause(plan.number, transaction.caller.user),
+        )
         parts = []
         for card, share in plan.present.items():
             whole = (
                 self._planner.slice_of(card, plan.tree, schema, slices) if card.needs_sync.is_set() else None
             )
             parts.append(
-                CardPart(card, share, whole, schema, self._timeout, loaded, cause, bool(request.on_checked))
+                CardPart(
+                    card, share, whole, schema, self._timeout, loaded, cause, bool(transaction.on_checked)
+                )
             )
         return parts
 
-    def _plain_parts(self, request: Request, plan: Plan) -> list[Participant]:
-        alone = len(request.plain_edits) == 1 and not plan.changes
-        return [PlainPart(edit, alone, self._store.schema, self._timeout) for edit in request.plain_edits]
+    def _plain_parts(self, transaction: Transaction, plan: Plan) -> list[Participant]:
+        alone = len(transaction.plain_edits) == 1 and not plan.changes
+        return [PlainPart(edit, alone, self._store.schema, self._timeout) for edit in transaction.plain_edits]
 
     async def _loaded(
-        self, plan: Plan, staging: Staging, card: Card, link: Link | None, brought: Join
+        self, plan: Plan, schema_change: SchemaChange, card: Card, link: Link | None, brought: Join
     ) -> Node | None:
         """The card's whole new slice, if regions that it gains have configuration already."""
-        record = await staging.take(card, link, brought, brought.regions, plan)
-        gained = Slices(staging.schema, ((card, r) for r in record.regions if r not in card.regions))
+        record = await schema_change.take(card, link, brought, brought.regions, plan)
+        gained = Slices(schema_change.schema, ((card, r) for r in record.regions if r not in card.regions))
         if not gained.clip(plan.tree, card).members:
             return None
-        new_slices = self._registry.slices_with(staging.schema, {card: record})
-        return self._planner.slice_of(card, plan.tree, staging.schema, new_slices)
+        new_slices = self._registry.slices_with(schema_change.schema, {card: record})
+        return self._planner.slice_of(card, plan.tree, schema_change.schema, new_slices)
 
     async def _confirm(self, part: CardPart) -> None:
         """Changes to a card's SM tables take effect once they are stored, and it is told that they are."""
         try:
             await part.confirm()
         except RpcError as error:
-            part.agent.doubt(error.message)
+            part.agent.mark_out_of_sync(error.message)
             return
         if self._store.fact(name := f"unconfirmed/{part.agent.name}", bool):
             with suppress(RpcError):  # then the master's tables win once more, and they are the same

@@ -21,9 +21,9 @@ from backplane.yang.data.changes import diff, patch
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.packing import pack, unpack
 from master.access.sessions import Session, Sessions
-from master.cards.agents import Origin
+from master.cards.agents import Caller
 from master.commit.commits import Commits
-from master.commit.planning import Request
+from master.commit.planning import Transaction
 from master.datastore.locks import Locks
 from master.events.builtin import Events
 
@@ -35,14 +35,14 @@ _OF_ANOTHER_MASTER = 2**32 - 1  # a session
 
 
 @dataclass(frozen=True)
-class Terms:
+class ConfirmOptions:
     seconds: int
     persist: str | None
 
 
 @dataclass(frozen=True)
 class _Pending:
-    origin: Origin
+    caller: Caller
     persist: str | None
     timer: asyncio.TimerHandle
 
@@ -67,85 +67,93 @@ class Confirmation:
         self._background = Background()
         sessions.on_end.append(self._session_ended)
 
-    async def write(self, request: Request) -> None:
+    async def write(self, transaction: Transaction) -> None:
         """An edit of running. By the session that has a commit pending, it becomes a part of that."""
-        if self._locks.confirming != request.origin.session_id:
-            await self._commits.commit(request)
+        if self._locks.confirming != transaction.caller.session_id:
+            await self._commits.commit(transaction)
         else:
-            await self._background.shielded(self._write(request))
+            await self._background.shielded(self._write(transaction))
 
-    async def _write(self, request: Request) -> None:
+    async def _write(self, transaction: Transaction) -> None:
         async with self._turn:
-            if self._pending and request.plain_edits:
+            if self._pending and transaction.plain_edits:
                 raise RpcError(
                     "in-use", "a plain sub-agent's data cannot be part of the pending confirmed commit"
                 )
-            await self._commits.commit(replace(request, record=self._inverse) if self._pending else request)
+            await self._commits.commit(
+                replace(transaction, record=self._inverse) if self._pending else transaction
+            )
 
-    async def commit(self, request: Request, terms: Terms | None, persist_id: str | None) -> None:
+    async def commit(
+        self, transaction: Transaction, options: ConfirmOptions | None, persist_id: str | None
+    ) -> None:
         """With `terms`, a confirmed commit or a follow-up. Without, a plain or a confirming commit."""
-        if terms is None and persist_id is None and self._locks.confirming is None:
-            await self._commits.commit(request)
+        if options is None and persist_id is None and self._locks.confirming is None:
+            await self._commits.commit(transaction)
         else:
-            await self._background.shielded(self._commit(request, terms, persist_id))
+            await self._background.shielded(self._commit(transaction, options, persist_id))
 
-    async def _commit(self, request: Request, terms: Terms | None, persist_id: str | None) -> None:
+    async def _commit(
+        self, transaction: Transaction, options: ConfirmOptions | None, persist_id: str | None
+    ) -> None:
         async with self._turn:
-            origin, earlier = request.origin, self._pending
-            self._check_entitled(origin, persist_id)
-            self._locks.confirming = origin.session_id
+            caller, earlier = transaction.caller, self._pending
+            self._check_entitled(caller, persist_id)
+            self._locks.confirming = caller.session_id
             try:
-                terms = terms and replace(terms, persist=terms.persist or persist_id)
-                if terms:
-                    kept = _Kept(origin.user, terms.persist, time.time() + terms.seconds)
-                    await self._commits.commit(replace(request, record=self._inverse, facts={_KEPT: kept}))
+                options = options and replace(options, persist=options.persist or persist_id)
+                if options:
+                    kept = _Kept(caller.user, options.persist, time.time() + options.seconds)
+                    await self._commits.commit(
+                        replace(transaction, record=self._inverse, facts={_KEPT: kept})
+                    )
                 else:
-                    await self._commits.commit(replace(request, facts=self._forgetting()))
-                self._become(origin, terms)
+                    await self._commits.commit(replace(transaction, facts=self._forgetting()))
+                self._become(caller, options)
             finally:
-                self._locks.confirming = self._pending.origin.session_id if self._pending else None
-            if terms or earlier:
-                event = "complete" if terms is None else "extend" if earlier else "start"
-                self._events.confirmed_commit(origin, event, terms.seconds if terms else None)
-            if terms and origin.session_id not in self._sessions.open:
-                self._abandoned(origin.session_id)
+                self._locks.confirming = self._pending.caller.session_id if self._pending else None
+            if options or earlier:
+                event = "complete" if options is None else "extend" if earlier else "start"
+                self._events.confirmed_commit(caller, event, options.seconds if options else None)
+            if options and caller.session_id not in self._sessions.open:
+                self._abandoned(caller.session_id)
 
-    async def cancel(self, origin: Origin, persist_id: str | None) -> None:
+    async def cancel(self, caller: Caller, persist_id: str | None) -> None:
         async def cancel() -> None:
             async with self._turn:
-                self._check_entitled(origin, persist_id)
+                self._check_entitled(caller, persist_id)
                 if self._pending is None:
                     raise RpcError("operation-failed", "no confirmed commit is pending", layer="protocol")
-                await self._roll_back(origin)
-                self._events.confirmed_commit(origin, "cancel")
+                await self._roll_back(caller)
+                self._events.confirmed_commit(caller, "cancel")
 
         await self._background.shielded(cancel())
 
-    def _check_entitled(self, origin: Origin, persist_id: str | None) -> None:
+    def _check_entitled(self, caller: Caller, persist_id: str | None) -> None:
         pending = self._pending
         if persist_id is not None and (pending is None or pending.persist != persist_id):
             raise bad_element("persist-id", "no pending commit has this persist-id")
         if (
             pending
             and persist_id is None
-            and (pending.persist or pending.origin.session_id != origin.session_id)
+            and (pending.persist or pending.caller.session_id != caller.session_id)
         ):
-            whose = "; give its persist-id" if pending.persist else f" in session {pending.origin.session_id}"
+            whose = "; give its persist-id" if pending.persist else f" in session {pending.caller.session_id}"
             raise RpcError("in-use", f"a confirmed commit is pending{whose}", layer="protocol")
 
-    def _become(self, origin: Origin, terms: Terms | None) -> None:
+    def _become(self, caller: Caller, options: ConfirmOptions | None) -> None:
         if self._pending:
             self._pending.timer.cancel()
         self._pending = None
-        if terms:
-            timer = asyncio.get_running_loop().call_later(terms.seconds, self._give_up, "timeout")
-            self._pending = _Pending(origin, terms.persist, timer)
+        if options:
+            timer = asyncio.get_running_loop().call_later(options.seconds, self._give_up, "timeout")
+            self._pending = _Pending(caller, options.persist, timer)
 
     def _session_ended(self, session: Session) -> None:
         self._abandoned(session.id)
 
     def _abandoned(self, session_id: int) -> None:
-        if self._pending and self._pending.origin.session_id == session_id and not self._pending.persist:
+        if self._pending and self._pending.caller.session_id == session_id and not self._pending.persist:
             self._give_up("cancel")
 
     def _give_up(self, event: str) -> None:
@@ -154,8 +162,8 @@ class Confirmation:
                 try:
                     async with self._turn:
                         if self._pending is pending:
-                            await self._roll_back(Origin())
-                            self._events.confirmed_commit(pending.origin, event)
+                            await self._roll_back(Caller())
+                            self._events.confirmed_commit(pending.caller, event)
                 except RpcError as error:
                     log.error("cannot roll the confirmed commit back yet: %s", error)
                     await asyncio.sleep(_RETRY_SECONDS)
@@ -174,18 +182,18 @@ class Confirmation:
         """Only a commit with a persist-id outlives its session, and none outlives a lone master."""
         kept = self._store.fact(_KEPT, _Kept)
         if not (after_failover and kept and kept.persist and kept.deadline > time.time()):
-            await self._roll_back(Origin())
+            await self._roll_back(Caller())
             return
-        terms = Terms(math.ceil(kept.deadline - time.time()), kept.persist)
-        self._become(Origin(_OF_ANOTHER_MASTER, kept.user), terms)
+        options = ConfirmOptions(math.ceil(kept.deadline - time.time()), kept.persist)
+        self._become(Caller(_OF_ANOTHER_MASTER, kept.user), options)
         self._locks.confirming = _OF_ANOTHER_MASTER
 
     def suspend(self) -> None:
         """What is pending is now another master's to see through."""
-        self._become(Origin(), None)
+        self._become(Caller(), None)
         self._locks.confirming = None
 
-    async def _roll_back(self, origin: Origin) -> None:
+    async def _roll_back(self, caller: Caller) -> None:
         """Undo what is stored as unconfirmed, which at a start is what the last run left."""
 
         def undo(tree: Node) -> Node:
@@ -194,9 +202,9 @@ class Confirmation:
             return tree
 
         if facts := self._forgetting():
-            await self._commits.force(Request(origin, undo, facts=facts))
-        self._become(origin, None)
+            await self._commits.force(Transaction(caller, undo, facts=facts))
+        self._become(caller, None)
         self._locks.confirming = None
 
-    async def settle(self, seconds: float | None) -> None:
+    async def drain(self, seconds: float | None) -> None:
         await self._background.wait(seconds)

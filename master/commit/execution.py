@@ -9,11 +9,11 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from backplane.errors import RpcError
 from backplane.logs import about
-from backplane.yang.encoding.listing import shown_path
+from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.schema.nodes import Schema
 from master.cards.agents import Card, Unanswered
 from master.commit.participants import CardPart, Participant
-from master.commit.planning import Request
+from master.commit.planning import Transaction
 from master.commit.protocol import Answer, Ask, Commit
 from master.metrics import Timings
 
@@ -23,17 +23,17 @@ log = logging.getLogger(__name__)
 class Execution:
     def __init__(
         self,
-        request: Request,
+        transaction: Transaction,
         parts: Sequence[Participant],
         write: Callable[[], Awaitable[None]],
         schema: Schema,
         timings: Timings,
     ) -> None:
-        self._request, self._write, self._schema, self._timings = request, write, schema, timings
+        self._transaction, self._write, self._schema, self._timings = transaction, write, schema, timings
         # A resync is not worth the doubt that an unanswered check then leaves.
         ahead = bool(parts) and isinstance(parts[0], CardPart) and not parts[0].whole
-        self._commit = Commit(parts, request.check_only, ahead)
-        self._labels = dict(zip(parts, request.origin.labels(len(parts)), strict=True))
+        self._commit = Commit(parts, transaction.check_only, ahead)
+        self._labels = dict(zip(parts, transaction.caller.labels(len(parts)), strict=True))
         self._errors: dict[Participant | None, RpcError] = {}
         self._first_error: RpcError | None = None
 
@@ -56,7 +56,7 @@ class Execution:
         for part in commit.in_doubt:
             log.warning("%s", self._errors[part])
             if isinstance(part.agent, Card):
-                part.agent.doubt(self._errors[part].message)
+                part.agent.mark_out_of_sync(self._errors[part].message)
         if error := self._first_error:
             if commit.in_doubt:
                 error.message += (
@@ -88,8 +88,8 @@ class Execution:
         if not isinstance(error, RpcError):
             log.error("the %s step failed", step, exc_info=error)
             error = Unanswered("operation-failed", f"internal error in the {step} step: {error!r}")
-        if self._request.is_counted:
-            where = shown_path(self._schema.root, error.path.steps if error.path else ())
+        if self._transaction.is_counted:
+            where = redacted_path(self._schema.root, error.path.steps if error.path else ())
             log.info("the %s step failed with %s at %s", step, error.tag, where)
         self._errors[part], self._first_error = error, self._first_error or error
         return Answer.NONE if isinstance(error, Unanswered) else Answer.ERROR

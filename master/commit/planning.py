@@ -21,11 +21,11 @@ from backplane.yang.validation.incremental import Footprint, validate_changes
 from backplane.yang.validation.index import Index, IndexUpdate
 from lfb import sm
 from master.cards import sm_tables
-from master.cards.agents import Card, CardRecord, Origin
+from master.cards.agents import Caller, Card, CardRecord
 from master.cards.plain_edits import PlainEdit
 from master.cards.registry import Registry
 from master.cards.rule_shares import RuleShares, runs_rules
-from master.commit.projection import Outlook
+from master.commit.projection import ProjectedRunning
 from master.commit.reservations import SCHEMA, Reservation, Reservations
 from master.commit.rule_checks import RuleCheck
 from master.datastore.locks import Datastore, Locks
@@ -35,10 +35,10 @@ _RULES = "rules"  # which cards have which rules and parameters
 
 
 @dataclass(frozen=True)
-class Request:
+class Transaction:
     """`edit` gives the tree that is wanted in place of the one that it is given. It may be called again."""
 
-    origin: Origin
+    caller: Caller
     edit: Callable[[Node], Node]
     plain_edits: Sequence[PlainEdit] = ()
     check_only: bool = False
@@ -84,36 +84,36 @@ class Planner:
     ) -> None:
         self._store, self._registry, self._locks = store, registry, locks
         self._reservations, self._index = reservations, index
-        self.shares, self.outlook = RuleShares(), Outlook(store)
+        self.shares, self.projected = RuleShares(), ProjectedRunning(store)
 
     def slice_of(self, card: Card, tree: Node, schema: Schema, slices: Slices[Card]) -> Node:
         return self.shares.added_to(schema, card, tree, slices.clip(tree, card))
 
-    def work_out(self, request: Request, insistence: Insistence) -> Plan:
-        plan = self._validated(request, insistence)
+    def work_out(self, transaction: Transaction, insistence: Insistence) -> Plan:
+        plan = self._validated(transaction, insistence)
         plan.slices = self._registry.slices
         plan.footprint.reads.add(SCHEMA)
         plan.managed = sm_tables.touched(plan.changes)
         if plan.managed:
             plan.trimmed = sm_tables.trimmed(self._store.schema, plan.tree, self._registry.cards.values())
-        elif self._store.schema.retired and not request.goes_through:
+        elif self._store.schema.retired and not transaction.goes_through:
             self._refuse_retired(plan.changes)
-        self._read_overtaken(request, plan)
-        shares = {request.resync: []} if request.resync else plan.slices.route(plan.changes)
-        self._share_rules(request, insistence, plan, shares)
+        self._read_overtaken(transaction, plan)
+        shares = {transaction.resync: []} if transaction.resync else plan.slices.route(plan.changes)
+        self._share_rules(transaction, insistence, plan, shares)
         for card, share in shares.items():
             plan.footprint.claim(card)
-            if card is not request.from_card and plan.trimmed.get(card, card) is not None:
-                self._assign(request, insistence, plan, card, share)
+            if card is not transaction.from_card and plan.trimmed.get(card, card) is not None:
+                self._assign(transaction, insistence, plan, card, share)
         for card in plan.trimmed:
             plan.footprint.claim(card)
-        for edit in request.plain_edits:
+        for edit in transaction.plain_edits:
             plan.footprint.claim(edit.agent)
             plan.forwards = True
         return plan
 
     def _share_rules(
-        self, request: Request, insistence: Insistence, plan: Plan, shares: dict[Card, list[Change]]
+        self, transaction: Transaction, insistence: Insistence, plan: Plan, shares: dict[Card, list[Change]]
     ) -> None:
         before, tree = plan.before, plan.tree
         plan.changes_rules = before.members.get(rules.TOP) is not tree.members.get(rules.TOP)
@@ -126,7 +126,7 @@ class Planner:
         cards = runs_rules(self._registry.cards.values())
         concerned = cards if changes else [card for card in cards if card.name in plan.managed]
         check = RuleCheck(self._store.schema, tree, changes)
-        strict = insistence is Insistence.NONE and not request.from_card and not request.goes_through
+        strict = insistence is Insistence.NONE and not transaction.from_card and not transaction.goes_through
         if strict:
             check.in_general([card.name for card in cards])
             check.unplaced([self.shares.of(card, tree) for card in concerned])
@@ -140,20 +140,20 @@ class Planner:
                 old, new = self.shares.of(card, before), self.shares.of(card, tree)
                 check.on_card(card, self._registry.slices, old, new)
 
-    def _edited(self, request: Request, tree: Node) -> Node:
+    def _edited(self, transaction: Transaction, tree: Node) -> Node:
         cards = self._registry.cards
-        if request.from_card:
-            cards = {name: card for name, card in cards.items() if card is not request.from_card}
-        return sm_tables.settled(self._store.schema, tree, request.edit(tree), cards)
+        if transaction.from_card:
+            cards = {name: card for name, card in cards.items() if card is not transaction.from_card}
+        return sm_tables.reconciled(self._store.schema, tree, transaction.edit(tree), cards)
 
-    def _validated(self, request: Request, insistence: Insistence) -> Plan:
+    def _validated(self, transaction: Transaction, insistence: Insistence) -> Plan:
         schema, running = self._store.schema, self._store.tree
-        if request.origin.session_id and not request.check_only and insistence is Insistence.NONE:
-            self._locks.check_writable(Datastore.RUNNING, request.origin.session_id)
-        tree = self._edited(request, running)
+        if transaction.caller.session_id and not transaction.check_only and insistence is Insistence.NONE:
+            self._locks.check_writable(Datastore.RUNNING, transaction.caller.session_id)
+        tree = self._edited(transaction, running)
         changes = diff(schema.root, running, tree)
         if insistence is Insistence.NONE:
-            request.origin.access.check_changes(changes, tree)
+            transaction.caller.access.check_changes(changes, tree)
         try:
             valid = validate_changes(schema, self._index, running, tree, changes)
         except RpcError:
@@ -178,14 +178,14 @@ class Planner:
                 raise RpcError("unknown-namespace", f"no card has {module} loaded", change.path, info=info)
 
     def _assign(
-        self, request: Request, insistence: Insistence, plan: Plan, card: Card, share: list[Change]
+        self, transaction: Transaction, insistence: Insistence, plan: Plan, card: Card, share: list[Change]
     ) -> None:
         if card.reachable and insistence is not Insistence.STORE_ONLY:
             plan.present[card] = share
         elif (
             insistence is not Insistence.NONE
-            or request.goes_through
-            or (_pre_provisioned(card, plan.tree) and not request.resync)
+            or transaction.goes_through
+            or (_pre_provisioned(card, plan.tree) and not transaction.resync)
         ):
             plan.pending.append(card)
         else:
@@ -194,41 +194,43 @@ class Planner:
                 RpcError("operation-failed", advice), "check", "cannot take", share[0].path if share else None
             )
 
-    def _read_overtaken(self, request: Request, plan: Plan) -> None:
+    def _read_overtaken(self, transaction: Transaction, plan: Plan) -> None:
         """Part of an edit may change nothing now, but would, or would fail, after the commits under way."""
         root, held = self._store.schema.root, self._reservations.held
         landing = [other for other in held if other.changes]
         if (
             not landing
             or not plan.changes
-            or _is_one_leaf(request, plan)
+            or _is_one_leaf(transaction, plan)
             or any(plan.footprint.conflicts(other.footprint) for other in held)
         ):
             return
-        later = self.outlook.after(landing)
+        later = self.projected.after(landing)
         try:
-            changes = diff(root, later, self._edited(request, later))
+            changes = diff(root, later, self._edited(transaction, later))
         except RpcError:  # it cannot follow one of them, and waiting for that one shows whether it lands
-            changes = [c for other in landing if not self._can_follow(request, other) for c in other.changes]
+            changes = [
+                c for other in landing if not self._can_follow(transaction, other) for c in other.changes
+            ]
         for change in changes:
             prefixes = (change.path.steps[: n + 1] for n in range(len(change.path.steps)))
             plan.footprint.reads.update(steps for steps in prefixes if not root.at(steps).implicit)
 
-    def _can_follow(self, request: Request, other: Reservation) -> bool:
+    def _can_follow(self, transaction: Transaction, other: Reservation) -> bool:
         try:
-            self._edited(request, patch(self._store.schema.root, self._store.tree, other.changes))
+            self._edited(transaction, patch(self._store.schema.root, self._store.tree, other.changes))
         except RpcError:
             return False
         return True
 
 
-def _is_one_leaf(request: Request, plan: Plan) -> bool:
+def _is_one_leaf(transaction: Transaction, plan: Plan) -> bool:
     """The usual edit gives one leaf another value. It has no other part, so its footprint is complete."""
-    if request.merged is None or len(plan.changes) != 1 or plan.managed:
+    if transaction.merged is None or len(plan.changes) != 1 or plan.managed:
         return False
     (change,) = plan.changes
     is_value = isinstance(change.before, str) and isinstance(change.after, str)
-    return is_value and names_only(request.merged, change.path.steps)
+    return is_value and names_only(transaction.merged, change.path.steps)
 
 
 def _pre_provisioned(card: Card, tree: Node) -> bool:

@@ -10,7 +10,7 @@ from backplane.yang.data.tree import EMPTY, Node
 from master.commit.reservations import Reservation
 
 
-class Outlook:
+class ProjectedRunning:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._forget()

@@ -87,7 +87,7 @@ class Reservations:
         self.held.remove(reservation)
         reservation.released.set()
 
-    async def settle(self) -> None:
+    async def drain(self) -> None:
         """Wait for the changes to running that are under way now."""
         for reservation in [held for held in self.held if held.changes or held.forwards]:
             await reservation.released.wait()

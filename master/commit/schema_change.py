@@ -26,7 +26,7 @@ from master.datastore.models import Models
 _MODELS = "models"  # one staging at a time
 
 
-class Staging:
+class SchemaChange:
     """It holds the right to change the schema from its first `take` until `release`."""
 
     def __init__(

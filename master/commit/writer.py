@@ -8,101 +8,113 @@ from dataclasses import dataclass
 from backplane.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.validation.index import Index
-from master.cards.agents import Card, Origin
+from master.cards.agents import Caller, Card
 from master.cards.registry import Registry
 from master.commit.participants import CardPart
-from master.commit.planning import Plan, Request
-from master.commit.projection import Outlook
-from master.commit.schema_change import Staging
+from master.commit.planning import Plan, Transaction
+from master.commit.projection import ProjectedRunning
+from master.commit.schema_change import SchemaChange
 from master.datastore.history import Entry, History
 
 
 @dataclass(frozen=True)
-class Books:
+class CommitContext:
     """All that takes note of a commit once it is stored."""
 
     store: Store
     history: History
     index: Index
-    outlook: Outlook
+    projected: ProjectedRunning
     registry: Registry
-    listeners: Sequence[Callable[[Origin, Sequence[Change]], None]]
+    listeners: Sequence[Callable[[Caller, Sequence[Change]], None]]
 
 
-class Recording:
+class CommitWriter:
     def __init__(
-        self, books: Books, request: Request, plan: Plan, staging: Staging, cards: Sequence[CardPart]
+        self,
+        context: CommitContext,
+        transaction: Transaction,
+        plan: Plan,
+        schema_change: SchemaChange,
+        cards: Sequence[CardPart],
     ) -> None:
-        self._books, self._request, self._plan, self._staging = books, request, plan, staging
+        self._context, self._transaction, self._plan, self._schema_change = (
+            context,
+            transaction,
+            plan,
+            schema_change,
+        )
         self._cards = cards
         self._entry: Entry | None = None
         self._history_facts: Mapping[str, Entry | None] = {}
 
     def prepare(self) -> None:
         """Work out the history entry. That can be done while the cards are busy."""
-        request, plan = self._request, self._plan
+        transaction, plan = self._transaction, self._plan
         if plan.number and self._entry is None:
-            names = sorted([card.name for card in {*plan.present, *plan.pending, request.from_card} if card])
-            self._entry = self._books.history.entry(
-                request.origin, names, plan.changes, plan.before, plan.tree
+            names = sorted(
+                [card.name for card in {*plan.present, *plan.pending, transaction.from_card} if card]
+            )
+            self._entry = self._context.history.entry(
+                transaction.caller, names, plan.changes, plan.before, plan.tree
             )
 
     async def write(self) -> None:
         plan, facts = self._plan, self._facts()
         if plan.changes or facts:
-            await self._books.store.write(plan.changes, facts, self._stored, (plan.before, plan.tree))
+            await self._context.store.write(plan.changes, facts, self._stored, (plan.before, plan.tree))
         else:
             self._stored()
 
     def _facts(self) -> dict[str, object]:
-        request, plan = self._request, self._plan
-        facts = dict(request.facts)
+        transaction, plan = self._transaction, self._plan
+        facts = dict(transaction.facts)
         for card in plan.pending:
             facts[f"pending/{card.name}"] = True
         for part in self._cards:
-            if part.whole and self._books.store.fact(name := f"pending/{part.agent.name}", bool):
+            if part.whole and self._context.store.fact(name := f"pending/{part.agent.name}", bool):
                 facts[name] = None
         for card in (*plan.present, *plan.pending):
             if card.name in plan.managed:
                 facts[f"unconfirmed/{card.name}"] = True
         for card, record in plan.trimmed.items():
             facts[f"card/{card.name}"] = record
-        facts |= self._staging.facts(retiring=True)
-        if request.record:
-            facts |= request.record(plan.before, plan.tree)
+        facts |= self._schema_change.facts(retiring=True)
+        if transaction.record:
+            facts |= transaction.record(plan.before, plan.tree)
         self.prepare()
         if self._entry:
-            self._history_facts = self._books.history.facts(plan.number, self._entry)
+            self._history_facts = self._context.history.facts(plan.number, self._entry)
         return {**facts, **self._history_facts}
 
     def _stored(self) -> None:
         """In one step with the change of the store's tree."""
-        books, request, plan = self._books, self._request, self._plan
-        books.history.stored(self._history_facts)
-        if plan.number and request.on_numbered:
-            request.on_numbered(plan.number)
+        context, transaction, plan = self._context, self._transaction, self._plan
+        context.history.stored(self._history_facts)
+        if plan.number and transaction.on_numbered:
+            transaction.on_numbered(plan.number)
         if plan.index_update:
-            books.index.update(plan.index_update)
+            context.index.update(plan.index_update)
         else:
-            books.index.clear()
-        books.outlook.landed(plan)
-        self._staging.serve()
-        if request.on_stored:
-            request.on_stored()
+            context.index.clear()
+        context.projected.landed(plan)
+        self._schema_change.serve()
+        if transaction.on_stored:
+            transaction.on_stored()
         for part in self._cards:
             if part.whole:
                 part.agent.synced(part.doubts_at_start)
         if plan.trimmed:
-            books.registry.trim(plan.trimmed)
+            context.registry.trim(plan.trimmed)
         for card in (*plan.pending, *self._rerouted()):
-            card.doubt()
+            card.mark_out_of_sync()
         if plan.changes:
-            for listener in books.listeners:
-                listener(request.origin, plan.changes)
+            for listener in context.listeners:
+                listener(transaction.caller, plan.changes)
 
     def _rerouted(self) -> Iterable[Card]:
         """A card that registered while the commit was under way has not heard of it."""
-        registry, plan = self._books.registry, self._plan
+        registry, plan = self._context.registry, self._plan
         if registry.slices is plan.slices:
             return ()
         cards = registry.cards.values() if plan.changes_rules else registry.slices.route(plan.changes)

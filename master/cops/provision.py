@@ -99,10 +99,10 @@ class Provisioner:
         verdicts = ((name, engine.verdict(name)) for name in engine.actions)
         found.left_out += (f"rule {name}: {v.reason}" for name, v in verdicts if v.state == "unevaluable")
         clocks = (now + max(one.every, _SHORTEST_PERIOD) for one in engine.sampled.values() if one.clock)
-        found.due = min(filter(None, (*clocks, engine.truths.next_due)), default=None)
+        found.due = min(filter(None, (*clocks, engine.states.next_due)), default=None)
 
     def _add_policies(self, found: Provision, given: Entitlement, engine: Engine) -> None:
-        par_ids, pol_ids = _numbered(engine.truths.users), _numbered(engine.actions)
+        par_ids, pol_ids = _numbered(engine.states.users), _numbered(engine.actions)
         names = sorted(engine.actions)
         while tied := tie((name, engine.rules[name].priority, engine.actions[name].claims) for name in names):
             names.remove(tied[0])
@@ -117,7 +117,7 @@ class Provisioner:
 
     def _pol(self, number: int, name: str, par_ids: dict[str, int], engine: Engine) -> Pol:
         rule, actions = engine.rules[name], engine.actions[name]
-        condition = condition_xml(engine.truths.rules[name].condition, lambda one: str(par_ids[one])).encode()
+        condition = condition_xml(engine.states.rules[name].condition, lambda one: str(par_ids[one])).encode()
         decision = Decision(
             tuple(Removal(mapping.oid_of(steps), prefix=True) for steps in actions.remove),
             tuple(Binding(mapping.oid_of(s), mapping.epd_of(s, value)) for s, value in actions.set.items()),
@@ -137,7 +137,7 @@ def _par(number: int, name: str, given: Entitlement, engine: Engine) -> Par:
             else mapping.oid_of(state_leaf(one.state, engine.attributes, given.schema, given.owns))
         )
         return Par(number, oid=oid, ticks=math.ceil(round(one.every * 1000) / 10))
-    value = engine.truths.values.get(name)
+    value = engine.states.values.get(name)
     if not isinstance(value, str) or len(value.encode()) > mapping.MAX_VALUE_BYTES:
         raise TooLong(f"{name} has no value that COPS can carry")
     return Par(number, ber.encode_value(value))

@@ -13,7 +13,7 @@ from backplane.background import Background
 from backplane.errors import SetupError
 from backplane.tls import is_permitted
 from backplane.yang.data.changes import Change
-from master.cards.agents import Origin
+from master.cards.agents import Caller
 from master.chassis import Chassis
 from master.cops.connection import Connection
 from master.cops.entitlement import TOP
@@ -48,7 +48,7 @@ async def serving_cops(chassis: Chassis, options: CopsSettings) -> AsyncIterator
         )
         work.start(connections[number].serve()).add_done_callback(lambda _: connections.pop(number))
 
-    def committed(_: Origin, changes: Sequence[Change]) -> None:
+    def committed(_: Caller, changes: Sequence[Change]) -> None:
         for connection in connections.values():
             for handle in connection.handles.values():
                 handle.committed(changes)

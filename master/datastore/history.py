@@ -12,9 +12,9 @@ from backplane.netconf.messages import timestamp
 from backplane.store import Store
 from backplane.yang.data.changes import Change, diff, inverse, patch
 from backplane.yang.data.tree import Node
-from backplane.yang.encoding.listing import shown_path
+from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.encoding.packing import pack, unpack
-from master.cards.agents import Origin
+from master.cards.agents import Caller
 
 MAX_COMMITS = 200
 MAX_BYTES = 32 << 20
@@ -50,7 +50,7 @@ class History:
         return self._last
 
     def entry(
-        self, origin: Origin, cards: list[str], changes: Sequence[Change], before: Node, after: Node
+        self, caller: Caller, cards: list[str], changes: Sequence[Change], before: Node, after: Node
     ) -> Entry:
         packed = pack(inverse(self._store.schema.root, before, after, changes))
         common = changes[0].path.steps
@@ -59,12 +59,12 @@ class History:
                 common = common[:-1]
         return Entry(
             timestamp(),
-            origin.user,
-            origin.session_id,
-            origin.host or "",
+            caller.user,
+            caller.session_id,
+            caller.host or "",
             tuple(cards),
             len(changes),
-            shown_path(self._store.schema.root, common)[:200],
+            redacted_path(self._store.schema.root, common)[:200],
             packed.decode() if len(packed) <= MAX_BYTES else "",
         )
 

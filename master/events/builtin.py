@@ -11,7 +11,7 @@ from backplane.yang.encoding.xml_text import declarations, element, escape
 from backplane.yang.path import Path, xml_form
 from backplane.yang.schema.types import path_prefixes
 from master.access.sessions import Session
-from master.cards.agents import Origin
+from master.cards.agents import Caller
 from master.events.notifications import Notifications
 
 MAX_LISTED_EDITS = 1000
@@ -52,7 +52,7 @@ class Events:
     def _raise(self, name: str, content: str, namespace: str = _BASE) -> None:
         self._notifications.publish(f'<{name} xmlns="{namespace}">{content}</{name}>')
 
-    def config_change(self, origin: Origin, changes: Sequence[Change]) -> None:
+    def config_change(self, caller: Caller, changes: Sequence[Change]) -> None:
         """A long list of edits is cut down to the top-level nodes that they lie under.
 
         Most of these events are never read, so their text is not written until one is.
@@ -70,7 +70,7 @@ class Events:
         for path, _ in edits:
             for step in path.steps:
                 size += _STEP_BYTES + sum(map(len, step.key))
-        who = origin.user, origin.session_id, origin.host
+        who = caller.user, caller.session_id, caller.host
         self._notifications.publish(
             partial(_config_change, who, edits, self._store.schema.namespaces), size=size
         )
@@ -98,7 +98,7 @@ class Events:
                 _who(session.peer.user, session.id, session.peer.host) + killer + reason,
             )
 
-    def confirmed_commit(self, origin: Origin, event: str, seconds: int | None = None) -> None:
-        who = "" if event == "timeout" else _who(origin.user, origin.session_id, origin.host)
+    def confirmed_commit(self, caller: Caller, event: str, seconds: int | None = None) -> None:
+        who = "" if event == "timeout" else _who(caller.user, caller.session_id, caller.host)
         timeout = "" if seconds is None else element("timeout", seconds)
         self._raise("netconf-confirmed-commit", who + element("confirm-event", event) + timeout)

@@ -10,12 +10,12 @@ from backplane.errors import RpcError, no_such
 from backplane.netconf.names import CARD_LOGIN
 from master.access.accounts import ADMIN
 from master.cards import sm_tables
-from master.cards.agents import Origin
+from master.cards.agents import Caller
 from master.chassis import Chassis
-from master.commit.planning import Request
+from master.commit.planning import Transaction
 
 Members = dict[str, Any]  # of an RPC's input or output
-OwnRpc = Callable[[Origin, Members], Awaitable[Members | None]]
+OwnRpc = Callable[[Caller, Members], Awaitable[Members | None]]
 
 
 class ChassisRpcs:
@@ -29,12 +29,12 @@ class ChassisRpcs:
             "cardcage-chassis:remove-user": self._remove_user,
         }
 
-    async def _enrol_card(self, origin: Origin, given: Members) -> Members:
+    async def _enrol_card(self, caller: Caller, given: Members) -> Members:
         await self._chassis.accounts.enrol(given["name"], given["public-key"])
         self._chassis.sessions.end_all(lambda peer: peer.card == given["name"], "its key was replaced")
         return {"host-key": self._chassis.accounts.public_host_key}
 
-    async def _forget_card(self, origin: Origin, given: Members) -> None:
+    async def _forget_card(self, caller: Caller, given: Members) -> None:
         chassis, name = self._chassis, given["name"]
         card = chassis.registry.cards.get(name)
         if card is None and chassis.accounts.get(CARD_LOGIN + name) is None:
@@ -54,8 +54,8 @@ class ChassisRpcs:
         )
         without = partial(sm_tables.put, chassis.store.schema, card=name, tables=None)
         await chassis.commits.commit(
-            Request(
-                Origin(user=origin.user, host=origin.host),
+            Transaction(
+                Caller(user=caller.user, host=caller.host),
                 without,
                 from_card=card,
                 facts=facts,
@@ -63,15 +63,15 @@ class ChassisRpcs:
             )
         )
 
-    async def _switch_over(self, origin: Origin, given: Members) -> Members:
+    async def _switch_over(self, caller: Caller, given: Members) -> Members:
         return {"active": await self._chassis.role.switch_over(given.get("name"))}
 
-    async def _set_user(self, origin: Origin, given: Members) -> None:
+    async def _set_user(self, caller: Caller, given: Members) -> None:
         await self._chassis.accounts.set_user(
             given["name"], given.get("public-key", []), given.get("password")
         )
 
-    async def _remove_user(self, origin: Origin, given: Members) -> None:
+    async def _remove_user(self, caller: Caller, given: Members) -> None:
         name = given["name"]
         if self._chassis.accounts.get(name) is None:
             raise RpcError("invalid-value", f"no credentials are stored for {name}")

@@ -13,13 +13,13 @@ from backplane.errors import RpcError, SetupError
 from backplane.netconf.names import CARD_LOGIN
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup
-from backplane.yang.encoding.listing import listing, shown_path
+from backplane.yang.encoding.listing import listing, redacted_path
 from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.compatibility import check_changes_fit, check_tree_fits
 from master.access.accounts import ADMIN, Account
-from master.cards.agents import Origin
+from master.cards.agents import Caller
 from master.chassis import Chassis
-from master.commit.planning import Request
+from master.commit.planning import Transaction
 from master.management.chassis_rpcs import Members, OwnRpc
 
 
@@ -40,15 +40,15 @@ class HistoryRpcs:
         texts = {"user": entry.user, "host": entry.host, "under": NOT_XML.sub("", entry.summary)}
         return told | {"session-id": entry.session} | {name: text for name, text in texts.items() if text}
 
-    async def _get_history(self, origin: Origin, given: Members) -> Members:
+    async def _get_history(self, caller: Caller, given: Members) -> Members:
         return {"commit": [self._described(number) for number in sorted(self._history.entries, reverse=True)]}
 
-    async def _get_diff(self, origin: Origin, given: Members) -> Members:
+    async def _get_diff(self, caller: Caller, given: Members) -> Members:
         changes = self._history.changes(given["number"])
         listed = listing(self._store.schema.root, changes, given["limit"])
         return self._described(given["number"]) | listed.as_output()
 
-    async def _rollback(self, origin: Origin, given: Members) -> Members:
+    async def _rollback(self, caller: Caller, given: Members) -> Members:
         number, store = given["number"], self._store
         before, after = self._history.around(number)
         inverse = [] if given["with-later"] else self._history.changes(number, backwards=True)
@@ -62,13 +62,12 @@ class HistoryRpcs:
                 self._require_untouched(number, change, after, tree)
             return patch(store.schema.root, tree, inverse)
 
-        return await self._put_back(Request(origin, undone, goes_through=True))
+        return await self._put_back(Transaction(caller, undone, goes_through=True))
 
     def _require_untouched(self, number: int, change: Change, then: Node, now: Node) -> None:
         root, steps = self._store.schema.root, change.path.steps
-        message = (
-            f"{shown_path(root, steps)} has changed again since commit {number}; undo the later commits too"
-        )
+        where = redacted_path(root, steps)
+        message = f"{where} has changed again since commit {number}; undo the later commits too"
         if isinstance(change.after, tuple):  # entries that have since been added at the end can stay there
             order = tuple(as_entries(lookup(now, steps)))
             if order[: len(change.before)] != change.before and order != change.after:
@@ -82,7 +81,7 @@ class HistoryRpcs:
         if is_orphan or (lookup(now, steps) != change.after and diff(root, was, present)):
             raise RpcError("in-use", message)
 
-    async def _put_back(self, request: Request) -> Members:
+    async def _put_back(self, request: Transaction) -> Members:
         numbers: list[int] = []
         await self._chassis.confirmation.write(replace(request, on_numbered=numbers.append))
         pending = sorted(self._store.facts("pending", bool))
@@ -93,11 +92,11 @@ class HistoryRpcs:
         if self._chassis.locks.confirming is not None:
             raise RpcError("in-use", "a confirmed commit is pending; confirm or cancel it first")
 
-    async def _get_backup(self, origin: Origin, given: Members) -> Members:
+    async def _get_backup(self, caller: Caller, given: Members) -> Members:
         self._require_confirmed()
         return {"backup": await asyncio.to_thread(backup.write, self._store.snapshot())}
 
-    async def _restore(self, origin: Origin, given: Members) -> Members:
+    async def _restore(self, caller: Caller, given: Members) -> Members:
         store = self._store
         self._require_confirmed()
         try:
@@ -118,7 +117,7 @@ class HistoryRpcs:
         accounts = {f"account/{name}": None for name in removed} | restored
         shut_out = partial(self._shut_out, removed - {ADMIN})
         return await self._put_back(
-            Request(origin, lambda _: tree, facts=accounts, on_stored=shut_out, goes_through=True)
+            Transaction(caller, lambda _: tree, facts=accounts, on_stored=shut_out, goes_through=True)
         )
 
     def _shut_out(self, logins: set[str]) -> None:

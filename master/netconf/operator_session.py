@@ -18,7 +18,7 @@ from backplane.netconf.messages import OK, error_xml, message_id, operation_of, 
 from backplane.netconf.names import CHASSIS, MONITORING, NETCONF, NMDA, NOTIFICATION
 from backplane.yang.encoding.xml_reader import YANG, split_tag
 from master.access.sessions import Ending, Session
-from master.cards.agents import Origin
+from master.cards.agents import Caller
 from master.chassis import Chassis
 from master.management.rpcs import Rpcs
 from master.netconf.datastore_operations import DatastoreOperations
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 _LARGE_BYTES = 1 << 19
 
-Handler = Callable[[Origin, Element], Awaitable[str | Iterable[str] | None]]  # None is <ok/>
+Handler = Callable[[Caller, Element], Awaitable[str | Iterable[str] | None]]  # None is <ok/>
 
 
 class OperatorService:
@@ -86,12 +86,12 @@ class OperatorService:
 
     async def _answer(self, session: Session, request: Element) -> Iterable[str]:
         chassis, user = self._chassis, session.peer.user or ""
-        origin = Origin(session.id, user, message_id(request), session.peer.host, chassis.access.of(user))
+        caller = Caller(session.id, user, message_id(request), session.peer.host, chassis.access.of(user))
         try:
-            body = await self._dispatch(session, origin, request)
+            body = await self._dispatch(session, caller, request)
             return [body or OK] if body is None or isinstance(body, str) else body
         except RpcError as error:
-            failure = origin.access.redacted(error)
+            failure = caller.access.redacted(error)
         except Exception as error:
             log.exception("a request of session %d failed", session.id)
             failure = RpcError("operation-failed", f"internal error: {error!r}")
@@ -99,7 +99,7 @@ class OperatorService:
         return [error_xml(failure, chassis.store.schema.namespaces)]
 
     async def _dispatch(
-        self, session: Session, origin: Origin, request: Element
+        self, session: Session, caller: Caller, request: Element
     ) -> str | Iterable[str] | None:
         try:
             operation = operation_of(request)
@@ -110,15 +110,15 @@ class OperatorService:
         namespace, name = split_tag(operation)
         own_namespace, handler = self._operations.get(name, (None, self._rpcs.call))
         if own_namespace is None or namespace not in (own_namespace, NETCONF, ""):
-            return await self._rpcs.call(origin, operation)
+            return await self._rpcs.call(caller, operation)
         if name not in ("close-session", "action"):  # an action is judged by the node that it is on
-            origin.access.check_rpc(own_namespace, name)
-        return await handler(origin, operation)
+            caller.access.check_rpc(own_namespace, name)
+        return await handler(caller, operation)
 
-    async def _get_schema(self, origin: Origin, operation: Element) -> str:
+    async def _get_schema(self, caller: Caller, operation: Element) -> str:
         return schema_reply(self._chassis.store.schema, operation)
 
-    async def _only_for_cards(self, origin: Origin, operation: Element) -> None:
+    async def _only_for_cards(self, caller: Caller, operation: Element) -> None:
         raise RpcError(
             "access-denied",
             "only a sub-agent may register, and this is an operator's session",

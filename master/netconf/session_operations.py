@@ -7,12 +7,12 @@ from datetime import UTC, datetime
 
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.netconf.channel import Closed
 from backplane.netconf.filters import Filter, read_filter
 from backplane.netconf.messages import bad_element, child, only_parameters, read_time, required, text_of
 from master.access.sessions import Ending, Session
-from master.cards.agents import Origin
+from master.cards.agents import Caller
 from master.chassis import Chassis
 from master.events.notifications import STREAM, Event, Subscription, completion
 
@@ -21,7 +21,7 @@ def _time(operation: Element, name: str) -> datetime | None:
     text = text_of(operation, name)
     moment = None if text is None else read_time(text)
     if text is not None and moment is None:
-        raise bad_element(name, f"{shown(text)} is not a time such as 2026-01-31T12:00:00Z", "bad-element")
+        raise bad_element(name, f"{quoted(text)} is not a time such as 2026-01-31T12:00:00Z", "bad-element")
     return moment
 
 
@@ -30,33 +30,33 @@ class SessionOperations:
         self._chassis = chassis
         self._sessions = chassis.sessions
 
-    async def close_session(self, origin: Origin, operation: Element) -> None:
+    async def close_session(self, caller: Caller, operation: Element) -> None:
         only_parameters(operation)
-        self._sessions.open[origin.session_id].ending = Ending.CLOSED
+        self._sessions.open[caller.session_id].ending = Ending.CLOSED
 
-    async def kill_session(self, origin: Origin, operation: Element) -> None:
+    async def kill_session(self, caller: Caller, operation: Element) -> None:
         only_parameters(operation, "session-id")
         given = (required(operation, "session-id").text or "").strip()
         victim = self._sessions.open.get(int(given)) if given.isdecimal() and len(given) < 11 else None
-        if victim is None or victim.id == origin.session_id:
+        if victim is None or victim.id == caller.session_id:
             why = (
                 "a session cannot kill itself; use close-session"
                 if victim
-                else f"there is no session {shown(given)}"
+                else f"there is no session {quoted(given)}"
             )
             raise RpcError("invalid-value", why, layer="protocol")
-        victim.ending, victim.killed_by = Ending.KILLED, origin.session_id
-        self._sessions.end(victim, f"it was killed by session {origin.session_id}")
+        victim.ending, victim.killed_by = Ending.KILLED, caller.session_id
+        self._sessions.end(victim, f"it was killed by session {caller.session_id}")
         if self._chassis.locks.confirming == victim.id:  # its rollback is a part of this operation
-            await self._chassis.confirmation.settle(None)
+            await self._chassis.confirmation.drain(None)
 
-    async def create_subscription(self, origin: Origin, operation: Element) -> None:
+    async def create_subscription(self, caller: Caller, operation: Element) -> None:
         only_parameters(operation, "stream", "filter", "startTime", "stopTime")
-        session, notifications = self._sessions.open[origin.session_id], self._chassis.notifications
+        session, notifications = self._sessions.open[caller.session_id], self._chassis.notifications
         if session.id in notifications.subscriptions:
             raise RpcError("operation-failed", "this session has a subscription already", layer="protocol")
         if (stream := text_of(operation, "stream")) not in (None, STREAM):
-            raise bad_element("stream", f"there is no stream {shown(stream)}, only {STREAM}")
+            raise bad_element("stream", f"there is no stream {quoted(stream)}, only {STREAM}")
         start, stop = _time(operation, "startTime"), _time(operation, "stopTime")
         if stop and not start:
             raise bad_element("startTime", "stopTime needs startTime", "missing-element")

@@ -17,7 +17,7 @@ from backplane.yang.path import Key, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.xpath.place import Budget
 from master.access.nacm import Scope
-from master.read.readable import Shown, are_defaults, shown_node
+from master.read.readable import ReadableView, are_defaults, view_node
 
 _Note = Mapping[str, str]
 INTENDED = "ietf-origin:intended"
@@ -67,11 +67,11 @@ def present(
 ) -> Node:
     """`tree` is made of `sources`, the highest first, and of any state."""
     root = View(schema, defaults=query.adds_defaults, state=query.state).root(tree)
-    shown = Shown(root, scope, query.defaults is Defaults.TRIM)
+    shown = ReadableView(root, scope, query.defaults is Defaults.TRIM)
     if shown.scope is None and query.defaults is Defaults.EXPLICIT and query.depth is None:
         result = assemble(root, query.filter.select(root, budget)) if query.filter else tree
     else:
-        selected = list(map(shown_node, query.filter.select(shown, budget))) if query.filter else [shown]
+        selected = list(map(view_node, query.filter.select(shown, budget))) if query.filter else [shown]
         least = _least_depths(selected, query.depth)
         rendered = ((_cursor(node), _render(node, query.depth, least, budget)) for node in selected)
         content = {cursor: value for cursor, value in rendered if value is not None}
@@ -81,12 +81,12 @@ def present(
     )
 
 
-def _cursor(node: Shown) -> Cursor:
+def _cursor(node: ReadableView) -> Cursor:
     assert isinstance(node.inner, Cursor)
     return node.inner
 
 
-def _least_depths(selected: Sequence[Shown], depth: int | None) -> dict[Steps, int]:
+def _least_depths(selected: Sequence[ReadableView], depth: int | None) -> dict[Steps, int]:
     """A selected node keeps its own depth, and the way to it, where it lies inside another."""
     if depth is None:
         return {}
@@ -94,7 +94,9 @@ def _least_depths(selected: Sequence[Shown], depth: int | None) -> dict[Steps, i
     return {steps[:n]: 1 for steps in paths for n in range(len(steps))} | dict.fromkeys(paths, depth)
 
 
-def _render(node: Shown, depth: int | None, least: Mapping[Steps, int], budget: Budget) -> Entry | None:
+def _render(
+    node: ReadableView, depth: int | None, least: Mapping[Steps, int], budget: Budget
+) -> Entry | None:
     budget.allow(1)
     cursor = _cursor(node)
     if isinstance(cursor.value, str):

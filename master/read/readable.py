@@ -12,11 +12,11 @@ from master.access.nacm import Scope
 from master.access.rules import Right
 
 
-class Shown(Place):
+class ReadableView(Place):
     """`scope` is None where all below may be read. With `trim`, values equal to their default are hidden."""
 
     def __init__(
-        self, inner: Place, scope: Scope | None, trim: bool = False, parent: Shown | None = None
+        self, inner: Place, scope: Scope | None, trim: bool = False, parent: ReadableView | None = None
     ) -> None:
         self.inner = inner
         self.scope = None if scope is None or scope.permits_all_below(Right.READ) else scope
@@ -36,11 +36,11 @@ class Shown(Place):
             for key in self.inner.named(leaf.namespace, leaf.name):
                 yield scope.enter(key).permits(Right.READ)
 
-    def _visible(self, children: Iterable[Place]) -> Iterator[Shown]:
+    def _visible(self, children: Iterable[Place]) -> Iterator[ReadableView]:
         for child in children:
             if self.trim and isinstance(child, Cursor) and _equals_default(child):
                 continue
-            shown = Shown(child, self.scope and self.scope.enter(child), self.trim, self)
+            shown = ReadableView(child, self.scope and self.scope.enter(child), self.trim, self)
             if shown.scope is None or shown._may_be_seen(shown.scope):
                 yield shown
 
@@ -65,7 +65,7 @@ class Shown(Place):
             yield from child.readable_parts()
 
     @property
-    def up(self) -> Shown | None:
+    def up(self) -> ReadableView | None:
         return self._parent
 
     @property
@@ -86,10 +86,12 @@ class Shown(Place):
     def rank(self) -> tuple[int, int]:
         return self.inner.rank()
 
-    def children(self) -> Iterator[Shown]:
+    def children(self) -> Iterator[ReadableView]:
         return self._visible(self.inner.children())
 
-    def named(self, namespace: str | None, name: str, keys: KeyValues | None = None) -> Iterator[Shown]:
+    def named(
+        self, namespace: str | None, name: str, keys: KeyValues | None = None
+    ) -> Iterator[ReadableView]:
         return self._visible(self.inner.named(namespace, name, keys))
 
     def equals(self, text: str, prefixes: Prefixes) -> bool:
@@ -109,20 +111,20 @@ class Shown(Place):
 
     def referents(self, budget: Budget) -> list[Place]:
         *_, root = lineage(self)
-        assert isinstance(root, Shown)
+        assert isinstance(root, ReadableView)
         found: list[Place] = []
         for target in self.inner.referents(budget):
-            at: Shown | None = root
+            at: ReadableView | None = root
             for place in list(lineage(target))[-2::-1]:
                 at = at and next(at._visible([place]), None)
             found += [at] if at else []
         return found
 
 
-def shown_node(place: Place) -> Shown:
+def view_node(place: Place) -> ReadableView:
     """A selected text stands for its leaf."""
     node = place.up if place.is_text else place
-    assert isinstance(node, Shown)
+    assert isinstance(node, ReadableView)
     return node
 
 

@@ -30,11 +30,11 @@ from backplane.yang.encoding.xml_writer import stream_xml, write_xml
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region, Selector
 from backplane.yang.xpath.place import Budget, OutOfTime, Place
-from master.cards.agents import Card, Origin, SubAgent
+from master.cards.agents import Caller, Card, SubAgent
 from master.cards.registry import Registry
 from master.read import plain_data
 from master.read.presentation import INTENDED, Query, Source, present
-from master.read.readable import Shown, shown_node
+from master.read.readable import ReadableView, view_node
 
 T = TypeVar("T")
 
@@ -67,12 +67,12 @@ class Reads:
         self._timeout = card_timeout
         self._long_filters = asyncio.Semaphore(MAX_LONG_FILTERS)
 
-    async def read(self, origin: Origin, config: Node, query: Query) -> Iterable[str]:
+    async def read(self, caller: Caller, config: Node, query: Query) -> Iterable[str]:
         """The content of `<data>`, for the configuration `config` and any state over it."""
         schema = self._store.schema
         reach = _reach(query.filter, schema) if query.state or self._registry.plain else []
         answers = await self._gather(
-            origin, query, reach, self._registry.agents if query.state else self._registry.plain
+            caller, query, reach, self._registry.agents if query.state else self._registry.plain
         )
         failed = {agent: answer for agent, answer in answers.items() if isinstance(answer, RpcError)}
         # A configuration with a hole in it could pass for a backup, so only state may be partly missing.
@@ -85,7 +85,7 @@ class Reads:
             if isinstance(answer, _CardState)
             for source in answer.layers
         ]
-        tree = await self.shown(origin, [Source(INTENDED, "", config), *layers], tree, query)
+        tree = await self.filtered(caller, [Source(INTENDED, "", config), *layers], tree, query)
         plain = {agent: answer for agent, answer in answers.items() if isinstance(answer, Element)}
         for agent in failed:
             if isinstance(agent, Card):
@@ -102,26 +102,26 @@ class Reads:
 
         return await asyncio.to_thread(collated)
 
-    async def shown(self, origin: Origin, sources: Sequence[Source], tree: Node, query: Query) -> Node:
+    async def filtered(self, caller: Caller, sources: Sequence[Source], tree: Node, query: Query) -> Node:
         schema = self._store.schema
         return await self._bounded(
-            lambda budget: present(schema, sources, tree, query, origin.access.root, budget)
+            lambda budget: present(schema, sources, tree, query, caller.access.root, budget)
         )
 
-    async def with_state(self, origin: Origin, regions: Sequence[Region]) -> Node:
+    async def with_state(self, caller: Caller, regions: Sequence[Region]) -> Node:
         """Running, with the state of `regions` over it, for the master's own use."""
-        answers = await self._gather(origin, Query(state=True), regions, list(self._registry.cards.values()))
+        answers = await self._gather(caller, Query(state=True), regions, list(self._registry.cards.values()))
         for agent, answer in answers.items():
             if isinstance(answer, RpcError) and all(_within(region, [agent]) for region in regions):
                 raise answer
         return await self._overlaid(self._store.tree, answers.values(), regions)
 
     async def _gather(
-        self, origin: Origin, query: Query, reach: Sequence[Region], among: Sequence[SubAgent]
+        self, caller: Caller, query: Query, reach: Sequence[Region], among: Sequence[SubAgent]
     ) -> dict[SubAgent, _CardState | Element | RpcError]:
         agents = _reached(among, reach)
-        labelled = zip(agents, origin.labels(len(agents)), strict=True)
-        asking = [self._ask(agent, label, origin, query, reach) for agent, label in labelled]
+        labelled = zip(agents, caller.labels(len(agents)), strict=True)
+        asking = [self._ask(agent, label, caller, query, reach) for agent, label in labelled]
         return dict(zip(agents, await asyncio.gather(*asking) if asking else (), strict=True))
 
     async def _overlaid(self, tree: Node, answers: Iterable[object], reach: Sequence[Region]) -> Node:
@@ -168,10 +168,10 @@ class Reads:
         return _CardState(tree_in(child(answer, "data")), layers, is_large)
 
     async def _ask(
-        self, agent: SubAgent, label: Label | None, origin: Origin, query: Query, reach: Sequence[Region]
+        self, agent: SubAgent, label: Label | None, caller: Caller, query: Query, reach: Sequence[Region]
     ) -> _CardState | Element | RpcError:
         """A card's state as a tree, or a plain sub-agent's data as XML."""
-        schema, wanted, scope = self._store.schema, query.filter, origin.access.root
+        schema, wanted, scope = self._store.schema, query.filter, caller.access.root
         state = query.state and (isinstance(agent, Card) or query.config is not True)
         regions = [region for region in agent.regions if any(map(region.overlaps, reach))]
         if isinstance(agent, Card):
@@ -198,10 +198,10 @@ class Reads:
                 )
         data = next(answer.iterchildren("{*}data"), etree.Element("data"))
         plain_data.clip(data, regions)
-        root = Shown(ElementPlace(data), scope)
+        root = ReadableView(ElementPlace(data), scope)
 
         def readable(budget: Budget) -> list[Place]:
-            selected = map(shown_node, wanted.select(root, budget)) if wanted else [root]
+            selected = map(view_node, wanted.select(root, budget)) if wanted else [root]
             return [part for node in selected for part in node.readable_parts()]
 
         if isinstance(wanted, XPathFilter) or root.scope or (scope and scope.depends_on_keys):

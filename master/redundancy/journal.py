@@ -150,8 +150,8 @@ class EtcdJournal:
                 in_doubt = True
                 if not authority.is_held() or time.monotonic() > deadline:
                     authority.give_up(str(error))
-                    doubt = "; the change may have been stored all the same" if entry else ""
-                    raise NotWritten(f"{error}{doubt}") from None
+                    mark_out_of_sync = "; the change may have been stored all the same" if entry else ""
+                    raise NotWritten(f"{error}{mark_out_of_sync}") from None
                 time.sleep(0.05)
                 continue
             if landed:

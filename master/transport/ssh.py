@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 
 from backplane.addresses import cannot_listen
 from backplane.background import Background
-from backplane.errors import shown
+from backplane.errors import quoted
 from backplane.netconf.channel import Stream
 from backplane.netconf.names import CARD_LOGIN
 from backplane.netconf.ssh_stream import (
@@ -58,7 +58,7 @@ class _Connection(asyncssh.SSHServer):
             self._log("", "the name has characters that SSH does not allow in one")
 
     def _log(self, user: str, why: str) -> None:
-        log.warning("failed login of %s from %s: %s", shown(user), self._host, why)
+        log.warning("failed login of %s from %s: %s", quoted(user), self._host, why)
 
     async def _refuse(self, slowly: bool) -> bool:
         self._attempts += 1

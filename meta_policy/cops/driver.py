@@ -65,7 +65,7 @@ class Driver:
 
     async def _decide(self, objects: Sequence[Object], *, afresh: bool) -> Failure | None:
         enforcement, before = self._enforcement, self._enforcement.installed
-        held = {name for name, truth in enforcement.truths.rules.items() if truth.held}
+        held = {name for name, truth in enforcement.states.rules.items() if truth.held}
         try:
             after = (Installed(before.direct) if afresh else before).after(read_decision(objects))
             self._check(before, after)
@@ -151,7 +151,7 @@ class Driver:
                 now = time.monotonic()
                 await self._sample(now)
                 await self._switch(now)
-            times = (*self._due.values(), self._enforcement.truths.next_due, self._retry_at)
+            times = (*self._due.values(), self._enforcement.states.next_due, self._retry_at)
             wake = min(filter(None, times), default=None)
             await set_within(self._woken, wake and max(wake - time.monotonic(), 0.001))
 
@@ -170,7 +170,7 @@ class Driver:
         if self._retry_at is not None and self._retry_at <= now:
             self._retry_at = None
             self._enforcement.lift_bars()
-        elif not self._enforcement.truths.flipped:
+        elif not self._enforcement.states.flipped:
             return
         try:
             await self._enforce()

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from meta_policy.condition_states import Truths
+from meta_policy.condition_states import ConditionStates
 from meta_policy.conditions import Unknown
-from meta_policy.conflicts import Contest
+from meta_policy.conflicts import ConflictResolver
 from meta_policy.cops.ber import Oid, decode_value
 from meta_policy.cops.installed import Effect, Installed, Policy
 
@@ -34,26 +34,26 @@ class Pib:
 class Enforcement:
     def __init__(self) -> None:
         self.installed = Installed()
-        self.truths = Truths()
+        self.states = ConditionStates()
         self.barred: set[int] = set()  # true policies that the device cannot take
-        self._contest = Contest()
+        self._resolver = ConflictResolver()
         self._stale: set[int] = set()
 
     def adopt(self, installed: Installed, now: float, readings: Readings, held: Collection[str] = ()) -> None:
         """Policies named in `held` had served their hold time before a decision that is being undone."""
-        before, self.installed, truths = self.installed, installed, self.truths
+        before, self.installed, states = self.installed, installed, self.states
         for number in before.policies.keys() - installed.policies.keys():
-            truths.remove(str(number))
+            states.remove(str(number))
         for number in before.parameters.keys() - installed.parameters.keys():
-            truths.forget(str(number), now)
+            states.forget(str(number), now)
         fresh = (one for n, one in installed.parameters.items() if before.parameters.get(n) != one)
         unread = Unknown("it has not been read yet")
-        truths.set(
+        states.set(
             {str(p.id): readings.get(p.oid, unread) if p.oid else decode_value(p.value) for p in fresh}, now
         )
         for number, policy in installed.policies.items():
             if str(number) in held:
-                truths.install(str(number), policy.condition, 0, policy.holds[1] / 1000, now)
+                states.install(str(number), policy.condition, 0, policy.holds[1] / 1000, now)
             if before.policies.get(number) is not policy or str(number) in held:
                 self._install(number, policy, now)
         if installed.direct is not before.direct:
@@ -61,7 +61,7 @@ class Enforcement:
             self._stale.update(installed.policies)
 
     def _install(self, number: int, policy: Policy, now: float) -> None:
-        self.truths.install(
+        self.states.install(
             str(number), policy.condition, policy.holds[0] / 1000, policy.holds[1] / 1000, now
         )
         self.barred.discard(number)
@@ -69,7 +69,7 @@ class Enforcement:
 
     def take_up(self, readings: Readings, now: float) -> None:
         parameters = self.installed.parameters.values()
-        self.truths.set({str(one.id): readings[one.oid] for one in parameters if one.oid in readings}, now)
+        self.states.set({str(one.id): readings[one.oid] for one in parameters if one.oid in readings}, now)
 
     def bar(self, number: int) -> None:
         self.barred.add(number)
@@ -80,16 +80,16 @@ class Enforcement:
         self.barred.clear()
 
     def pib(self) -> Pib:
-        policies, direct, contest = self.installed.policies, self.installed.direct, self._contest
-        stale = self._stale.union(map(int, self.truths.flipped))
-        self._stale, self.truths.flipped = set(), set()
+        policies, direct, resolver = self.installed.policies, self.installed.direct, self._resolver
+        stale = self._stale.union(map(int, self.states.flipped))
+        self._stale, self.states.flipped = set(), set()
         for number in stale:
-            contest.leave(str(number))
-            if number not in policies or not self.truths.rules[str(number)].held:
+            resolver.leave(str(number))
+            if number not in policies or not self.states.rules[str(number)].held:
                 self.barred.discard(number)
             elif number not in self.barred and not policies[number].effect.overruled_by(direct):
-                contest.enter(str(number), policies[number].priority, policies[number].effect.claims)
-        contest.decide()
+                resolver.enter(str(number), policies[number].priority, policies[number].effect.claims)
+        resolver.decide()
         return Pib(
-            direct, {int(n): policies[int(n)].effect for n in sorted(contest.winners, key=contest.rank)}
+            direct, {int(n): policies[int(n)].effect for n in sorted(resolver.winners, key=resolver.rank)}
         )

@@ -23,8 +23,8 @@ from backplane.yang.schema.nodes import Kind
 from backplane.yang.schema.region import Region
 from lfb import sm
 from lfb.classes import SM
-from subagent.modules.module_set import Loadout
-from subagent.runtime.queue import Steps
+from subagent.modules.module_set import ModuleSet
+from subagent.runtime.queue import CommitQueue
 from subagent.runtime.services import Services
 from subagent.transport.dialling import Rejected
 
@@ -35,31 +35,34 @@ class Host(Protocol):
     """What a session needs of its card."""
 
     name: str
-    steps: Steps
+    queue: CommitQueue
     services: Services
 
-    def introduction(self, loadout: Loadout) -> managed.Join: ...
+    def introduction(self, module_set: ModuleSet) -> managed.Join: ...
     def offer(self) -> Node: ...
     def confirm(self) -> Awaitable[None]: ...
 
 
-def data_regions(loadout: Loadout) -> tuple[Region, ...]:
+def data_regions(module_set: ModuleSet) -> tuple[Region, ...]:
     """A card's SM entry is its own by its name, and needs no registering."""
     return tuple(
-        r for regions in loadout.regions.values() for r in regions if r.selectors[0].namespace != sm.NAMESPACE
+        r
+        for regions in module_set.regions.values()
+        for r in regions
+        if r.selectors[0].namespace != sm.NAMESPACE
     )
 
 
-def described(loadout: Loadout) -> managed.Join:
+def described(module_set: ModuleSet) -> managed.Join:
     stubs = (
         managed.ModelStub(m.name, m.revision, m.digest, m.implemented, m.features)
-        for m in loadout.schema.models.values()
+        for m in module_set.schema.models.values()
     )
     return managed.Join(
         models=tuple(stubs),
-        modules=tuple(module.name for module in loadout.regions if module.name != SM.name),
-        rpcs=tuple(node.tag for node in loadout.operations if node.kind is Kind.RPC),
-        regions=data_regions(loadout),
+        modules=tuple(module.name for module in module_set.regions if module.name != SM.name),
+        rpcs=tuple(node.tag for node in module_set.operations if node.kind is Kind.RPC),
+        regions=data_regions(module_set),
     )
 
 
@@ -71,9 +74,9 @@ class MasterSession:
         self.on_standing: Callable[[MasterSession], None] = lambda _: None
         self.ended = asyncio.Event()
         self.is_primary = is_primary
-        self._known: Loadout | None = None  # as the master has it
+        self._known: ModuleSet | None = None  # as the master has it
         self.link = Link(
-            channel, self._answer, lambda _: None, lambda: card.steps.checked_loadout.schema.namespaces
+            channel, self._answer, lambda _: None, lambda: card.queue.checked_module_set.schema.namespaces
         )
 
     async def greet(self, seconds: float) -> asyncio.Task[str]:
@@ -97,24 +100,24 @@ class MasterSession:
 
     async def call(self, request: str) -> Element:
         answer = await self.link.call(request, JOIN_SECONDS)
-        if error := error_in(answer, self._card.steps.loadout.schema):
+        if error := error_in(answer, self._card.queue.module_set.schema):
             raise error
         return answer
 
     async def join(self) -> managed.Joined:
-        self._card.steps.new_link()
-        loadout = self._known = self._card.steps.loadout
-        schema = loadout.schema
-        for region in data_regions(loadout):
+        self._card.queue.new_link()
+        module_set = self._known = self._card.queue.module_set
+        schema = module_set.schema
+        for region in data_regions(module_set):
             path = "".join(s.xpath(f"{schema.module_of[s.namespace or '']}:") for s in region.selectors)
             selection = f'<filter type="xpath"{declarations(schema.namespaces)} select={quote(path)}/>'
             await self.call(f"<register-data>{selection}</register-data>")
         return managed.read(
-            (await self.call(managed.write(self._card.introduction(loadout))))[0], managed.Joined
+            (await self.call(managed.write(self._card.introduction(module_set))))[0], managed.Joined
         )
 
     async def _answer(self, operation: Element) -> str:
-        card, steps = self._card, self._card.steps
+        card, queue = self._card, self._card.queue
         match split_tag(operation):
             case names.CARD_LINK, "ping":
                 return OK
@@ -122,22 +125,22 @@ class MasterSession:
                 self.standing = managed.read(operation, managed.Standing)
                 self.on_standing(self)
             case names.NETCONF, "get":
-                return await card.services.state(operation, steps.inputs.layers)
+                return await card.services.state(operation, queue.sources.layers)
             case names.MONITORING, "get-schema":
-                return schema_reply(steps.checked_loadout.schema, operation)
+                return schema_reply(queue.checked_module_set.schema, operation)
             case _ if not self.is_primary():
                 raise RpcError("access-denied", "this master is not its primary")
             case names.CARD_LINK, "check":
                 return await self._check(managed.read(operation, managed.Check))
             case names.CARD_LINK, "apply":
-                await steps.write(managed.read(operation, managed.Apply))
+                await queue.write(managed.read(operation, managed.Apply))
             case names.CARD_LINK, "undo":
-                await steps.write(managed.read(operation, managed.Undo))
+                await queue.write(managed.read(operation, managed.Undo))
             case names.CARD_LINK, "confirm":
-                self._known = steps.loadout
+                self._known = queue.module_set
                 await card.confirm()
             case names.NETCONF, "get-config":  # a master that has never seen this card asks what it brings
-                schema = steps.loadout.schema
+                schema = queue.module_set.schema
                 return f"<data>{write_xml(schema, schema.root, card.offer())}</data>"
             case _:
                 return await card.services.rpc(operation)
@@ -145,11 +148,11 @@ class MasterSession:
 
     async def _check(self, step: managed.Check) -> str:
         label(user=step.cause.user, commit=step.cause.commit)
-        steps = self._card.steps
-        preview = await steps.check(step)
+        queue = self._card.queue
+        preview = await queue.check(step)
         told = managed.write(preview) if preview else ""
-        if loads := steps.checked_loadout is not self._known:  # a load is part of its commit
-            told += managed.write(self._card.introduction(steps.checked_loadout))
+        if loads := queue.checked_module_set is not self._known:  # a load is part of its commit
+            told += managed.write(self._card.introduction(queue.checked_module_set))
         # The master may yet refuse what a load brings, and the card may have changed primary meanwhile.
-        checked = await steps.apply_ahead(step, allowed=not loads and self.is_primary())
+        checked = await queue.apply_ahead(step, allowed=not loads and self.is_primary())
         return managed.write(checked) + told

@@ -19,8 +19,8 @@ from lfb import Module
 from lfb.module import Handler
 from subagent.element.element import Element
 from subagent.element.settings import ElementSettings
-from subagent.modules.handlers import HANDLER_SECONDS, Caller
-from subagent.runtime.queue import Steps
+from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner
+from subagent.runtime.queue import CommitQueue
 
 log = logging.getLogger(__name__)
 
@@ -67,11 +67,11 @@ class Rendering:
         self,
         name: str,
         settings: ElementSettings,
-        steps: Steps,
-        caller: Caller,
+        queue: CommitQueue,
+        runner: HandlerRunner,
         alarm: Callable[[str | None], None],
     ) -> None:
-        self._name, self._steps, self._caller = name, steps, caller
+        self._name, self._queue, self._runner = name, queue, runner
         self._stale = asyncio.Event()
         self._reported_problem = ""
         self._render_problem = ""
@@ -81,7 +81,7 @@ class Rendering:
         self.element = Element(
             name,
             settings,
-            lambda: [module.policy for module in steps.loadout.regions],
+            lambda: [module.policy for module in queue.module_set.regions],
             self._stale.set,
             alarm,
         )
@@ -114,32 +114,34 @@ class Rendering:
             self.element.close()
 
     def _outdated(self) -> bool:
-        inputs = self._steps.inputs
-        moved = self._rendered_for is not inputs.direct or self._layer is not inputs.rendered
+        sources = self._queue.sources
+        moved = self._rendered_for is not sources.direct or self._layer is not sources.rendered
         return self._stale.is_set() or bool(self._render_problem) or moved
 
     async def _read(self, module: Module, handler: Handler, *arguments: object) -> Node:
-        loadout = self._steps.loadout
-        given = await self._caller.call(module, handler, *arguments, seconds=HANDLER_SECONDS)
-        tree = loadout.slices.clip(from_json(loadout.schema, loadout.schema.root, given or {}), module)
-        check_tree_fits(loadout.schema, tree)
+        module_set = self._queue.module_set
+        given = await self._runner.call(module, handler, *arguments, seconds=HANDLER_SECONDS)
+        tree = module_set.slices.clip(
+            from_json(module_set.schema, module_set.schema.root, given or {}), module
+        )
+        check_tree_fits(module_set.schema, tree)
         return tree
 
     async def _render(self) -> None:
-        self._rendered_for = self._steps.inputs.direct
+        self._rendered_for = self._queue.sources.direct
         policy = Policy(self.element.policy.tree, self.element.endpoints.tree)
         trees = [
             await self._read(m, m.wiring.render, policy)
-            for m in self._steps.loadout.regions
+            for m in self._queue.module_set.regions
             if m.wiring.render
         ]
-        await self._steps.render(reduce(overlay, trees, EMPTY))
-        self._layer = self._steps.inputs.rendered
+        await self._queue.render(reduce(overlay, trees, EMPTY))
+        self._layer = self._queue.sources.rendered
 
     async def _put_drift_right(self) -> str:
         problems = [
-            await _problem_of(self._steps.correct(module, partial(self._read, module, handler)))
-            for module in list(self._steps.loadout.regions)
+            await _problem_of(self._queue.correct(module, partial(self._read, module, handler)))
+            for module in list(self._queue.module_set.regions)
             if (handler := module.wiring.actual)
         ]
         return next(filter(None, problems), "")
@@ -150,7 +152,7 @@ class Rendering:
             self._reported_problem = problem
             if problem:
                 log.warning("cannot render the policy: %s", problem)
-            if module := next(iter(self._steps.loadout.regions), None):
+            if module := next(iter(self._queue.module_set.regions), None):
                 fault = {"severity": "major" if problem else "cleared", "description": problem}
                 module.policy.report(
                     "FaultInstance", f"/FaultUniverse/FaultInstance/{self._name}-render/", fault

@@ -99,7 +99,7 @@ class ForwardingElement:
         async with self._writing:
             if not session.attempt.is_primary:
                 return
-            self._card.steps.new_link()
+            self._card.queue.new_link()
             self._is_in_sync = False
             session.attempt.serving()
             try:
@@ -139,24 +139,24 @@ class ForwardingElement:
 
     async def _commit(self, session: Session, tables: sm.Tables, indices: Indices) -> None:
         """The steps of a master's commit, with the card's own store as the durable write."""
-        steps, sequence, whole = self._card.steps, next(self._sequence), not self._is_in_sync
+        queue, sequence, whole = self._card.queue, next(self._sequence), not self._is_in_sync
         cause = Cause(user=session.attempt.row.address)
         if whole:
             tree = self._sm.with_tables(self._card.offer(), tables)
             changes = [Change(Path((Step(top),)), None, value) for top, value in tree.members.items()]
         else:
-            changes = [Change(Path(sm.entry_steps(tables.name)), None, tables.entry(steps.loadout.schema))]
+            changes = [Change(Path(sm.entry_steps(tables.name)), None, tables.entry(queue.module_set.schema))]
         packed = msgspec.Raw(pack_changes(changes))
         with about(user=cause.user):
-            await steps.check(Check(sequence, CHECK_SECONDS, whole, packed, cause=cause))
+            await queue.check(Check(sequence, CHECK_SECONDS, whole, packed, cause=cause))
         try:
-            await steps.write(Apply(sequence, cause))
+            await queue.write(Apply(sequence, cause))
             self._proposed = indices
             await self._card.confirm()
         except RpcError:
             self._is_in_sync = False
             with suppress(RpcError):
-                await steps.write(Undo(sequence, cause))
+                await queue.write(Undo(sequence, cause))
             raise
         finally:
             self._proposed = None

@@ -23,7 +23,7 @@ THREADS_FOR_LOADING = 32
 HANDLER_SECONDS = 60.0  # a master stops waiting at its own deadline, which is usually sooner
 
 
-class Caller:
+class HandlerRunner:
     def __init__(self) -> None:
         self._slots: WeakKeyDictionary[Module, dict[int, asyncio.Semaphore]] = WeakKeyDictionary()
         self._loading = asyncio.Semaphore(THREADS_FOR_LOADING)

@@ -14,7 +14,7 @@ from typing import Any
 from backplane.errors import Refused, RpcError, SetupError
 from backplane.files import read_text
 from lfb.module import CardInfo, Module
-from subagent.modules.handlers import Caller
+from subagent.modules.handlers import HandlerRunner
 
 ENTRY_POINTS = "cardcage.modules"
 START_SECONDS = 30.0  # for each module that a card loads when it starts
@@ -47,10 +47,10 @@ def load_modules(source: str, card: CardInfo) -> list[Module]:
 
 async def load_at_start(sources: Sequence[str], card: CardInfo) -> list[Module]:
     """The modules that a card is started with. A file that hangs ends the start."""
-    caller, modules = Caller(), []
+    runner, modules = HandlerRunner(), []
     for source in sources:
         try:
-            modules += await caller.load(load_modules, source, card, seconds=START_SECONDS)
+            modules += await runner.load(load_modules, source, card, seconds=START_SECONDS)
         except Refused as error:
             raise SetupError(error.message) from None
         except RpcError as error:

@@ -24,7 +24,7 @@ from lfb.module import Handler, Module
 
 
 @dataclass(frozen=True)
-class Loadout:
+class ModuleSet:
     """A card's modules, with what they own and answer."""
 
     schema: Schema
@@ -49,18 +49,18 @@ def _models_of(module: Module) -> dict[str, Model]:
     return _MODELS[module]
 
 
-def class_of(module: Module, loadout: Loadout) -> LfbClass:
+def class_of(module: Module, module_set: ModuleSet) -> LfbClass:
     """Its components are what it owns, its capabilities its features, and its events its notifications."""
     own = [name for name, model in _models_of(module).items() if model.implemented]
     return LfbClass(
         class_id(module.name),
         module.name,
         module.version,
-        tuple(map(str, loadout.regions[module])),
-        tuple(f"{name}:{feature}" for name in own for feature in loadout.schema.modules[name].features),
+        tuple(map(str, module_set.regions[module])),
+        tuple(f"{name}:{feature}" for name in own for feature in module_set.schema.modules[name].features),
         tuple(
             op.member
-            for op in operations_of(loadout.schema)
+            for op in operations_of(module_set.schema)
             if op.kind is Kind.NOTIFICATION and op.module in own
         ),
     )
@@ -109,7 +109,7 @@ def _handlers_of(modules: Sequence[Module], schema: Schema) -> dict[SchemaNode, 
     return operations
 
 
-def bind(modules: Sequence[Module]) -> Loadout:
+def bind(modules: Sequence[Module]) -> ModuleSet:
     modules = _required_first(modules)
     schema = _schema_of(modules)
     prefixes: dict[str | None, str] = dict(schema.known_prefixes.items())
@@ -131,4 +131,4 @@ def bind(modules: Sequence[Module]) -> Loadout:
         if shared := next((a for a in regions[one] for b in regions[other] if a.overlaps(b)), None):
             raise SetupError(f"the modules {one.name} and {other.name} both own {shared}")
     slices = Slices(schema, ((module, region) for module in modules for region in regions[module]))
-    return Loadout(schema, regions, slices, operations, initial)
+    return ModuleSet(schema, regions, slices, operations, initial)

@@ -14,22 +14,24 @@ from backplane.yang.validation.index import Index
 from meta_policy.active import Active
 from meta_policy.engine import Engine
 from subagent.runtime.applier import Plan
-from subagent.runtime.sources import Inputs
+from subagent.runtime.sources import ConfigSources
 
-Vet = Callable[[Inputs], Awaitable[Plan]]  # raises if the tree would be invalid, or a module refuses it
+Validate = Callable[
+    [ConfigSources], Awaitable[Plan]
+]  # raises if the tree would be invalid, or a module refuses it
 
 
-def check_valid(now: Inputs, wanted: Inputs) -> None:
+def check_valid(now: ConfigSources, wanted: ConfigSources) -> None:
     """The step from the present tree is the cheap one to validate.
 
     But it may hold direct changes whose constraints reach beyond the card. So a failure is believed only if
     the step from the direct configuration, which the master has validated, fails too.
     """
-    schema = wanted.loadout.schema
+    schema = wanted.module_set.schema
     if not wanted.active.tree.members:
         return
     try:
-        _validate(schema, now.ruled if now.loadout is wanted.loadout else wanted.given, wanted.ruled)
+        _validate(schema, now.ruled if now.module_set is wanted.module_set else wanted.given, wanted.ruled)
     except RpcError:
         _validate(schema, wanted.given, wanted.ruled)
 
@@ -55,54 +57,56 @@ class Admission:
         """Before the engine is given another schema, which the winners' tree may not fit."""
         self.wanted = self.wanted.changed(self._engine.schema.root, {n: None for (n,) in self.wanted.rules})
 
-    async def winners(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
-        """`inputs` with the engine's winners. One that is to blame is barred, which may let others win."""
+    async def winners(self, sources: ConfigSources, validate: Validate) -> tuple[ConfigSources, Plan]:
+        """`sources` with the engine's winners. One that is to blame is barred, which may let others win."""
 
-        def barring(inputs: Inputs, name: str, reason: str) -> Active:
+        def barring(sources: ConfigSources, name: str, reason: str) -> Active:
             self._engine.bar(name, reason)
             return self._decide()
 
-        return await self._admitted(replace(inputs, active=self._decide()), vet, barring)
+        return await self._admitted(replace(sources, active=self._decide()), validate, barring)
 
-    async def survivors(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
-        """`inputs` without those of its rules that are to blame. The engine is not told: this is a check."""
+    async def survivors(self, sources: ConfigSources, validate: Validate) -> tuple[ConfigSources, Plan]:
+        """`sources` without those of its rules that are to blame. The engine is not told: this is a check."""
 
-        def dropping(inputs: Inputs, name: str, reason: str) -> Active:
-            return inputs.active.changed(inputs.loadout.schema.root, {name: None})
+        def dropping(sources: ConfigSources, name: str, reason: str) -> Active:
+            return sources.active.changed(sources.module_set.schema.root, {name: None})
 
-        return await self._admitted(inputs, vet, dropping)
+        return await self._admitted(sources, validate, dropping)
 
     def _decide(self) -> Active:
         self.wanted = self.wanted.changed(self._engine.schema.root, self._engine.decide())
         return self.wanted
 
     async def _admitted(
-        self, inputs: Inputs, vet: Vet, without: Callable[[Inputs, str, str], Active]
-    ) -> tuple[Inputs, Plan]:
+        self, sources: ConfigSources, validate: Validate, without: Callable[[ConfigSources, str, str], Active]
+    ) -> tuple[ConfigSources, Plan]:
         while True:
             try:
-                return inputs, await vet(inputs)
+                return sources, await validate(sources)
             except RpcError as error:
-                ranked = sorted((name for (name,) in inputs.active.rules), key=self._engine.strongest_first)
-                name, reason = await _to_blame(inputs, ranked, vet, error)
-                inputs = replace(inputs, active=without(inputs, name, reason))
+                ranked = sorted((name for (name,) in sources.active.rules), key=self._engine.strongest_first)
+                name, reason = await _to_blame(sources, ranked, validate, error)
+                sources = replace(sources, active=without(sources, name, reason))
 
 
-async def _to_blame(inputs: Inputs, ranked: Sequence[str], vet: Vet, refusal: RpcError) -> tuple[str, str]:
+async def _to_blame(
+    sources: ConfigSources, ranked: Sequence[str], validate: Validate, refusal: RpcError
+) -> tuple[str, str]:
     """The first of the `ranked` rules that cannot join those before it, and why.
 
     All of them together have met with `refusal`. If the card cannot do without them either, that is raised.
     """
-    root, rules = inputs.loadout.schema.root, inputs.active.rules
+    root, rules = sources.module_set.schema.root, sources.active.rules
     if not ranked:
         raise refusal
-    await vet(replace(inputs, active=Active()))
+    await validate(replace(sources, active=Active()))
     taken, refused = 0, len(ranked)
     while refused - taken > 1:
         middle = (taken + refused) // 2
         some = Active().changed(root, {name: rules.get((name,)) for name in ranked[:middle]})
         try:
-            await vet(replace(inputs, active=some))
+            await validate(replace(sources, active=some))
             taken = middle
         except RpcError as error:
             refused, refusal = middle, error

@@ -11,12 +11,12 @@ from backplane.background import Background
 from meta_policy.engine import Engine
 from meta_policy.rules import Parameter
 from subagent.rules.sampling import Readings, Sampler
-from subagent.runtime.queue import Steps
+from subagent.runtime.queue import CommitQueue
 
 
 class Polling:
-    def __init__(self, engine: Engine, sampler: Sampler, steps: Steps) -> None:
-        self._engine, self._sampler, self._steps = engine, sampler, steps
+    def __init__(self, engine: Engine, sampler: Sampler, queue: CommitQueue) -> None:
+        self._engine, self._sampler, self._queue = engine, sampler, queue
         self._tasks = Background()
         self._periods: set[float] = set()
 
@@ -37,11 +37,11 @@ class Polling:
             if not due:
                 self._periods.discard(period)
                 return
-            readings = await self._sampler.read(due, self._steps.inputs, engine.attributes)
-            if any(engine.truths.values.get(name) != value for name, value in readings.items()):
-                await self._steps.settle(partial(self._take_up, due, readings))
+            readings = await self._sampler.read(due, self._queue.sources, engine.attributes)
+            if any(engine.states.values.get(name) != value for name, value in readings.items()):
+                await self._queue.evaluate_rules(partial(self._take_up, due, readings))
 
     def _take_up(self, read: list[Parameter], readings: Readings) -> None:
         sampled = self._engine.sampled
         still = {one.name: readings[one.name] for one in read if sampled.get(one.name) is one}
-        self._engine.truths.set(still, time.monotonic())
+        self._engine.states.set(still, time.monotonic())

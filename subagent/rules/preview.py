@@ -11,32 +11,32 @@ from backplane.yang.encoding.listing import MAX_LINES, Line, listing
 from meta_policy.engine import Engine
 from subagent.rules.admission import Admission
 from subagent.rules.sampling import Sampler
-from subagent.runtime.queue import Steps
-from subagent.runtime.sources import Inputs
+from subagent.runtime.queue import CommitQueue
+from subagent.runtime.sources import ConfigSources
 
 
 async def preview(
-    after: Inputs, attributes: Mapping[str, str], present: Engine, sampler: Sampler, steps: Steps
+    after: ConfigSources, attributes: Mapping[str, str], present: Engine, sampler: Sampler, queue: CommitQueue
 ) -> Preview:
     """It is worked out by an engine of its own, and tells how that differs from the `present` one."""
-    before = steps.inputs
-    engine = Engine(after.loadout.schema, attributes, after.loadout.owns)
+    before = queue.sources
+    engine = Engine(after.module_set.schema, attributes, after.module_set.owns)
     readings = await sampler.read(engine.to_sample(after.direct), after, attributes)
     engine.follow(after.direct, 0, readings)
-    engine.truths.advance(math.inf)
-    after, _ = await Admission(engine).winners(after, steps.vet)
+    engine.states.advance(math.inf)
+    after, _ = await Admission(engine).winners(after, queue.validate)
     verdicts = [
         (name, verdict.state, verdict.reason)
         for name, rule in engine.rules.items()
         if (verdict := engine.verdict(name)) != present.verdict(name) or rule != present.rules.get(name)
     ]
-    lines = _lines_of_rules(before, after) if before.loadout is after.loadout else []
+    lines = _lines_of_rules(before, after) if before.module_set is after.module_set else []
     return Preview(lines[:MAX_LINES], verdicts[:MAX_LINES])
 
 
-def _lines_of_rules(before: Inputs, after: Inputs) -> list[Line]:
+def _lines_of_rules(before: ConfigSources, after: ConfigSources) -> list[Line]:
     """The master shows the direct changes itself."""
-    root = after.loadout.schema.root
+    root = after.module_set.schema.root
     direct = set(listing(root, diff(root, before.given, after.given)).lines)
     lines = listing(root, diff(root, before.ruled, after.ruled), 2 * MAX_LINES).lines
     return [line for line in lines if line not in direct]

@@ -76,7 +76,7 @@ class Record:
         parameters = [
             {"name": name}
             | (_texts(problem=value.reason) if isinstance(value, Unknown) else {"value": value})
-            for name, value in engine.truths.values.items()
+            for name, value in engine.states.values.items()
         ]
         limits = self._limits
         return {

@@ -16,14 +16,14 @@ from meta_policy.actions import Actions
 from meta_policy.active import Active
 from meta_policy.engine import Engine
 from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
-from subagent.rules.admission import Admission, Vet
+from subagent.rules.admission import Admission, Validate
 from subagent.rules.polling import Polling
 from subagent.rules.preview import preview
 from subagent.rules.record import Record
 from subagent.rules.sampling import Sampler
 from subagent.runtime.applier import Plan
-from subagent.runtime.queue import Rules, Steps
-from subagent.runtime.sources import Inputs
+from subagent.runtime.queue import CommitQueue, Rules
+from subagent.runtime.sources import ConfigSources
 
 log = logging.getLogger(__name__)
 
@@ -33,52 +33,52 @@ RETRY_SECONDS = 30.0  # for rules that the card could not take
 class RuleRunner(Rules):
     def __init__(
         self,
-        steps: Steps,
+        queue: CommitQueue,
         sampler: Sampler,
-        attributes: Callable[[Inputs], Mapping[str, str]],
+        attributes: Callable[[ConfigSources], Mapping[str, str]],
         record: Record,
     ) -> None:
-        self._steps, self._sampler, self._attributes, self._record = steps, sampler, attributes, record
-        self._loadout = steps.loadout
-        self.engine = Engine(self._loadout.schema, attributes(steps.inputs), self._loadout.owns)
+        self._queue, self._sampler, self._attributes, self._record = queue, sampler, attributes, record
+        self._module_set = queue.module_set
+        self.engine = Engine(self._module_set.schema, attributes(queue.sources), self._module_set.owns)
         self._admission = Admission(self.engine)
         self._announced = Active()
         self._failed: dict[str, tuple[Actions, str]] = {}  # in a module's apply, and not to be tried at once
         self._retry_at: float | None = None
         self._followed = (
-            False  # whether `completed` has given the engine a change that `settle` is yet to see
+            False  # whether `completed` has given the engine a change that `evaluate_rules` is yet to see
         )
         self._woken = asyncio.Event()
-        self._polling = Polling(self.engine, sampler, steps)
+        self._polling = Polling(self.engine, sampler, queue)
 
     @property
     def _wanted(self) -> Active:
         return self._admission.wanted
 
-    def yielding(self, inputs: Inputs) -> Inputs:
+    def yielding(self, sources: ConfigSources) -> ConfigSources:
         """Without the active rules that a commit overrules, removes or gives other actions."""
-        active, engine, loadout = inputs.active, self.engine, inputs.loadout
+        active, engine, module_set = sources.active, self.engine, sources.module_set
         if not active.rules:
-            return inputs
-        root = self._loadout.schema.root
-        if loadout is not self._loadout:
+            return sources
+        root = self._module_set.schema.root
+        if module_set is not self._module_set:
             doubtful = {name for (name,) in active.rules}
         else:
-            doubtful = engine.concerned(engine.direct, inputs.direct)
-        gone, come = entries(engine.direct, RULE).unshared(entries(inputs.direct, RULE))
+            doubtful = engine.concerned(engine.direct, sources.direct)
+        gone, come = entries(engine.direct, RULE).unshared(entries(sources.direct, RULE))
         leaving = {key[0] for key, old in gone.items() if key not in come or _acts(old) != _acts(come[key])}
         for name in doubtful:
             if (actions := active.rules.get((name,))) and (
-                actions.overruled_by(inputs.direct) or not all(map(loadout.owns, actions.set))
+                actions.overruled_by(sources.direct) or not all(map(module_set.owns, actions.set))
             ):
                 leaving.add(name)
-        return replace(inputs, active=active.changed(root, dict.fromkeys(leaving)))
+        return replace(sources, active=active.changed(root, dict.fromkeys(leaving)))
 
-    async def admissible(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
+    async def admissible(self, sources: ConfigSources, validate: Validate) -> tuple[ConfigSources, Plan]:
         """Without the active rules that cannot stand beside a commit's direct configuration."""
-        return await self._admission.survivors(inputs, vet)
+        return await self._admission.survivors(sources, validate)
 
-    async def completed(self, goal: Inputs) -> tuple[Inputs, Plan] | None:
+    async def completed(self, goal: ConfigSources) -> tuple[ConfigSources, Plan] | None:
         """`goal` with the rules that are due there, if those are others. So no port flaps."""
         if TOP not in goal.direct.members:
             return None
@@ -87,21 +87,21 @@ class RuleRunner(Rules):
             return None
         self._renew_bars()
         try:
-            ruled, plan = await self._admission.winners(goal, self._steps.vet)
+            ruled, plan = await self._admission.winners(goal, self._queue.validate)
         except RpcError:
             return None
         return None if ruled.active is goal.active else (ruled, plan)
 
-    def blame(self, inputs: Inputs, error: RpcError) -> None:
-        """The card failed to take `inputs` completed, and took them as they are."""
-        if len(arriving := self._arriving(inputs)) == 1:
+    def blame(self, sources: ConfigSources, error: RpcError) -> None:
+        """The card failed to take `sources` completed, and took them as they are."""
+        if len(arriving := self._arriving(sources)) == 1:
             self._fail(arriving[0], error)
         elif not arriving:
-            self._record.stuck(inputs.active, self._wanted, str(error))
+            self._record.stuck(sources.active, self._wanted, str(error))
             self._followed, self._retry_at = False, time.monotonic() + RETRY_SECONDS
 
-    def _arriving(self, inputs: Inputs) -> list[str]:
-        old, new = inputs.active.rules.unshared(self._wanted.rules)
+    def _arriving(self, sources: ConfigSources) -> list[str]:
+        old, new = sources.active.rules.unshared(self._wanted.rules)
         names = (key[0] for key, actions in new.items() if old.get(key) is not actions)
         return sorted(names, key=self.engine.strongest_first)
 
@@ -109,40 +109,40 @@ class RuleRunner(Rules):
         self._failed[name] = self.engine.actions[name], str(error)
         self.engine.bar(name, str(error))
 
-    async def settle(self) -> None:
-        engine, inputs = self.engine, self._steps.inputs
-        if not engine.rules and TOP not in inputs.direct.members and not inputs.active.rules:
+    async def evaluate_rules(self) -> None:
+        engine, sources = self.engine, self._queue.sources
+        if not engine.rules and TOP not in sources.direct.members and not sources.active.rules:
             self._retry_at = None  # or `run` would find it overdue for ever
             return
-        moved = await self._follow(inputs) or self._followed
+        moved = await self._follow(sources) or self._followed
         self._followed = False
         now = time.monotonic()
-        engine.truths.advance(now)
+        engine.states.advance(now)
         if retrying := self._retry_at is not None and now >= self._retry_at:
             self._retry_at = None
             self._failed.clear()
-        if engine.undecided or retrying or (moved and (engine.barred or inputs.active is not self._wanted)):
-            await self._activate(inputs)
-        self._record.note(engine, self._announced, self._steps.inputs.active)
-        self._announced = self._steps.inputs.active
+        if engine.undecided or retrying or (moved and (engine.barred or sources.active is not self._wanted)):
+            await self._activate(sources)
+        self._record.note(engine, self._announced, self._queue.sources.active)
+        self._announced = self._queue.sources.active
         self._woken.set()
 
-    async def _follow(self, inputs: Inputs) -> bool:
-        """Bring the engine to `inputs`, and tell whether that was a change."""
-        engine, attributes = self.engine, self._attributes(inputs)
-        rebound = inputs.loadout is not self._loadout or attributes != engine.attributes
+    async def _follow(self, sources: ConfigSources) -> bool:
+        """Bring the engine to `sources`, and tell whether that was a change."""
+        engine, attributes = self.engine, self._attributes(sources)
+        rebound = sources.module_set is not self._module_set or attributes != engine.attributes
         if rebound:
             self._admission.forget()
-            self._loadout = inputs.loadout
-            engine.rebind(inputs.loadout.schema, attributes, inputs.loadout.owns)
-        elif inputs.direct is engine.direct:
+            self._module_set = sources.module_set
+            engine.rebind(sources.module_set.schema, attributes, sources.module_set.owns)
+        elif sources.direct is engine.direct:
             return False
-        fresh, count = engine.to_sample(inputs.direct), len(engine.sampled)
+        fresh, count = engine.to_sample(sources.direct), len(engine.sampled)
         if rebound:  # a path may now lead to another leaf
-            every = (Parameter.of(entry) for _, entry in entries(inputs.direct, PARAMETER).items())
+            every = (Parameter.of(entry) for _, entry in entries(sources.direct, PARAMETER).items())
             fresh = [one for one in every if one.is_sampled]
-        readings = await self._sampler.read(fresh, inputs, attributes) if fresh else {}
-        engine.follow(inputs.direct, time.monotonic(), readings)
+        readings = await self._sampler.read(fresh, sources, attributes) if fresh else {}
+        engine.follow(sources.direct, time.monotonic(), readings)
         if fresh or count != len(engine.sampled):
             self._polling.follow()
         return True
@@ -159,49 +159,49 @@ class RuleRunner(Rules):
         for name, (_, reason) in self._failed.items():
             engine.bar(name, reason)
 
-    async def _activate(self, inputs: Inputs) -> None:
+    async def _activate(self, sources: ConfigSources) -> None:
         self._renew_bars()
         try:
             while True:
-                ruled, plan = await self._admission.winners(inputs, self._steps.vet)
+                ruled, plan = await self._admission.winners(sources, self._queue.validate)
                 try:
-                    await self._steps.take(ruled, plan)
+                    await self._queue.take(ruled, plan)
                     break
                 except RpcError as error:
-                    if not (arriving := self._arriving(inputs)):
+                    if not (arriving := self._arriving(sources)):
                         raise
-                    inputs = await self._one_by_one(inputs, arriving, error)
+                    sources = await self._one_by_one(sources, arriving, error)
         except RpcError as error:
             log.error("cannot deactivate rules: %s", error)
-            self._record.stuck(inputs.active, self._wanted, str(error))
-        if self.engine.barred or self._steps.inputs.active is not self._wanted:
+            self._record.stuck(sources.active, self._wanted, str(error))
+        if self.engine.barred or self._queue.sources.active is not self._wanted:
             self._retry_at = self._retry_at or time.monotonic() + RETRY_SECONDS
 
-    async def _one_by_one(self, inputs: Inputs, ranked: list[str], error: RpcError) -> Inputs:
+    async def _one_by_one(self, sources: ConfigSources, ranked: list[str], error: RpcError) -> ConfigSources:
         """A module has failed to apply some rules together. Bar the strongest of them that fails alone."""
-        root, name = inputs.loadout.schema.root, ranked[-1]
+        root, name = sources.module_set.schema.root, ranked[-1]
         for number in range(1, len(ranked)):
-            some = replace(inputs, active=self._wanted.changed(root, dict.fromkeys(ranked[number:])))
+            some = replace(sources, active=self._wanted.changed(root, dict.fromkeys(ranked[number:])))
             try:
-                await self._steps.take(some, await self._steps.vet(some))
+                await self._queue.take(some, await self._queue.validate(some))
             except RpcError as alone:
                 name, error = ranked[number - 1], alone
                 break
         self._fail(name, error)
-        return self._steps.inputs
+        return self._queue.sources
 
-    async def preview(self, after: Inputs) -> Preview:
-        return await preview(after, self._attributes(after), self.engine, self._sampler, self._steps)
+    async def preview(self, after: ConfigSources) -> Preview:
+        return await preview(after, self._attributes(after), self.engine, self._sampler, self._queue)
 
     async def run(self) -> None:
         """Wakes for hold times and retries."""
         try:
             while True:
                 self._woken.clear()
-                due = min(filter(None, (self.engine.truths.next_due, self._retry_at)), default=None)
+                due = min(filter(None, (self.engine.states.next_due, self._retry_at)), default=None)
                 seconds = None if due is None else max(due - time.monotonic(), 0.001)
                 if not await set_within(self._woken, seconds):
-                    await self._steps.settle()
+                    await self._queue.evaluate_rules()
         finally:
             self._polling.close()
 

@@ -14,8 +14,8 @@ from lfb import Module
 from meta_policy.actions import state_leaf
 from meta_policy.conditions import Unknown
 from meta_policy.rules import Parameter
-from subagent.modules.module_set import Loadout
-from subagent.runtime.sources import Inputs
+from subagent.modules.module_set import ModuleSet
+from subagent.runtime.sources import ConfigSources
 
 READ_SECONDS = 2.0
 
@@ -23,52 +23,52 @@ Readings = dict[str, str | Unknown]
 
 
 class Sampler:
-    def __init__(self, state_of: Callable[[Module, Loadout], Awaitable[Node]]) -> None:
+    def __init__(self, state_of: Callable[[Module, ModuleSet], Awaitable[Node]]) -> None:
         self._state_of = state_of
-        self._known: tuple[Loadout, Mapping[str, str]] | None = None
+        self._known: tuple[ModuleSet, Mapping[str, str]] | None = None
         self._places: dict[str, Steps] = {}
 
-    def _place(self, path: str, loadout: Loadout, attributes: Mapping[str, str]) -> Steps:
-        if self._known is None or self._known[0] is not loadout or self._known[1] != attributes:
-            self._known, self._places = (loadout, attributes), {}
+    def _place(self, path: str, module_set: ModuleSet, attributes: Mapping[str, str]) -> Steps:
+        if self._known is None or self._known[0] is not module_set or self._known[1] != attributes:
+            self._known, self._places = (module_set, attributes), {}
         if path not in self._places:
-            self._places[path] = state_leaf(path, attributes, loadout.schema, loadout.owns)
+            self._places[path] = state_leaf(path, attributes, module_set.schema, module_set.owns)
         return self._places[path]
 
     def forget(self) -> None:
         self._places.clear()
 
     async def read(
-        self, parameters: Iterable[Parameter], inputs: Inputs, attributes: Mapping[str, str]
+        self, parameters: Iterable[Parameter], sources: ConfigSources, attributes: Mapping[str, str]
     ) -> Readings:
         """Each module is asked once. A leaf that is configuration is read as it is set directly."""
         readings: Readings = {}
-        loadout, now = inputs.loadout, time.time()
+        module_set, now = sources.module_set, time.time()
         wanted: dict[Module, dict[str, Steps]] = {}
         for one in parameters:
             try:
                 if one.clock:
                     readings[one.name] = one.by_clock(now)
                     continue
-                steps = self._place(one.state, loadout, attributes)
+                steps = self._place(one.state, module_set, attributes)
             except RpcError as error:
                 readings[one.name] = Unknown(error.message)
                 continue
-            if loadout.schema.root.at(steps).config:
-                found: Cursor | None = View(loadout.schema, defaults=True).root(inputs.direct)
-                for node, step in zip(loadout.schema.root.at(steps).lineage, steps, strict=True):
+            if module_set.schema.root.at(steps).config:
+                found: Cursor | None = View(module_set.schema, defaults=True).root(sources.direct)
+                for node, step in zip(module_set.schema.root.at(steps).lineage, steps, strict=True):
                     found = found and found.child(node, step.key)
                 readings[one.name] = _reading(found and found.value, steps)
-            elif module := loadout.slices.owner(steps):
+            elif module := module_set.slices.owner(steps):
                 wanted.setdefault(module, {})[one.name] = steps
-        for part in await asyncio.gather(*(self._ask(m, loadout, places) for m, places in wanted.items())):
+        for part in await asyncio.gather(*(self._ask(m, module_set, places) for m, places in wanted.items())):
             readings |= part
         return readings
 
-    async def _ask(self, module: Module, loadout: Loadout, places: Mapping[str, Steps]) -> Readings:
+    async def _ask(self, module: Module, module_set: ModuleSet, places: Mapping[str, Steps]) -> Readings:
         try:
             async with asyncio.timeout(READ_SECONDS):
-                state = await self._state_of(module, loadout)
+                state = await self._state_of(module, module_set)
         except (RpcError, TimeoutError) as error:
             why = str(error) or f"module {module.name} gave no state within {READ_SECONDS:g} s"
             return dict.fromkeys(places, Unknown(why))

@@ -14,8 +14,8 @@ from backplane.errors import RpcError
 from backplane.yang.data.changes import Change
 from backplane.yang.data.tree import EMPTY, Node, lookup
 from lfb import Module
-from subagent.modules.handlers import Caller
-from subagent.modules.module_set import Loadout
+from subagent.modules.handlers import HandlerRunner
+from subagent.modules.module_set import ModuleSet
 from subagent.runtime.effective import drift, module_changes
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ HOOK_SECONDS = 10.0  # for a module to start or stop
 
 
 class Plan(Struct, frozen=True):
-    loadout: Loadout
+    module_set: ModuleSet
     target: Node
     batches: dict[Module, list[Change]]
     leaving: dict[Module, list[Change]]
@@ -47,22 +47,22 @@ def _deleted(change: Change, before: Node, after: Node) -> bool:
     return lookup(after, steps) is None
 
 
-class Hardware:
-    def __init__(self, loadout: Loadout, caller: Caller) -> None:
-        self._loadout = loadout
-        self._caller = caller
+class Applier:
+    def __init__(self, module_set: ModuleSet, runner: HandlerRunner) -> None:
+        self._module_set = module_set
+        self._runner = runner
         # For each started module, the last tree that it applied, then any that it failed part of the way to.
         self._may_hold: dict[Module, list[Node | None]] = {}
 
-    def plan(self, target: Node, loadout: Loadout) -> Plan:
-        starts = {module: self._may_hold.get(module, [None]) for module in loadout.regions}
+    def plan(self, target: Node, module_set: ModuleSet) -> Plan:
+        starts = {module: self._may_hold.get(module, [None]) for module in module_set.regions}
         known = {tree for trees in starts.values() for tree in trees if tree is not None}
-        changes_from = {tree: module_changes(loadout, tree, target) for tree in known}
+        changes_from = {tree: module_changes(module_set, tree, target) for tree in known}
 
         def changes(module: Module, tree: Node | None) -> list[Change]:
             if tree is not None:
                 return changes_from[tree].get(module, [])
-            return module_changes(loadout, None, loadout.slices.clip(target, module)).get(module, [])
+            return module_changes(module_set, None, module_set.slices.clip(target, module)).get(module, [])
 
         batches = {}
         for module, trees in starts.items():
@@ -71,22 +71,22 @@ class Hardware:
                 covered = {change.path for change in batch}
                 batch += [change for change in changes(module, tree) if change.path not in covered]
             batches[module] = sorted(batch, key=_parents_around_children) if len(trees) > 1 else batch
-        names = {module.name for module in loadout.regions}
+        names = {module.name for module in module_set.regions}
         leaving = {
             m: self._last_changes(m, target if m.name in names else None)
             for m in self._last_first()
             if m not in starts
         }
-        return Plan(loadout, target, batches, leaving)
+        return Plan(module_set, target, batches, leaving)
 
     def _last_first(self) -> list[Module]:
         """The started modules, each before those that it requires."""
-        place = {module: number for number, module in enumerate(self._loadout.regions)}
+        place = {module: number for number, module in enumerate(self._module_set.regions)}
         return sorted(self._may_hold, key=lambda module: place.get(module, len(place)), reverse=True)
 
     def _last_changes(self, module: Module, handed_over: Node | None) -> list[Change]:
         """A module that goes takes its configuration off first, but for what another version takes over."""
-        held, old = self._may_hold[module][-1], self._loadout
+        held, old = self._may_hold[module][-1], self._module_set
         if held is None or module not in old.regions:
             return []
         changes = module_changes(old, old.slices.clip(held, module), EMPTY).get(module, [])
@@ -94,7 +94,7 @@ class Hardware:
 
     def _argument(self, module: Module, plan: Plan) -> object:
         return (
-            plan.loadout.slices.clip(plan.target, module)
+            plan.module_set.slices.clip(plan.target, module)
             if module.wiring.takes_trees
             else list(plan.batches[module])
         )
@@ -102,7 +102,7 @@ class Hardware:
     async def check(self, plan: Plan, seconds: float) -> None:
         for module, batch in plan.batches.items():
             if batch and module.wiring.check:
-                await self._caller.call(
+                await self._runner.call(
                     module, module.wiring.check, self._argument(module, plan), seconds=seconds
                 )
 
@@ -111,30 +111,30 @@ class Hardware:
         for module, batch in plan.leaving.items():
             if batch and module.wiring.apply:
                 self._may_hold[module] = [*self._may_hold[module][:1], EMPTY]
-                await self._caller.call(module, module.wiring.apply, batch, seconds=None)
+                await self._runner.call(module, module.wiring.apply, batch, seconds=None)
             await self._stop(module)
-        self._loadout = plan.loadout
+        self._module_set = plan.module_set
         for module, batch in plan.batches.items():
             if module not in self._may_hold:
                 await self._start(module)
             if batch and module.wiring.apply:
                 last, *doubts = self._may_hold[module]
                 self._may_hold[module] = [last, *doubts[-_MAX_DOUBTS:], plan.target]
-                await self._caller.call(
+                await self._runner.call(
                     module, module.wiring.apply, self._argument(module, plan), seconds=None
                 )
             self._may_hold[module] = [plan.target]
 
-    async def start(self, loadout: Loadout) -> None:
+    async def start(self, module_set: ModuleSet) -> None:
         """Ahead of the first apply, so that their state can be read."""
-        for module in (module for module in loadout.regions if module not in self._may_hold):
+        for module in (module for module in module_set.regions if module not in self._may_hold):
             await self._start(module)
 
     async def _start(self, module: Module) -> None:
         self._may_hold[module] = [None]
         try:
             if module.wiring.start:
-                await self._caller.call(module, module.wiring.start, seconds=HOOK_SECONDS)
+                await self._runner.call(module, module.wiring.start, seconds=HOOK_SECONDS)
         except RpcError:
             await self._stop(module)
             raise
@@ -143,7 +143,7 @@ class Hardware:
         del self._may_hold[module]
         with suppress(RpcError):  # it has been logged, and the module goes all the same
             if module.wiring.stop:
-                await self._caller.call(module, module.wiring.stop, seconds=HOOK_SECONDS)
+                await self._runner.call(module, module.wiring.stop, seconds=HOOK_SECONDS)
 
     async def close(self) -> None:
         for module in self._last_first():
@@ -154,6 +154,6 @@ class Hardware:
         target, *doubts = self._may_hold.get(module, [None])
         if target is None or doubts or module.wiring.apply is None:
             return
-        if batch := drift(self._loadout.schema, actual, target):
+        if batch := drift(self._module_set.schema, actual, target):
             log.warning("putting drift right at %s", ", ".join(str(change.path) for change in batch[:5]))
-            await self._caller.call(module, module.wiring.apply, batch, seconds=None)
+            await self._runner.call(module, module.wiring.apply, batch, seconds=None)

@@ -18,19 +18,19 @@ from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
 from backplane.yang.validation.dependencies import Dependencies
 from lfb import Module
-from subagent.modules.module_set import Loadout
+from subagent.modules.module_set import ModuleSet
 
 
-def module_changes(loadout: Loadout, before: Node | None, after: Node) -> dict[Module, list[Change]]:
+def module_changes(module_set: ModuleSet, before: Node | None, after: Node) -> dict[Module, list[Change]]:
     """`before` is None while nothing has been applied, not even defaults."""
-    schema, slices = loadout.schema, loadout.slices
+    schema, slices = module_set.schema, module_set.slices
     shares = slices.route(_effective_diff(schema, before, after))
     return {
         module: [
             leaf
             for change in changes
             for leaf in _spelled_out(schema, change)
-            if _owned(loadout, module, leaf)
+            if _owned(module_set, module, leaf)
         ]
         for module, changes in shares.items()
     }
@@ -53,9 +53,9 @@ def drift(schema: Schema, actual: Node, wanted: Node) -> list[Change]:
     return list(compare(View(schema).root(actual), View(schema, defaults=True).root(wanted)))
 
 
-def _owned(loadout: Loadout, module: Module, change: Change) -> bool:
+def _owned(module_set: ModuleSet, module: Module, change: Change) -> bool:
     """A share also holds the entries that lead to a module's regions. Of a shared list it gets the order."""
-    return isinstance(change.after, tuple) or loadout.slices.owner(change.path.steps) is module
+    return isinstance(change.after, tuple) or module_set.slices.owner(change.path.steps) is module
 
 
 def _effective_diff(schema: Schema, before: Node | None, after: Node) -> list[Change]:

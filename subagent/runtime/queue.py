@@ -22,59 +22,61 @@ from backplane.yang.encoding.packing import unpack
 from backplane.yang.validation.compatibility import check_changes_fit
 from lfb import Module
 from subagent.modules.handlers import HANDLER_SECONDS
-from subagent.modules.module_set import Loadout
-from subagent.rules.admission import Vet, check_valid
-from subagent.runtime.applier import Hardware, Plan
-from subagent.runtime.sources import Inputs
+from subagent.modules.module_set import ModuleSet
+from subagent.rules.admission import Validate, check_valid
+from subagent.runtime.applier import Applier, Plan
+from subagent.runtime.sources import ConfigSources
 
 log = logging.getLogger(__name__)
 
 _INLINE_BYTES = 1 << 14  # larger changes are worked out in a thread, so that keep-alives are still answered
 _AHEAD_SECONDS = 0.05  # how long a check's reply waits for its apply; beyond it the master must know the step
 
-# From the inputs before a commit, and those with its direct configuration, to all that follows from that.
-Preparation = Callable[[Inputs, Inputs, Check], Awaitable[Inputs]]
+# From the sources before a commit, and those with its direct configuration, to all that follows from that.
+Preparation = Callable[[ConfigSources, ConfigSources, Check], Awaitable[ConfigSources]]
 _Commit = tuple[int, int]  # the number of the link, and the sequence number on it
 
 
 class Rules:
     """What the queue asks of a card's rules, each time from within a turn. This is for a card with none."""
 
-    def yielding(self, inputs: Inputs) -> Inputs:
-        return inputs
+    def yielding(self, sources: ConfigSources) -> ConfigSources:
+        return sources
 
-    async def admissible(self, inputs: Inputs, vet: Vet) -> tuple[Inputs, Plan]:
-        return inputs, await vet(inputs)
+    async def admissible(self, sources: ConfigSources, validate: Validate) -> tuple[ConfigSources, Plan]:
+        return sources, await validate(sources)
 
-    async def completed(self, goal: Inputs) -> tuple[Inputs, Plan] | None:
+    async def completed(self, goal: ConfigSources) -> tuple[ConfigSources, Plan] | None:
         return None
 
-    def blame(self, inputs: Inputs, error: RpcError) -> None:
+    def blame(self, sources: ConfigSources, error: RpcError) -> None:
         pass
 
-    async def settle(self) -> None:
+    async def evaluate_rules(self) -> None:
         pass
 
-    async def preview(self, after: Inputs) -> Preview | None:
+    async def preview(self, after: ConfigSources) -> Preview | None:
         return None
 
 
 class _Accepted(Struct, frozen=True):
     commit: _Commit
-    before: Inputs
-    after: Inputs
+    before: ConfigSources
+    after: ConfigSources
     plan: Plan
 
 
-class Steps:
-    def __init__(self, loadout: Loadout, hardware: Hardware, on_applied: Callable[[Node], None]) -> None:
-        self.inputs = Inputs(loadout)
+class CommitQueue:
+    def __init__(self, module_set: ModuleSet, applier: Applier, on_applied: Callable[[Node], None]) -> None:
+        self.sources = ConfigSources(module_set)
         self.preparations: list[Preparation] = []
         self.rules = Rules()
-        self.unapplied: Loadout | None = None  # of the check just before, which a master may repeat with more
-        self._hardware = hardware
+        self.unapplied: ModuleSet | None = (
+            None  # of the check just before, which a master may repeat with more
+        )
+        self._applier = applier
         self._on_applied = on_applied
-        self._queue = asyncio.Lock()
+        self._turn = asyncio.Lock()
         self._running = Background()
         self._link = 0
         self._newest: _Commit = (0, 0)
@@ -82,13 +84,13 @@ class Steps:
         self._ahead: tuple[_Commit, Exception | None] | None = None  # applied ahead, and what that raised
 
     @property
-    def loadout(self) -> Loadout:
-        return self.inputs.loadout
+    def module_set(self) -> ModuleSet:
+        return self.sources.module_set
 
     @property
-    def checked_loadout(self) -> Loadout:
+    def checked_module_set(self) -> ModuleSet:
         """With the modules that the commit under way would load."""
-        return self._checked.after.loadout if self._checked else self.loadout
+        return self._checked.after.module_set if self._checked else self.module_set
 
     def new_link(self) -> None:
         """Sequence numbers start again, and steps that the old link left in the queue are void."""
@@ -97,22 +99,22 @@ class Steps:
 
     async def restore(self, saved: Node, *, forwarding: bool = True) -> None:
         """Give the modules the card's own copy, so that it serves before any master does."""
-        async with self._queue:
+        async with self._turn:
             # Even if it fails, or an undo would wipe it.
-            self.inputs = replace(self.inputs, direct=saved, forwarding=forwarding)
+            self.sources = replace(self.sources, direct=saved, forwarding=forwarding)
             try:
-                await self._hardware.start(self.loadout)
-                await self._move(self.inputs)
+                await self._applier.start(self.module_set)
+                await self._move(self.sources)
             except RpcError as error:
                 log.error("cannot apply the saved configuration: %s", error)
-            await self.rules.settle()
+            await self.rules.evaluate_rules()
 
     async def check(self, step: Check) -> Preview | None:
         commit = (self._link, step.sequence)
         self._newest = max(self._newest, commit)
         try:
             async with asyncio.timeout(step.seconds):
-                await self._queue.acquire()
+                await self._turn.acquire()
         except TimeoutError:
             raise RpcError("operation-failed", "it is still applying an earlier change") from None
         try:
@@ -121,47 +123,51 @@ class Steps:
             small = len(step.changes) < _INLINE_BYTES and not step.whole
             changes, after = self._patched(step) if small else await asyncio.to_thread(self._patched, step)
             for prepare in self.preparations:
-                after = await prepare(self.inputs, after, step)
+                after = await prepare(self.sources, after, step)
             after = self.rules.yielding(after)
             plan = self._fit(changes, after) if small else await asyncio.to_thread(self._fit, changes, after)
-            self._checked = _Accepted(commit, self.inputs, *await self._accepted(after, plan, step.seconds))
+            self._checked = _Accepted(commit, self.sources, *await self._accepted(after, plan, step.seconds))
             return await self.rules.preview(self._checked.after) if step.preview else None
         finally:
-            self.unapplied = self._checked.after.loadout if self._checked else None
-            self._queue.release()
+            self.unapplied = self._checked.after.module_set if self._checked else None
+            self._turn.release()
 
-    def _patched(self, step: Check) -> tuple[list[Change], Inputs]:
+    def _patched(self, step: Check) -> tuple[list[Change], ConfigSources]:
         changes = unpack(step.changes)
-        direct = patch(self.loadout.schema.root, EMPTY if step.whole else self.inputs.direct, changes)
-        return changes, replace(self.inputs, direct=direct, forwarding=self.inputs.forwarding or step.whole)
+        direct = patch(self.module_set.schema.root, EMPTY if step.whole else self.sources.direct, changes)
+        return changes, replace(self.sources, direct=direct, forwarding=self.sources.forwarding or step.whole)
 
-    def _fit(self, changes: list[Change], after: Inputs) -> Plan:
-        check_changes_fit(after.loadout.schema, [change for change in changes if change.after is not None])
+    def _fit(self, changes: list[Change], after: ConfigSources) -> Plan:
+        check_changes_fit(after.module_set.schema, [change for change in changes if change.after is not None])
         return self._plan(after)
 
-    def _plan(self, inputs: Inputs) -> Plan:
-        return self._hardware.plan(inputs.effective(), inputs.loadout)
+    def _plan(self, sources: ConfigSources) -> Plan:
+        return self._applier.plan(sources.effective(), sources.module_set)
 
-    async def vet(self, inputs: Inputs, seconds: float = HANDLER_SECONDS, plan: Plan | None = None) -> Plan:
+    async def validate(
+        self, sources: ConfigSources, seconds: float = HANDLER_SECONDS, plan: Plan | None = None
+    ) -> Plan:
         """Raises if the card's rules would make it invalid, or a module refuses."""
-        if inputs.forwarding:
-            check_valid(self.inputs, inputs)
-        plan = plan or await asyncio.to_thread(self._plan, inputs)
-        await self._hardware.check(plan, seconds)
+        if sources.forwarding:
+            check_valid(self.sources, sources)
+        plan = plan or await asyncio.to_thread(self._plan, sources)
+        await self._applier.check(plan, seconds)
         return plan
 
-    async def _accepted(self, inputs: Inputs, plan: Plan, seconds: float) -> tuple[Inputs, Plan]:
+    async def _accepted(
+        self, sources: ConfigSources, plan: Plan, seconds: float
+    ) -> tuple[ConfigSources, Plan]:
         """What the card has put beneath never stands in the way of direct configuration."""
         try:
-            return inputs, await self.vet(inputs, seconds, plan)
+            return sources, await self.validate(sources, seconds, plan)
         except RpcError:
-            if not inputs.rendered.members and not inputs.active.rules:
+            if not sources.rendered.members and not sources.active.rules:
                 raise
-        vet = partial(self.vet, seconds=seconds)
-        if inputs.active.rules and inputs.rendered.members:
+        validate = partial(self.validate, seconds=seconds)
+        if sources.active.rules and sources.rendered.members:
             with suppress(RpcError):
-                return await self.rules.admissible(inputs, vet)
-        return await self.rules.admissible(replace(inputs, rendered=EMPTY), vet)
+                return await self.rules.admissible(sources, validate)
+        return await self.rules.admissible(replace(sources, rendered=EMPTY), validate)
 
     async def apply_ahead(self, step: Check, *, allowed: bool) -> Checked:
         """Straight after its check. Gives the check's reply, with the apply if that went well and quickly.
@@ -178,7 +184,7 @@ class Steps:
         return Checked(now, now - start if outcome.done() and self._ahead == (commit, None) else None)
 
     async def _write_ahead(self, commit: _Commit, apply_by: float) -> None:
-        async with self._queue:
+        async with self._turn:
             if time.monotonic() > apply_by:  # only now, since other work may have had a turn after the check
                 return
             self._ahead = commit, None
@@ -195,7 +201,7 @@ class Steps:
     async def _write_asked(self, commit: _Commit, step: Apply | Undo) -> None:
         label(user=step.cause.user, commit=step.cause.commit)
         undo = isinstance(step, Undo)
-        async with self._queue:
+        async with self._turn:
             if undo or not self._ahead or self._ahead[0] != commit:
                 await self._write(commit, undo=undo)
             elif error := self._ahead[1]:
@@ -208,79 +214,81 @@ class Steps:
             raise RpcError("operation-failed", "this change was not checked")
         goal, start = (checked.before, checked.after) if undo else (checked.after, checked.before)
         plan = checked.plan
-        if undo or self.inputs is not start:  # the card may have changed something itself since the check
-            goal = self.rules.yielding(self.inputs.moved(start, goal))
+        if undo or self.sources is not start:  # the card may have changed something itself since the check
+            goal = self.rules.yielding(self.sources.moved(start, goal))
             plan = await asyncio.to_thread(self._plan, goal)
             if not undo:
                 goal, plan = await self._accepted(goal, plan, HANDLER_SECONDS)
         await self._move(goal, plan)
-        await self.rules.settle()
+        await self.rules.evaluate_rules()
 
-    async def settle(self, first: Callable[[], None] | None = None) -> None:
+    async def evaluate_rules(self, first: Callable[[], None] | None = None) -> None:
         """Let the rules act, once `first` has been called in its turn."""
 
         async def in_turn() -> None:
-            async with self._queue:
+            async with self._turn:
                 if first:
                     first()
-                await self.rules.settle()
+                await self.rules.evaluate_rules()
 
         await self._running.shielded(in_turn())
 
-    async def alter(self, change: Callable[[Inputs], Inputs], *, check_only: bool = False) -> None:
+    async def alter(
+        self, change: Callable[[ConfigSources], ConfigSources], *, check_only: bool = False
+    ) -> None:
         """A change of the card's own. If it is refused or fails, the card stays as it was."""
 
         async def in_turn() -> None:
-            async with self._queue:
-                after = change(self.inputs)
-                if after is self.inputs:
+            async with self._turn:
+                after = change(self.sources)
+                if after is self.sources:
                     return
                 plan = await asyncio.to_thread(self._plan, after)
                 if after.forwarding:  # stopping cannot be refused
-                    await self._hardware.check(plan, HANDLER_SECONDS)
+                    await self._applier.check(plan, HANDLER_SECONDS)
                 if not check_only:
                     await self.take(after, plan)
 
         await self._running.shielded(in_turn())
 
-    async def take(self, inputs: Inputs, plan: Plan) -> None:
+    async def take(self, sources: ConfigSources, plan: Plan) -> None:
         """From within the queue. If it fails, the card is put back as it was."""
-        before = self.inputs
+        before = self.sources
         try:
-            await self._drive(inputs, plan)
+            await self._drive(sources, plan)
         except RpcError:
             with suppress(RpcError):
                 await self._drive(before)
             raise
 
     async def render(self, rendered: Node) -> None:
-        def rendering(inputs: Inputs) -> Inputs:
-            differs = diff(inputs.loadout.schema.root, inputs.rendered, rendered)
-            return replace(inputs, rendered=rendered) if differs else inputs
+        def rendering(sources: ConfigSources) -> ConfigSources:
+            differs = diff(sources.module_set.schema.root, sources.rendered, rendered)
+            return replace(sources, rendered=rendered) if differs else sources
 
         await self.alter(rendering)
 
     async def correct(self, module: Module, read_back: Callable[[], Awaitable[Node]]) -> None:
-        async with self._queue:
-            await self._hardware.correct(module, await read_back())
+        async with self._turn:
+            await self._applier.correct(module, await read_back())
 
-    async def _move(self, inputs: Inputs, plan: Plan | None = None) -> None:
+    async def _move(self, sources: ConfigSources, plan: Plan | None = None) -> None:
         # A module that is being loaded cannot be asked for a parameter yet.
-        ruled = await self.rules.completed(inputs) if inputs.loadout is self.loadout else None
+        ruled = await self.rules.completed(sources) if sources.module_set is self.module_set else None
         if ruled is None:
-            await self._drive(inputs, plan)
+            await self._drive(sources, plan)
         else:
             try:
                 await self._drive(*ruled)
             except RpcError as error:
-                await self._drive(inputs)  # a rule may be to blame, which fails no commit
-                self.rules.blame(inputs, error)
-        self._on_applied(inputs.direct)
+                await self._drive(sources)  # a rule may be to blame, which fails no commit
+                self.rules.blame(sources, error)
+        self._on_applied(sources.direct)
 
-    async def _drive(self, inputs: Inputs, plan: Plan | None = None) -> None:
+    async def _drive(self, sources: ConfigSources, plan: Plan | None = None) -> None:
         """Saves nothing: a change of the card's own must not make a card that has no copy look configured."""
-        await self._hardware.apply(plan or await asyncio.to_thread(self._plan, inputs))
-        self.inputs = inputs
+        await self._applier.apply(plan or await asyncio.to_thread(self._plan, sources))
+        self.sources = sources
 
     def _require_newest(self, commit: _Commit) -> None:
         if commit != self._newest:

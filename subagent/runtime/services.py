@@ -27,31 +27,33 @@ from backplane.yang.schema.region import Region
 from backplane.yang.schema.types import module_prefixes
 from backplane.yang.xpath.place import Budget
 from lfb import Module
-from subagent.modules.handlers import HANDLER_SECONDS, Caller
-from subagent.modules.module_set import Loadout
+from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner
+from subagent.modules.module_set import ModuleSet
 from subagent.runtime.layers import Layer
 
 
 class Services:
-    def __init__(self, loadout: Callable[[], Loadout], caller: Caller) -> None:
-        self._current = loadout
-        self._caller = caller
+    def __init__(self, module_set: Callable[[], ModuleSet], runner: HandlerRunner) -> None:
+        self._current = module_set
+        self._runner = runner
 
     @property
-    def _loadout(self) -> Loadout:
+    def _module_set(self) -> ModuleSet:
         return self._current()
 
     @property
     def _schema(self) -> Schema:
-        return self._loadout.schema
+        return self._module_set.schema
 
     async def state_tree(self, reach: Sequence[Region]) -> Node:
-        loadout = self._loadout
+        module_set = self._module_set
         modules = [
-            m for m, regions in loadout.regions.items() if any(r.overlaps(x) for r in regions for x in reach)
+            m
+            for m, regions in module_set.regions.items()
+            if any(r.overlaps(x) for r in regions for x in reach)
         ]
         return reduce(
-            overlay, await asyncio.gather(*(self.state_of(module, loadout) for module in modules)), EMPTY
+            overlay, await asyncio.gather(*(self.state_of(module, module_set) for module in modules)), EMPTY
         )
 
     async def state(self, operation: Element, layers: Iterable[Layer] = ()) -> str:
@@ -71,12 +73,14 @@ class Services:
             if (content := selected(layer))
         )
 
-    async def state_of(self, module: Module, loadout: Loadout) -> Node:
+    async def state_of(self, module: Module, module_set: ModuleSet) -> Node:
         if module.wiring.state is None:
             return EMPTY
-        state = await self._caller.call(module, module.wiring.state, seconds=HANDLER_SECONDS)
-        tree = state if isinstance(state, Node) else self._read(module, "state", loadout.schema.root, state)
-        return loadout.slices.clip(tree, module)
+        state = await self._runner.call(module, module.wiring.state, seconds=HANDLER_SECONDS)
+        tree = (
+            state if isinstance(state, Node) else self._read(module, "state", module_set.schema.root, state)
+        )
+        return module_set.slices.clip(tree, module)
 
     async def rpc(self, operation: Element) -> str:
         """Or an action, which goes to the module that owns its node."""
@@ -84,12 +88,12 @@ class Services:
         if operation.tag != ACTION and operation.tag not in schema.root.operations:
             raise RpcError("operation-not-supported", f"it has no operation {name}")
         given = read_message(schema, *locate(schema, operation[0] if operation.tag == ACTION else operation))
-        handlers = self._loadout.operations.get(given.node, {})
-        module = self._loadout.slices.owner(given.at) if given.at else next(iter(handlers), None)
+        handlers = self._module_set.operations.get(given.node, {})
+        module = self._module_set.slices.owner(given.at) if given.at else next(iter(handlers), None)
         if module is None or module not in handlers:
             raise RpcError("operation-not-supported", f"it has no operation {given.node.name}")
         arguments = (*([Path(given.at)] if given.at else []), to_python(given.node, given.content))
-        result = await self._caller.call(module, handlers[module], *arguments, seconds=HANDLER_SECONDS)
+        result = await self._runner.call(module, handlers[module], *arguments, seconds=HANDLER_SECONDS)
         return given.output(self._read(module, "output", given.output(EMPTY).node, result)).inner_xml() or OK
 
     def _read(self, module: Module, what: str, node: SchemaNode, data: object) -> Node:

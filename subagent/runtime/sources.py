@@ -10,13 +10,13 @@ from backplane.yang.data.tree import EMPTY, Node
 from lfb import sm
 from meta_policy import rules
 from meta_policy.active import Active
-from subagent.modules.module_set import Loadout
+from subagent.modules.module_set import ModuleSet
 from subagent.runtime.layers import POLICY_ORIGIN, RULE_ORIGIN, Layer, Stack, stacked
 
 
 @dataclass(frozen=True)
-class Inputs:
-    loadout: Loadout
+class ConfigSources:
+    module_set: ModuleSet
     direct: Node = EMPTY  # with the card's share of the rules
     active: Active = field(default_factory=Active)
     rendered: Node = EMPTY
@@ -35,22 +35,22 @@ class Inputs:
     def given(self) -> Node:
         """What operators have set."""
         direct = Node({member: value for member, value in self.direct.members.items() if member != rules.TOP})
-        return stacked(self.loadout.schema.root, direct, self.lent.values())
+        return stacked(self.module_set.schema.root, direct, self.lent.values())
 
     @cached_property
     def ruled(self) -> Node:
-        return self._stacks[0].over(self.loadout.schema.root, self.given, self.active.tree)
+        return self._stacks[0].over(self.module_set.schema.root, self.given, self.active.tree)
 
     @property
     def _policy(self) -> Node:
-        return self.active.masked(self.loadout.schema.root, self.rendered)
+        return self.active.masked(self.module_set.schema.root, self.rendered)
 
     def effective(self) -> Node:
         if not self.forwarding:
             return Node({member: value for member, value in self.direct.members.items() if member == sm.TOP})
-        return self._stacks[1].over(self.loadout.schema.root, self.ruled, self._policy)
+        return self._stacks[1].over(self.module_set.schema.root, self.ruled, self._policy)
 
-    def moved(self, start: Inputs, goal: Inputs) -> Inputs:
+    def moved(self, start: ConfigSources, goal: ConfigSources) -> ConfigSources:
         """With whatever differs between `start` and `goal` as `goal` has it. Rules are decided afresh."""
         names = (one.name for one in fields(self) if one.name != "active")
         return replace(

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
-from backplane.errors import Refused, RpcError, SetupError, shown
+from backplane.errors import Refused, RpcError, SetupError, quoted
 from backplane.yang.data.cursor import View
 from backplane.yang.data.tree import Node
 from backplane.yang.validation.compatibility import check_tree_fits
 from lfb import CardInfo, Module
 from lfb.sm import Load
-from subagent.modules.handlers import Caller
+from subagent.modules.handlers import HandlerRunner
 from subagent.modules.loading import START_SECONDS
-from subagent.modules.module_set import Loadout, bind
+from subagent.modules.module_set import ModuleSet, bind
 from subagent.sm.catalogue import Catalogue
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 def parameters_of(row: Load) -> dict[str, str]:
     """`name=value`, separated by spaces."""
     if bad := next((word for word in row.parameters.split() if "=" not in word[1:]), None):
-        raise SetupError(f"the parameter {shown(bad)} of {row.name} is not NAME=VALUE")
+        raise SetupError(f"the parameter {quoted(bad)} of {row.name} is not NAME=VALUE")
     return {name: value for name, _, value in (word.partition("=") for word in row.parameters.split())}
 
 
@@ -47,21 +47,21 @@ class Loads:
         known = self._rows.get(module)
         return known is not None and _identity(known) == _identity(row)
 
-    def matches(self, loadout: Loadout, rows: Sequence[Load]) -> bool:
-        modules = [module for module in loadout.regions if module not in self._built_in]
+    def matches(self, module_set: ModuleSet, rows: Sequence[Load]) -> bool:
+        modules = [module for module in module_set.regions if module not in self._built_in]
         return len(modules) == len(rows) and all(any(self._same(m, row) for m in modules) for row in rows)
 
-    async def first(self, rows: Sequence[Load], caller: Caller) -> Loadout:
+    async def first(self, rows: Sequence[Load], runner: HandlerRunner) -> ModuleSet:
         """A module that no longer loads, or hangs, is left out, for the master to ask for and be told why."""
         self._rows |= dict(zip(self._at_start, self.start_rows(), strict=True))
-        loadout = bind([*self._built_in, *self._at_start])
-        if self.matches(loadout, rows):
-            return loadout
+        module_set = bind([*self._built_in, *self._at_start])
+        if self.matches(module_set, rows):
+            return module_set
         modules = []
         for row in rows:
             try:
                 modules.append(
-                    self._loaded(row, loadout) or await caller.load(self._load, row, seconds=START_SECONDS)
+                    self._loaded(row, module_set) or await runner.load(self._load, row, seconds=START_SECONDS)
                 )
             except RpcError as error:
                 log.error("cannot load %s again: %s", row.name, error)
@@ -71,19 +71,21 @@ class Loads:
             return bind([*self._built_in, *modules])
         except SetupError as error:
             log.error("cannot load the modules that the card had: %s", error)
-            return loadout
+            return module_set
 
-    def changed(self, rows: Sequence[Load], current: Loadout, direct: Node, ready: Loadout | None) -> Loadout:
+    def changed(
+        self, rows: Sequence[Load], current: ModuleSet, direct: Node, ready: ModuleSet | None
+    ) -> ModuleSet:
         """Nothing is started or stopped here. It runs the modules' files, so it belongs in a thread."""
         if ready and self.matches(ready, rows):
-            loadout = ready
+            module_set = ready
         else:
             modules = (self._loaded(row, current) or self._load(row) for row in rows)
-            loadout = bind([*self._built_in, *modules])
-        _check_unloads(current, loadout, direct)
-        return loadout
+            module_set = bind([*self._built_in, *modules])
+        _check_unloads(current, module_set, direct)
+        return module_set
 
-    def _loaded(self, row: Load, current: Loadout) -> Module | None:
+    def _loaded(self, row: Load, current: ModuleSet) -> Module | None:
         return next((m for m in (*current.regions, *self._at_start) if self._same(m, row)), None)
 
     def _load(self, row: Load) -> Module:
@@ -97,7 +99,7 @@ class Loads:
         return module
 
 
-def _check_unloads(before: Loadout, after: Loadout, direct: Node) -> None:
+def _check_unloads(before: ModuleSet, after: ModuleSet, direct: Node) -> None:
     kept = [region for regions in after.regions.values() for region in regions]
     root = View(after.schema).root(direct)
     for module in (module for module in before.regions if module not in after.regions):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 from msgspec.structs import replace as changed
 
-from backplane.errors import Refused, SetupError, shown
+from backplane.errors import Refused, SetupError, quoted
 from backplane.netconf.managed import Check
 from backplane.store import Store
 from backplane.yang.data.changes import Change, patch
@@ -23,10 +23,10 @@ from lfb import CardInfo, Module, classes, sm
 from lfb.forces.address import ce_address
 from lfb.forces.library import COUNTERS
 from meta_policy import rules
-from subagent.modules.handlers import Caller
-from subagent.modules.module_set import Loadout, class_of
-from subagent.runtime.queue import Steps
-from subagent.runtime.sources import Inputs
+from subagent.modules.handlers import HandlerRunner
+from subagent.modules.module_set import ModuleSet, class_of
+from subagent.runtime.queue import CommitQueue
+from subagent.runtime.sources import ConfigSources
 from subagent.sm.catalogue import Catalogue
 from subagent.sm.debug import DebugTable
 from subagent.sm.loads import Loads
@@ -55,10 +55,10 @@ class Subsidiary:
         store: Store,
         controllers: Controllers,
         key: CardKey,
-        caller: Caller,
+        runner: HandlerRunner,
     ) -> None:
         self._info, self._store, self._controllers = info, store, controllers
-        self._key, self._caller = key, caller
+        self._key, self._runner = key, runner
         self.start_attributes = dict(info.attributes)
         self.module_directory = settings.module_directory or info.directory / "modules"
         self._debug = DebugTable(info.directory / "logs")
@@ -91,17 +91,19 @@ class Subsidiary:
             tables = changed(tables, failover=changed(tables.failover, mode="hot-standby"))
         return tables
 
-    async def first_loadout(self) -> Loadout:
-        return await self._loads.first(self.tables.lfb_load, self._caller)
+    async def first_module_set(self) -> ModuleSet:
+        return await self._loads.first(self.tables.lfb_load, self._runner)
 
-    def attach(self, steps: Steps, adopt: Callable[[Module], None], rule_state: Callable[[], object]) -> None:
-        self._steps, self._adopt, self._rule_state = steps, adopt, rule_state
-        for module in steps.loadout.regions:
+    def attach(
+        self, queue: CommitQueue, adopt: Callable[[Module], None], rule_state: Callable[[], object]
+    ) -> None:
+        self._queue, self._adopt, self._rule_state = queue, adopt, rule_state
+        for module in queue.module_set.regions:
             adopt(module)
 
     def with_tables(self, tree: Node, tables: sm.Tables | None = None) -> Node:
-        schema = self._steps.loadout.schema
-        if self._module not in self._steps.loadout.regions:
+        schema = self._queue.module_set.schema
+        if self._module not in self._queue.module_set.regions:
             return tree
         return patch(
             schema.root,
@@ -109,53 +111,56 @@ class Subsidiary:
             [Change(Path(sm.entry_steps(self._info.name)), None, (tables or self.tables).entry(schema))],
         )
 
-    def _loggers(self, loadout: Loadout) -> dict[str, logging.Logger]:
+    def _loggers(self, module_set: ModuleSet) -> dict[str, logging.Logger]:
         return {"card": logging.getLogger("subagent")} | {
-            m.name: m.log for m in loadout.regions if m is not self._module
+            m.name: m.log for m in module_set.regions if m is not self._module
         }
 
-    def _supported_attributes(self, loadout: Loadout) -> list[str]:
+    def _supported_attributes(self, module_set: ModuleSet) -> list[str]:
         return sorted(
-            {"role", *self.start_attributes, *(name for m in loadout.regions for name in m.attributes)}
+            {"role", *self.start_attributes, *(name for m in module_set.regions for name in m.attributes)}
         )
 
-    async def prepare(self, before: Inputs, after: Inputs, step: Check) -> Inputs:
+    async def prepare(self, before: ConfigSources, after: ConfigSources, step: Check) -> ConfigSources:
         """Load what the new rows name, and check the other tables against the outcome."""
         steps = sm.entry_steps(self._info.name)
         if lookup(after.direct, steps) is lookup(before.direct, steps) and not step.whole:
             return after
-        tables = sm.Tables.of(self._info.name, before.loadout.schema, after.direct)
+        tables = sm.Tables.of(self._info.name, before.module_set.schema, after.direct)
         if tables is None:
             return after
         _check_controllers(tables.controller, self._controllers.rows.values())
-        if not self._loads.matches(after.loadout, tables.lfb_load):
+        if not self._loads.matches(after.module_set, tables.lfb_load):
             after = await self._loaded(after, tables.lfb_load, step)
-        self._debug.check(tables.debug, self._loggers(after.loadout))
-        supported = self._supported_attributes(after.loadout)
+        self._debug.check(tables.debug, self._loggers(after.module_set))
+        supported = self._supported_attributes(after.module_set)
         if unknown := next((row.name for row in tables.attribute if row.name not in supported), None):
             raise Refused(f"there is no attribute {unknown}; there are {', '.join(supported)}")
         return after
 
-    async def _loaded(self, inputs: Inputs, rows: Sequence[sm.Load], step: Check) -> Inputs:
+    async def _loaded(self, sources: ConfigSources, rows: Sequence[sm.Load], step: Check) -> ConfigSources:
         """With the modules that `rows` name, and without the policy that the others rendered."""
-        old, ready = inputs.loadout, self._steps.unapplied if step.whole else None
+        old, ready = sources.module_set, self._queue.unapplied if step.whole else None
         seconds = step.seconds * 0.8  # the master is to hear why it failed, before its own deadline
-        new = await self._caller.load(self._loads.changed, rows, old, inputs.direct, ready, seconds=seconds)
+        new = await self._runner.load(self._loads.changed, rows, old, sources.direct, ready, seconds=seconds)
         for module in new.regions.keys() - old.regions.keys():
             self._adopt(module)
-        still = [old.slices.clip(inputs.rendered, module) for module in old.regions if module in new.regions]
-        return replace(inputs, loadout=new, rendered=reduce(overlay, still, EMPTY))
+        still = [old.slices.clip(sources.rendered, module) for module in old.regions if module in new.regions]
+        return replace(sources, module_set=new, rendered=reduce(overlay, still, EMPTY))
 
     async def _apply(self, tree: Node) -> None:
-        if tables := sm.Tables.of(self._info.name, self._steps.loadout.schema, tree):
+        if tables := sm.Tables.of(self._info.name, self._queue.module_set.schema, tree):
             self._set_attributes(tables)
-            # This may be the commit's apply or its undo, so either loadout may be the one that stays.
-            now, checked = self._loggers(self._steps.loadout), self._loggers(self._steps.checked_loadout)
+            # This may be the commit's apply or its undo, so either module set may be the one that stays.
+            now, checked = (
+                self._loggers(self._queue.module_set),
+                self._loggers(self._queue.checked_module_set),
+            )
             self._debug.apply(tables.debug, now.items() | checked.items())
 
-    def attributes(self, inputs: Inputs) -> dict[str, str]:
+    def attributes(self, sources: ConfigSources) -> dict[str, str]:
         """As rules see them."""
-        return sm.attributes(self._info.name, self.start_attributes, inputs.direct)
+        return sm.attributes(self._info.name, self.start_attributes, sources.direct)
 
     def _set_attributes(self, tables: sm.Tables) -> None:
         """In place, since modules hold this mapping."""
@@ -167,7 +172,7 @@ class Subsidiary:
 
     async def confirm(self) -> sm.Tables:
         tables = (
-            sm.Tables.of(self._info.name, self._steps.loadout.schema, self._steps.inputs.direct)
+            sm.Tables.of(self._info.name, self._queue.module_set.schema, self._queue.sources.direct)
             or self.tables
         )
         kept = _Kept(tables, self._given, self.managed or tables.controller != self.tables.controller)
@@ -177,17 +182,19 @@ class Subsidiary:
         return tables
 
     def classes(self) -> list[classes.LfbClass]:
-        loadout = self._steps.loadout
-        own = (class_of(module, loadout) for module in loadout.regions if module is not self._module)
+        module_set = self._queue.module_set
+        own = (class_of(module, module_set) for module in module_set.regions if module is not self._module)
         return [classes.FE_OBJECT, classes.FEPO, classes.SM, *own]
 
     def status(self) -> dict[str, Any]:
-        loadout, failover, known = self._steps.loadout, self._controllers.failover, self.classes()
+        module_set, failover, known = self._queue.module_set, self._controllers.failover, self.classes()
         status: dict[str, Any] = {
-            "fe-state": "oper-enable" if self._steps.inputs.forwarding else "oper-disable",
+            "fe-state": "oper-enable" if self._queue.sources.forwarding else "oper-disable",
             "dynamic-lfb-loading": True,
-            "supported-parameter": sorted({name for module in loadout.regions for name in module.parameters}),
-            "supported-attribute": self._supported_attributes(loadout),
+            "supported-parameter": sorted(
+                {name for module in module_set.regions for name in module.parameters}
+            ),
+            "supported-attribute": self._supported_attributes(module_set),
             "supported-lfb": [
                 {"class-id": c.id, "name": c.name, "version": c.version}
                 | {"component": c.components, "capability": c.capabilities, "event": c.events}
@@ -232,10 +239,10 @@ def _check_controllers(rows: Sequence[sm.Controller], present: Iterable[sm.Contr
             continue
         if row.address.startswith("/"):
             if len(row.address.encode()) > 107:
-                raise Refused(f"{shown(row.address)} is too long a path for a socket")
+                raise Refused(f"{quoted(row.address)} is too long a path for a socket")
         elif ssh_address(row.address) is None:
             raise Refused(
-                f"{shown(row.address)} is not an address; give /path/of/socket, HOST:PORT or [IPV6]:PORT"
+                f"{quoted(row.address)} is not an address; give /path/of/socket, HOST:PORT or [IPV6]:PORT"
             )
         elif len(row.host_key.split()) < 2:
             raise Refused(

@@ -21,9 +21,9 @@ from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import EMPTY, Node, overlay
 from backplane.yang.schema.nodes import Schema
 from lfb import Module, sm
-from subagent.runtime.queue import Steps
+from subagent.runtime.queue import CommitQueue
 from subagent.runtime.services import Services
-from subagent.runtime.sources import Inputs
+from subagent.runtime.sources import ConfigSources
 
 log = logging.getLogger(__name__)
 
@@ -40,21 +40,23 @@ class RunCard(Protocol):
 
 
 class VirtualCards:
-    def __init__(self, host: str, directory: Path, steps: Steps, services: Services, run: RunCard) -> None:
+    def __init__(
+        self, host: str, directory: Path, queue: CommitQueue, services: Services, run: RunCard
+    ) -> None:
         self._host, self._directory = host, directory
-        self._steps, self._services, self._run = steps, services, run
+        self._queue, self._services, self._run = queue, services, run
         self._running: dict[str, tuple[sm.VirtualCard, asyncio.Task[None]]] = {}
         self._tasks = Background()
 
-    def _rows(self, inputs: Inputs) -> tuple[sm.VirtualCard, ...]:
-        tables = sm.Tables.of(self._host, inputs.loadout.schema, inputs.direct)
+    def _rows(self, sources: ConfigSources) -> tuple[sm.VirtualCard, ...]:
+        tables = sm.Tables.of(self._host, sources.module_set.schema, sources.direct)
         return tables.virtual_card if tables else ()
 
-    async def prepare(self, before: Inputs, after: Inputs, step: Check) -> Inputs:
+    async def prepare(self, before: ConfigSources, after: ConfigSources, step: Check) -> ConfigSources:
         """A port keeps its configuration while it changes hands."""
         if before.direct.members.get(sm.TOP) is after.direct.members.get(sm.TOP):
             return after
-        rows, schema = self._rows(after), after.loadout.schema
+        rows, schema = self._rows(after), after.module_set.schema
         if rows == self._rows(before) and not (step.whole and (rows or after.lent)):
             return after
         _check(rows, after)
@@ -92,29 +94,29 @@ class VirtualCards:
                 await asyncio.sleep(_RETRY_SECONDS)
 
     def _module(self, row: sm.VirtualCard) -> Module:
-        schema = self._steps.loadout.schema
+        schema = self._queue.module_set.schema
         module = Module(
             "ports", owns=[str(region).replace("/", "/ietf-interfaces:", 1) for region in row.regions]
         )
         module.wiring.models, module.wiring.takes_trees = schema.models, True
 
-        def lending(tree: Node) -> Callable[[Inputs], Inputs]:
-            def change(inputs: Inputs) -> Inputs:
-                if row not in self._rows(inputs):
+        def lending(tree: Node) -> Callable[[ConfigSources], ConfigSources]:
+            def change(sources: ConfigSources) -> ConfigSources:
+                if row not in self._rows(sources):
                     raise Refused(f"{self._host} has taken ports back")
                 return replace(
-                    inputs, lent={row.name: tree} | {n: t for n, t in inputs.lent.items() if n != row.name}
+                    sources, lent={row.name: tree} | {n: t for n, t in sources.lent.items() if n != row.name}
                 )
 
             return change
 
         @module.check
         async def check(tree: Node) -> None:
-            await self._steps.alter(lending(tree), check_only=True)
+            await self._queue.alter(lending(tree), check_only=True)
 
         @module.apply
         async def apply(tree: Node) -> None:
-            await self._steps.alter(lending(tree))
+            await self._queue.alter(lending(tree))
 
         @module.state
         async def state() -> Node:
@@ -127,8 +129,8 @@ class VirtualCards:
         await self._tasks.wait()
 
 
-def _check(rows: tuple[sm.VirtualCard, ...], inputs: Inputs) -> None:
-    owned = [r for regions in inputs.loadout.regions.values() for r in regions if len(r.selectors) == 2]
+def _check(rows: tuple[sm.VirtualCard, ...], sources: ConfigSources) -> None:
+    owned = [r for regions in sources.module_set.regions.values() for r in regions if len(r.selectors) == 2]
     taken: dict[str, str] = {}
     for row in rows:
         for port, region in zip(row.port, row.regions, strict=True):

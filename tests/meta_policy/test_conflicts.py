@@ -2,30 +2,30 @@
 
 from random import Random
 
-from meta_policy.conflicts import Contest, tie
+from meta_policy.conflicts import ConflictResolver, tie
 
 
 def test_the_winners_are_those_of_a_contest_from_nothing():
-    random, contest, entered = Random(1), Contest(), {}
+    random, resolver, entered = Random(1), ConflictResolver(), {}
     for _ in range(2000):
-        before = set(contest.winners)
+        before = set(resolver.winners)
         for name in random.choices("abcdefghij", k=random.randint(1, 4)):
             if random.random() < 0.3:
                 entered.pop(name, None)
-                contest.leave(name)
+                resolver.leave(name)
             else:
                 entered[name] = (
                     random.randrange(5),
                     {s: random.randrange(2) for s in random.sample(range(6), 2)},
                 )
-                contest.enter(name, *entered[name])
+                resolver.enter(name, *entered[name])
         taken, winners = {}, set()
         for name, (_, claims) in sorted(entered.items(), key=lambda item: (-item[1][0], item[0])):
             if all(taken.get(subject, outcome) == outcome for subject, outcome in claims.items()):
                 taken |= claims
                 winners.add(name)
-        assert contest.decide() >= before ^ winners
-        assert contest.winners == winners
+        assert resolver.decide() >= before ^ winners
+        assert resolver.winners == winners
 
 
 def test_a_tie_needs_one_priority_and_two_outcomes():

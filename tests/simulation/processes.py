@@ -21,9 +21,9 @@ from master.redundancy.journal import EtcdJournal
 from master.redundancy.peer import Peer
 from master.role import Role
 from subagent.cardlink.master_session import MasterSession
-from subagent.modules.handlers import Caller
-from subagent.runtime.applier import Hardware
-from subagent.runtime.queue import Steps
+from subagent.modules.handlers import HandlerRunner
+from subagent.runtime.applier import Applier
+from subagent.runtime.queue import CommitQueue
 from tests.simulation import rack
 from tests.simulation.etcd import PREFIX, Connection
 from tests.simulation.wire import connect
@@ -106,7 +106,7 @@ class Master(_Process):
             await joining.remember(self.chassis, card, card.record)
             card.joined = True
             if self.world.has_keep_alives:
-                upkeeping.start(supervision.watch(card, link, CARD_TIMEOUT))
+                upkeeping.start(supervision.keepalive(card, link, CARD_TIMEOUT))
             upkeeping.start(supervision.keep_in_sync(card, self.commits))
             return managed.write(managed.Joined("", "", 0))
 
@@ -119,7 +119,7 @@ class Master(_Process):
                 card.link, card.joined, card.silent = None, False, False
 
 
-class _Device(Caller):
+class _Device(HandlerRunner):
     """Hardware that knows only the changes that its module is given, and may fail part of the way."""
 
     def __init__(self, card):
@@ -150,8 +150,8 @@ class Card(_Process):
 
     def __init__(self, world, name):
         super().__init__(world, name)
-        self.device, loadout = _Device(self), rack.loadout(name)
-        self.steps = Steps(loadout, Hardware(loadout, self.device), self._save)
+        self.device, module_set = _Device(self), rack.module_set(name)
+        self.queue = CommitQueue(module_set, Applier(module_set, self.device), self._save)
         self._term = 0
         self.tasks.start(self._run())
 
@@ -159,7 +159,7 @@ class Card(_Process):
         if self.alive and self.loop.random.random() < 0.7:  # the saved copy may be behind
             self.world.saved[self.name] = direct
 
-    def introduction(self, loadout):
+    def introduction(self, module_set):
         return managed.Join((), (), ())
 
     async def confirm(self):
@@ -171,7 +171,7 @@ class Card(_Process):
 
     async def _run(self):
         if (saved := self.world.saved.get(self.name, EMPTY)).members:
-            await self.steps.restore(saved)
+            await self.queue.restore(saved)
         while True:
             if master := self._newest():
                 await self._obey(master)

@@ -24,7 +24,7 @@ async def _apply(device, changes):
 
 
 @cache
-def loadout(card):
+def module_set(card):
     owns = [f"/rack/{kind}[starts-with(name,'{card}/')]" for kind in LEAVES]
     module = Module("rack", yang=File(__file__).with_name("sim-rack.yang"), owns=owns)
     module.check(_check)
@@ -33,7 +33,7 @@ def loadout(card):
 
 
 def schema():
-    return loadout(CARDS[0]).schema
+    return module_set(CARDS[0]).schema
 
 
 def setting(kind, name, value):

@@ -74,7 +74,7 @@ def skip_undo(patches):
 
 
 def skip_resync(patches):
-    patches.setattr(Card, "doubt", lambda self, problem="": None)
+    patches.setattr(Card, "mark_out_of_sync", lambda self, problem="": None)
 
 
 def drop_the_fence(patches):

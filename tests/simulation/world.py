@@ -14,8 +14,8 @@ from backplane import store
 from backplane.errors import RpcError
 from backplane.yang.data.changes import patch
 from master.cards import agents
-from master.cards.agents import CardRecord, Origin, State
-from master.commit.planning import Request
+from master.cards.agents import Caller, CardRecord, State
+from master.commit.planning import Transaction
 from master.datastore import history
 from master.redundancy import journal, peer
 from subagent.cardlink.master_session import data_regions
@@ -40,7 +40,7 @@ class Result:
 
 @cache
 def _first_record():
-    cards = {f"card/{name}": CardRecord(data_regions(rack.loadout(name))) for name in rack.CARDS}
+    cards = {f"card/{name}": CardRecord(data_regions(rack.module_set(name))) for name in rack.CARDS}
     return store._encode([], cards)
 
 
@@ -106,7 +106,7 @@ class World:
         for card in cards:
             if self.random.random() < self._port_share:
                 changes.append(rack.setting("port", f"{card}/1", self.random.choice((None, 20, 55, 60))))
-        request = Request(Origin(user="client"), lambda tree: patch(rack.schema().root, tree, changes))
+        request = Transaction(Caller(user="client"), lambda tree: patch(rack.schema().root, tree, changes))
         try:
             await master.commits.commit(request)
         except RpcError as error:

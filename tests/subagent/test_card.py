@@ -32,7 +32,7 @@ async def test_a_module_whose_file_hangs_at_the_start_is_left_out(tmp_path, monk
     with suppress(asyncio.CancelledError):
         await running
     assert "cannot load stuck again: a module did not finish loading" in caplog.text
-    assert calm in card.steps.loadout.regions
+    assert calm in card.queue.module_set.regions
 
 
 async def test_a_damaged_key_is_named(tmp_path):

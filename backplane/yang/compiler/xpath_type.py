@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region, parse_regions
 from backplane.yang.schema.types import Type, module_prefixes
@@ -30,7 +30,7 @@ class XPathText(Type):
             namespace = prefixes.get(match[1]) or self.schema.known_prefixes.get(match[1])
             if namespace not in self.schema.module_of:
                 raise RpcError(
-                    "invalid-value", f"in {shown(text)}, the prefix {match[1]} names no module here"
+                    "invalid-value", f"in {quoted(text)}, the prefix {match[1]} names no module here"
                 )
             return f"{self.schema.module_of[namespace]}:"
 

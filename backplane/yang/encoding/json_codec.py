@@ -8,7 +8,7 @@ from typing import Any
 from lxml import etree
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Entry, Node, Value, as_node
 from backplane.yang.encoding.xml_reader import split_tag
@@ -78,7 +78,7 @@ def _short_name(parent: SchemaNode, child: SchemaNode) -> str:
 def from_json(schema: Schema, parent: SchemaNode, data: object) -> Node:
     """Read RFC 7951 or `to_python` values. A module name may be left out where that is unambiguous."""
     if not isinstance(data, Mapping):
-        raise RpcError("invalid-value", f"expected an object but found {shown(data)}")
+        raise RpcError("invalid-value", f"expected an object but found {quoted(data)}")
     members: dict[str, Value] = {}
     for name, item in data.items():
         if str(name).startswith("@"):
@@ -102,7 +102,9 @@ def _child(parent: SchemaNode, name: str) -> SchemaNode:
     found = [child] if child else parent.named(None, name)
     if len(found) == 1:
         return found[0]
-    why = f"write {' or '.join(n.member for n in found)}" if found else f"there is no node {shown(name)} here"
+    why = (
+        f"write {' or '.join(n.member for n in found)}" if found else f"there is no node {quoted(name)} here"
+    )
     raise RpcError("unknown-element", why, info=[("bad-element", name)])
 
 
@@ -110,13 +112,13 @@ def _entries(schema: Schema, node: SchemaNode, items: object) -> Entries[Entry]:
     entries: dict[Key, Entry] = {}
     try:
         if not isinstance(items, list | tuple):
-            raise RpcError("invalid-value", f"expected an array but found {shown(items)}")
+            raise RpcError("invalid-value", f"expected an array but found {quoted(items)}")
         for number, item in enumerate(items, 1):
             entry = _value(schema, node, item)
             key = _key(node, entry) or (str(number),)
             if key in entries:
                 if node.config or node.keys:
-                    raise RpcError("invalid-value", f"the entry {shown(' '.join(key))} is given twice")
+                    raise RpcError("invalid-value", f"the entry {quoted(' '.join(key))} is given twice")
                 key = (f"{key[0]}\0{number}",)  # state may repeat a value
             entries[key] = entry
     except RpcError as error:
@@ -155,7 +157,7 @@ def _schemaless_xml(schema: Schema, item: object, namespace: str) -> str:
             inner = schema.namespaces[module] if module else namespace
             etree.QName(inner, name)
         except (KeyError, ValueError):
-            raise RpcError("invalid-value", f"{shown(label)} is not a name in a known module") from None
+            raise RpcError("invalid-value", f"{quoted(label)} is not a name in a known module") from None
         for value in values if isinstance(values, list) else [values]:
             pieces.append(f"<{name} xmlns={quote(inner)}>{_schemaless_xml(schema, value, inner)}</{name}>")
     return "".join(pieces)

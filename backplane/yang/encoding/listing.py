@@ -66,7 +66,7 @@ def _shown_key(node: SchemaNode, key: Key) -> Key:
     return tuple(SECRET if _is_credential(leaf) else text for leaf, text in zip(node.keys, key, strict=False))
 
 
-def shown_path(root: SchemaNode, steps: Steps) -> str:
+def redacted_path(root: SchemaNode, steps: Steps) -> str:
     """With no secret in a key."""
     shown, node = [], root
     for step in steps:
@@ -85,17 +85,17 @@ def _lines(root: SchemaNode, change: Change) -> Iterator[Line]:
     try:
         node = root.at(steps)
     except KeyError:
-        yield Line(shown_path(root, steps), "(no longer in any model)", None)
+        yield Line(redacted_path(root, steps), "(no longer in any model)", None)
         return
     if isinstance(change.after, tuple):
         before, after = (
             ", ".join("/".join(_shown_key(node, key)) for key in keys[:MAX_VALUE])[:MAX_VALUE]
             for keys in (change.before, change.after)
         )
-        yield Line(shown_path(root, steps), before, after)
+        yield Line(redacted_path(root, steps), before, after)
         return
     old, new = (
-        ((shown_path(root, at), text) for at, text in (() if side is None else _leaves(node, steps, side)))
+        ((redacted_path(root, at), text) for at, text in (() if side is None else _leaves(node, steps, side)))
         for side in (change.before, change.after)
     )
     if change.before is not None and change.after is not None:

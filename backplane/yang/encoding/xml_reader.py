@@ -11,7 +11,7 @@ from typing import Any
 from lxml import etree
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import EMPTY, Entry, Node, Value, as_entries, as_node
 from backplane.yang.encoding.xml_text import escape
@@ -106,7 +106,7 @@ def _text(leaf: SchemaNode, element: Element) -> str:
 def _refuse_text(parent: Element, text: str) -> None:
     if text.strip(SPACE):
         name = split_tag(parent)[1]
-        raise _element_error("bad-element", name, f"{name} holds elements, not the text {shown(text)}")
+        raise _element_error("bad-element", name, f"{name} holds elements, not the text {quoted(text)}")
 
 
 @per_node
@@ -286,7 +286,7 @@ class _Reader:
         for name, value in element.items():
             if name in (OPERATION, "operation"):  # people forget the namespace, and a merge would be wrong
                 if value not in ("merge", "replace", "create", "delete", "remove"):
-                    raise _attribute_error("bad-attribute", element, name, f"{shown(value)} is no operation")
+                    raise _attribute_error("bad-attribute", element, name, f"{quoted(value)} is no operation")
                 operation = Operation(value)
             elif name != _DEFAULT and not (name in (_INSERT, _KEY, _VALUE) and schema.user_ordered):
                 raise _attribute_error(
@@ -308,7 +308,7 @@ class _Reader:
         if where in ("first", "last"):
             return ()
         if where not in ("before", "after"):
-            raise _attribute_error("bad-attribute", element, _INSERT, f"cannot insert {shown(where)}")
+            raise _attribute_error("bad-attribute", element, _INSERT, f"cannot insert {quoted(where)}")
         name = _VALUE if schema.type else _KEY
         text = element.get(name)
         if text is None:
@@ -322,10 +322,10 @@ class _Reader:
             leaves = zip(schema.key_names, schema.keys or (schema,), strict=True)
             key = tuple(leaf.type.parse(values[n], element.nsmap) for n, leaf in leaves if leaf.type)
         except (RpcError, KeyError):
-            raise _attribute_error("bad-attribute", element, name, f"{shown(text)} names no entry") from None
+            raise _attribute_error("bad-attribute", element, name, f"{quoted(text)} names no entry") from None
         if entries.get(key) is None:
             raise _attribute_error(
-                "bad-attribute", element, name, f"{shown(text)} is absent", "missing-instance"
+                "bad-attribute", element, name, f"{quoted(text)} is absent", "missing-instance"
             )
         return key
 
@@ -347,6 +347,6 @@ class _Reader:
         if namespace and namespace != NETCONF and namespace not in self.schema.module_of:
             info = [("bad-element", name), ("bad-namespace", namespace)]
             return RpcError(
-                "unknown-namespace", f"no module has the namespace {shown(namespace)}{hint}", info=info
+                "unknown-namespace", f"no module has the namespace {quoted(namespace)}{hint}", info=info
             )
-        return _element_error("unknown-element", name, f"there is no node {shown(name)} here{hint}")
+        return _element_error("unknown-element", name, f"there is no node {quoted(name)} here{hint}")

@@ -1,6 +1,6 @@
 """Reading an instance-identifier (RFC 7950 section 9.13, RFC 7951 section 6.11) into a Path."""
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.path import Path, Step
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.xpath.place import Prefixes
@@ -11,7 +11,7 @@ def parse_path(text: str, schema: Schema, prefixes: Prefixes, whole_lists: bool 
     """A name without a prefix is in its parent's module. An error's path may name `whole_lists`."""
 
     def bad(why: str) -> RpcError:
-        return RpcError("invalid-value", f"{shown(text)} is not an instance identifier: {why}")
+        return RpcError("invalid-value", f"{quoted(text)} is not an instance identifier: {why}")
 
     location = parse_xpath(text, prefixes).root
     if not isinstance(location, Location) or location.start is not Start.ROOT or not location.moves:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.path import literal
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.schema.types import module_prefixes
@@ -152,6 +152,6 @@ def parse_regions(text: str, prefixes: Prefixes) -> list[Region]:
         selectors = tuple(filter(None, map(selector_of, moves)))
         if not moves or len(selectors) < len(moves):
             forms = "/a/b, /a/b[key='x'] or /a/b[starts-with(key,'x')]"
-            raise RpcError("invalid-value", f"{shown(text.strip())} must have the form {forms}")
+            raise RpcError("invalid-value", f"{quoted(text.strip())} must have the form {forms}")
         regions.append(Region(selectors))
     return regions

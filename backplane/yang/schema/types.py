@@ -13,7 +13,7 @@ from decimal import Decimal
 from sys import intern
 from typing import Any
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.path import Path, json_form, xml_form
 from backplane.yang.schema.instance_path import parse_path
 from backplane.yang.schema.nodes import Schema, SchemaNode
@@ -29,7 +29,7 @@ _DECIMAL = re.compile(r"([+-]?)0*([0-9]{1,30})(?:\.([0-9]+))?")
 
 
 def _bad(value: object, why: str) -> RpcError:
-    return RpcError("invalid-value", f"{shown(value)} {why}")
+    return RpcError("invalid-value", f"{quoted(value)} {why}")
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Restriction:
 
     def enforce(self, measure: object, text: str) -> None:
         if not self.allows(measure):
-            message = self.message or f"{shown(text)} {self.complaint}"
+            message = self.message or f"{quoted(text)} {self.complaint}"
             raise RpcError("invalid-value", message, app_tag=self.app_tag)
 
 
@@ -246,7 +246,7 @@ class IdentityRef(Type):
         prefix, _, name = text.strip(SPACE).rpartition(":")
         namespace = prefixes.get(prefix or None)
         if namespace is None and prefix:
-            raise _bad(text, f"uses the prefix {shown(prefix)}, which is not declared")
+            raise _bad(text, f"uses the prefix {quoted(prefix)}, which is not declared")
         identity = f"{self.schema.module_of.get(namespace or '')}:{name}"
         if not self.bases <= self.schema.identities.get(identity, frozenset()):
             raise _bad(text, f"is not a known identity derived from {' and '.join(sorted(self.bases))}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.data.cursor import WHEN_SECONDS, Cursor
 from backplane.yang.encoding.xml_reader import YANG
 from backplane.yang.path import Path
@@ -39,7 +39,7 @@ def check_reference(cursor: Cursor, resolves: Resolver = has_target) -> None:
     if len(required) < len(options) or any(resolves(cursor, reference) for reference in required):
         return
     where = "".join(f" at {_one_line(r.xpath.text)}" for r in required[:1] if isinstance(r, LeafRef))
-    message = f"{cursor.path} refers to {shown(cursor.value, 200)}, which does not exist{where}"
+    message = f"{cursor.path} refers to {quoted(cursor.value, 200)}, which does not exist{where}"
     raise RpcError("data-missing", message, cursor.path, app_tag="instance-required")
 
 

@@ -71,7 +71,7 @@ def validate_changes(
     return Validated(after, changes, footprint, impact.update)
 
 
-def settle_conditions(schema: Schema, before: Node, after: Node, changes: list[Change]) -> Node:
+def prune_false_when(schema: Schema, before: Node, after: Node, changes: list[Change]) -> Node:
     """Only what an edit of the candidate must do at once (RFC 7950 section 8.3.2)."""
     return _settle(schema, None, before, after, changes, set())[0]
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import regex
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.patterns import translate
 from backplane.yang.xpath.place import Budget, OutOfTime, Prefixes
 from backplane.yang.xpath.values import Result, boolean, node_set, number, string, string_of
@@ -99,11 +99,11 @@ def _compiled(pattern: str) -> regex.Pattern[str]:
     # The library unrolls counted repeats, so nested ones could take any amount of memory.
     repeats = math.prod(max(int(n), 1) for n in re.findall(r"\{([0-9]+)", pattern[:MAX_PATTERN]))
     if len(pattern) > MAX_PATTERN or repeats > MAX_REPEATS:
-        raise RpcError("resource-denied", f"the pattern {shown(pattern)} is too large")
+        raise RpcError("resource-denied", f"the pattern {quoted(pattern)} is too large")
     try:
         return regex.compile(translate(pattern))
     except (ValueError, regex.error, RecursionError) as error:
-        raise RpcError("invalid-value", f"bad pattern {shown(pattern)}: {error}") from None
+        raise RpcError("invalid-value", f"bad pattern {quoted(pattern)}: {error}") from None
 
 
 def _matches(text: str, pattern: str, budget: Budget) -> bool:

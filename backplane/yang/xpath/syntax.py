@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import TypeAlias
 
-from backplane.errors import RpcError, shown
+from backplane.errors import RpcError, quoted
 from backplane.yang.xpath.place import Prefixes
 
 MAX_LENGTH = 65536
@@ -184,11 +184,11 @@ class _Parser:
             tokens.append(match[1])
             at = match.end()
         if text[at:].strip():
-            raise self.error(f"cannot read {shown(text[at:].strip())}")
+            raise self.error(f"cannot read {quoted(text[at:].strip())}")
         self.tokens = ["", "", *reversed(tokens)]
 
     def error(self, why: str) -> RpcError:
-        return RpcError("invalid-value", f"bad XPath {shown(self.text)}: {why}")
+        return RpcError("invalid-value", f"bad XPath {quoted(self.text)}: {why}")
 
     def take(self, *tokens: str) -> str | None:
         return self.tokens.pop() if self.tokens[-1] in tokens else None

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from backplane.yang.data.changes import patch
 from backplane.yang.data.tree import EMPTY
 from backplane.yang.validation.incremental import Footprint
-from master.commit.projection import Outlook
+from master.commit.projection import ProjectedRunning
 from master.commit.reservations import Reservation
 from tests.simulation import rack
 
@@ -19,25 +19,25 @@ EVENTS = st.tuples(
 @given(st.lists(EVENTS, max_size=40))
 def test_the_outlook_is_running_with_the_commits_under_way_however_they_end(events):
     store = SimpleNamespace(schema=rack.schema(), tree=EMPTY)
-    outlook, held, root = Outlook(store), {}, store.schema.root
+    projected, held, root = ProjectedRunning(store), {}, store.schema.root
     for number, (event, port, asked) in enumerate(events):
         if event == "begin" and port not in held:
             held[port] = Reservation(Footprint(), [rack.setting("port", port, number % 5 or None)])
         elif event != "begin" and (commit := held.pop(port, None)):
             if event == "land":
                 store.tree = patch(root, store.tree, commit.changes)
-                outlook.landed(commit)
-            outlook.ended(commit)
+                projected.landed(commit)
+            projected.ended(commit)
         if asked:
             wanted = patch(root, store.tree, [commit.changes[0] for commit in held.values()])
-            assert rack.values(outlook.after(held.values()), "port") == rack.values(wanted, "port")
+            assert rack.values(projected.after(held.values()), "port") == rack.values(wanted, "port")
 
 
 def test_a_commit_that_failed_is_not_kept():
-    outlook = Outlook(SimpleNamespace(schema=rack.schema(), tree=EMPTY))
+    projected = ProjectedRunning(SimpleNamespace(schema=rack.schema(), tree=EMPTY))
     commit = Reservation(Footprint(), [rack.setting("port", "a", 1)])
-    outlook.after([commit])
-    outlook.ended(commit)
+    projected.after([commit])
+    projected.ended(commit)
     kept = weakref.ref(commit)
     del commit
     assert kept() is None

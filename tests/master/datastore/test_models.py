@@ -9,7 +9,7 @@ from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.schema.sources import find_models
 from master.cardlink import joining
 from master.cards.agents import Card, CardRecord
-from master.commit.schema_change import Staging
+from master.commit.schema_change import SchemaChange
 from master.datastore.models import Models
 from master.settings import Settings
 from tests.harness import Refusal
@@ -83,7 +83,7 @@ def test_a_join_that_is_cut_short_keeps_its_locks_until_its_schema_is_served(tmp
         schema = compile_schema({**store.schema.models, **find_models([MODEL])})
         served_on_release = asyncio.get_running_loop().create_future()
 
-        class Watched(Staging):
+        class Watched(SchemaChange):
             async def take(self, *_):
                 self.schema = schema
                 return CardRecord(models=("example-ports",))
@@ -91,8 +91,10 @@ def test_a_join_that_is_cut_short_keeps_its_locks_until_its_schema_is_served(tmp
             def release(self):
                 served_on_release.set_result(store.schema is schema)
 
-        staging = Watched(store, models, SimpleNamespace(cards={}), None, None, 1, lambda replaced: None)
-        commits = SimpleNamespace(staging=lambda: staging, under_way=Background())
+        schema_change = Watched(
+            store, models, SimpleNamespace(cards={}), None, None, 1, lambda replaced: None
+        )
+        commits = SimpleNamespace(schema_change=lambda: schema_change, under_way=Background())
         chassis = SimpleNamespace(store=store, commits=commits)
         join = asyncio.create_task(joining.join(chassis, Card("lc1"), SimpleNamespace(tables=None)))
         await asyncio.sleep(0)

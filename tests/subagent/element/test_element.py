@@ -18,10 +18,10 @@ from cardcage.sim_hosts import add_hosts
 from subagent import Module, Refused
 from subagent.element import rendering
 from subagent.element.settings import ElementSettings
-from subagent.modules.handlers import Caller
+from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import bind
-from subagent.runtime.applier import Hardware
-from subagent.runtime.queue import Steps
+from subagent.runtime.applier import Applier
+from subagent.runtime.queue import CommitQueue
 
 pytestmark = pytest.mark.anyio
 
@@ -136,10 +136,10 @@ class Bench:
 
     async def start(self, prr=60, **others):
         addresses = {Role[r.upper()]: c.address for r, c in {"repository": self.repository, **others}.items()}
-        loadout, caller = bind([self.module]), Caller()
-        self.steps = Steps(loadout, Hardware(loadout, caller), lambda tree: None)
+        module_set, runner = bind([self.module]), HandlerRunner()
+        self.queue = CommitQueue(module_set, Applier(module_set, runner), lambda tree: None)
         settings = ElementSettings(addresses, "d", prr=prr)
-        running = rendering.Rendering("lc", settings, self.steps, caller, self.alarms.append)
+        running = rendering.Rendering("lc", settings, self.queue, runner, self.alarms.append)
         running.adopt(self.module)
         self.task = asyncio.create_task(running.run())
         await self.speed(10)
@@ -152,10 +152,10 @@ class Bench:
         await until(lambda: self.reads >= enough)
 
     async def commit(self, number, **leaves):
-        schema = self.steps.loadout.schema
+        schema = self.queue.module_set.schema
         whole = pack(diff(schema.root, EMPTY, from_json(schema, schema.root, port(**leaves))))
-        await self.steps.check(Check(number, 30, True, msgspec.Raw(whole)))
-        await self.steps.write(Apply(number))
+        await self.queue.check(Check(number, 30, True, msgspec.Raw(whole)))
+        await self.queue.write(Apply(number))
 
 
 @pytest.fixture
@@ -227,7 +227,7 @@ async def test_policy_set_aside_for_a_commit_returns_when_that_is_undone(card, m
     await card.start()
     await card.rounds()
     await card.commit(1, label="unset")
-    await card.steps.write(Undo(1))
+    await card.queue.write(Undo(1))
     await card.speed(10)
     assert card.speeds == [10, None, 10]
 

@@ -17,10 +17,10 @@ from backplane.yang.data.tree import EMPTY
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.encoding.packing import pack
 from subagent import Module
-from subagent.modules.handlers import Caller
+from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import bind
-from subagent.runtime.applier import Hardware
-from subagent.runtime.queue import Steps
+from subagent.runtime.applier import Applier
+from subagent.runtime.queue import CommitQueue
 
 pytestmark = pytest.mark.anyio
 
@@ -43,9 +43,9 @@ class Tray:
         self.module = Module("tray", yang=file, owns="/tray")
         self.module.apply(self.record)
         self.batches, self.saved, self.failures = [], [], 0
-        loadout = bind([self.module])
-        self.schema = loadout.schema
-        self.steps = Steps(loadout, Hardware(loadout, Caller()), self.saved.append)
+        module_set = bind([self.module])
+        self.schema = module_set.schema
+        self.queue = CommitQueue(module_set, Applier(module_set, HandlerRunner()), self.saved.append)
         self.numbers = itertools.count(1)
 
     def record(self, changes):
@@ -61,15 +61,15 @@ class Tray:
         self.number = next(self.numbers)
         whole = pack(diff(self.schema.root, EMPTY, self.tree(**tray)))
         self.step = Check(self.number, 30, True, msgspec.Raw(whole), apply_by=apply_by)
-        await self.steps.check(self.step)
+        await self.queue.check(self.step)
 
     async def commit(self, **tray):
         await self.check(**tray)
-        await self.steps.write(Apply(self.number))
+        await self.queue.write(Apply(self.number))
         return self.batches[-1] if self.batches else None
 
     async def undo(self):
-        await self.steps.write(Undo(self.number))
+        await self.queue.write(Undo(self.number))
 
 
 @pytest.fixture
@@ -122,7 +122,7 @@ async def test_a_leaf_that_may_be_left_over_is_deleted_before_its_parent(tray):
 
 async def test_undo_keeps_a_saved_configuration_that_could_not_be_applied_at_the_start(tray):
     tray.failures = 2
-    await tray.steps.restore(saved := tray.tree(fan=[{"id": 1}]))
+    await tray.queue.restore(saved := tray.tree(fan=[{"id": 1}]))
     with pytest.raises(RpcError):
         await tray.commit(fan=[{"id": 1}])
     await tray.undo()
@@ -134,10 +134,10 @@ async def test_a_step_of_an_overtaken_commit_or_an_old_link_is_void(tray):
     await tray.check(mode="first")
     await tray.check(mode="second")
     with pytest.raises(RpcError, match="overtaken"):
-        await tray.steps.write(Apply(1))
-    tray.steps.new_link()
+        await tray.queue.write(Apply(1))
+    tray.queue.new_link()
     with pytest.raises(RpcError, match="overtaken"):
-        await tray.steps.write(Apply(2))
+        await tray.queue.write(Apply(2))
     assert tray.batches == []
 
 
@@ -166,10 +166,10 @@ async def test_an_exception_in_a_handler_fails_only_that_step(tray, is_async, st
 async def test_what_is_applied_ahead_is_not_applied_again_and_can_be_undone(tray):
     await tray.commit()
     await tray.check(math.inf, mode="quiet")
-    await tray.steps.apply_ahead(tray.step, allowed=True)
-    await tray.steps.settle()
+    await tray.queue.apply_ahead(tray.step, allowed=True)
+    await tray.queue.evaluate_rules()
     assert tray.batches[1:] == [[("/tray/mode", "auto", "quiet")]]
-    await tray.steps.write(Apply(tray.number))
+    await tray.queue.write(Apply(tray.number))
     await tray.undo()
     assert tray.batches[2:] == [[("/tray/mode", "quiet", "auto")]]
 
@@ -177,17 +177,17 @@ async def test_what_is_applied_ahead_is_not_applied_again_and_can_be_undone(tray
 async def test_the_apply_step_tells_of_a_failure_ahead(tray):
     await tray.check(math.inf, mode="quiet")
     tray.failures = 1
-    assert (await tray.steps.apply_ahead(tray.step, allowed=True)).applied is None
+    assert (await tray.queue.apply_ahead(tray.step, allowed=True)).applied is None
     with pytest.raises(RpcError, match="the bus is stuck"):
-        await tray.steps.write(Apply(tray.number))
+        await tray.queue.write(Apply(tray.number))
     assert len(tray.batches) == 1
 
 
 @pytest.mark.parametrize(("seconds", "allowed"), [(-1, True), (None, True), (1000, False)])
 async def test_nothing_is_applied_ahead_late_or_unasked(tray, seconds, allowed):
     await tray.check(seconds and time.monotonic() + seconds, mode="quiet")
-    assert (await tray.steps.apply_ahead(tray.step, allowed=allowed)).applied is None
-    await tray.steps.settle()
+    assert (await tray.queue.apply_ahead(tray.step, allowed=allowed)).applied is None
+    await tray.queue.evaluate_rules()
     assert tray.batches == []
 
 
@@ -195,12 +195,12 @@ async def test_an_apply_ahead_that_the_queue_holds_up_too_long_waits_to_be_asked
     clock, released = SimpleNamespace(monotonic=lambda: 0), asyncio.Event()
     monkeypatch.setattr("subagent.runtime.queue.time", clock)
     await tray.check(apply_by=1, mode="quiet")
-    other_work = asyncio.create_task(tray.steps.correct(tray.module, released.wait))
-    assert (await tray.steps.apply_ahead(tray.step, allowed=True)).applied is None
+    other_work = asyncio.create_task(tray.queue.correct(tray.module, released.wait))
+    assert (await tray.queue.apply_ahead(tray.step, allowed=True)).applied is None
     clock.monotonic = lambda: 2
     released.set()
     await other_work
-    await tray.steps.settle()
+    await tray.queue.evaluate_rules()
     assert tray.batches == []
-    await tray.steps.write(Apply(tray.number))
+    await tray.queue.write(Apply(tray.number))
     assert tray.batches == [[("/tray/mode", None, "quiet")]]

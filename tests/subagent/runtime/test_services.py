@@ -3,7 +3,7 @@ from lxml import etree
 
 from backplane.errors import RpcError
 from subagent import Module, Refused
-from subagent.modules.handlers import Caller
+from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import bind
 from subagent.runtime.services import Services, notification_of
 
@@ -23,8 +23,8 @@ def serving(tmp_path):
         (tmp_path / "t.yang").write_text(MODEL)
         module = Module("tray", yang=tmp_path / "t.yang", owns="/tray")
         module.state(module.rpc("spin")(handler))
-        loadout = bind([module])
-        return Services(lambda: loadout, Caller())
+        module_set = bind([module])
+        return Services(lambda: module_set, HandlerRunner())
 
     return serving
 

@@ -9,7 +9,7 @@ from backplane.yang.data.changes import diff, patch
 from backplane.yang.data.tree import EMPTY
 from backplane.yang.encoding.xml_writer import write_xml
 from backplane.yang.validation.full_check import validate_tree
-from backplane.yang.validation.incremental import settle_conditions, validate_changes
+from backplane.yang.validation.incremental import prune_false_when, validate_changes
 from backplane.yang.validation.index import Index
 from tests.backplane.yang.bench import edited, module, schema_of
 
@@ -209,7 +209,7 @@ def run_chain(name, seed, steps, refusal):
     for _ in range(steps):
         after = random_edit(rng, schema, tree)
         result = incrementally(schema, index, tree, after)
-        settled = attempt(settle_conditions, schema, tree, after, diff(schema.root, tree, after))
+        settled = attempt(prune_false_when, schema, tree, after, diff(schema.root, tree, after))
         settled = after if isinstance(settled, RpcError) else settled
         valid, reason = not isinstance(result, RpcError), refusal(settled)
         assert valid == (reason is None), "\n".join(
