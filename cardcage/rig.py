@@ -28,15 +28,16 @@ from backplane.yang.operations import Message, find_operation, locate, operation
 from backplane.yang.path import Steps
 from backplane.yang.schema.instance_path import parse_path
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
-from backplane.yang.schema.types import module_prefixes
+from backplane.yang.schema.reference_types import module_prefixes
 from cardcage.client.documents import unavailable
 from lfb.sm import Controller
 from master.access.accounts import ADMIN
 from master.server import serving
 from master.settings import Settings
 from subagent import CardInfo, Module
-from subagent.card import Card, CardSettings
+from subagent.card import Card
 from subagent.modules.loading import load_modules
+from subagent.settings import CardSettings
 
 T = TypeVar("T")
 Values = dict[str, Any]

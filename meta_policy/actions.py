@@ -11,8 +11,8 @@ from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.tree import EMPTY, Node, as_node, bare, lookup, overlay
 from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.region import parse_regions
-from backplane.yang.schema.types import module_prefixes
 from meta_policy.errors import Cause, RuleError
 from meta_policy.rules import Rule, filled
 

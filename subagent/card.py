@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,7 @@ from meta_policy import rules
 from subagent.cardlink.master_links import PASSING, MasterLinks
 from subagent.cardlink.master_session import described
 from subagent.element.rendering import Rendering
-from subagent.element.settings import ElementSettings
 from subagent.forces.element import ForwardingElement
-from subagent.forces.settings import ForcesSettings
 from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import ModuleSet
 from subagent.rules.record import Record
@@ -36,6 +34,7 @@ from subagent.runtime.queue import CommitQueue
 from subagent.runtime.saved_copy import SavedCopy
 from subagent.runtime.services import Services, notification_of
 from subagent.runtime.sources import ConfigSources
+from subagent.settings import CardSettings
 from subagent.sm.subsidiary import Subsidiary
 from subagent.sm.virtual import VirtualCards
 from subagent.transport.card_key import CardKey
@@ -45,18 +44,6 @@ from subagent.transport.dialling import Login
 log = logging.getLogger(__name__)
 
 _ANSWER_SECONDS = 0.02
-
-
-@dataclass(frozen=True)
-class CardSettings:
-    controllers: Sequence[sm.Controller]
-    private_keys: Sequence[str] = ()
-    module_directory: Path | None = None
-    element: ElementSettings = field(default_factory=ElementSettings)
-    rule_limits: managed.RuleLimits = field(default_factory=managed.RuleLimits)
-    service: bool = False  # it owns no data, and has no SM for a master to keep
-    logins: Mapping[str, Login] = field(default_factory=dict)  # a virtual card's, by address: its host's
-    forces: ForcesSettings = field(default_factory=ForcesSettings)
 
 
 class Card:

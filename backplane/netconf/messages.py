@@ -20,7 +20,7 @@ from backplane.yang.encoding.xml_text import declarations, element, escape, quot
 from backplane.yang.path import Path, xml_form
 from backplane.yang.schema.instance_path import parse_path
 from backplane.yang.schema.nodes import Schema
-from backplane.yang.schema.types import path_prefixes
+from backplane.yang.schema.reference_types import path_prefixes
 
 OK = "<ok/>"
 RPC = f"{{{NETCONF}}}rpc"

@@ -16,7 +16,7 @@ from backplane.yang.encoding.xml_text import quote
 from backplane.yang.encoding.xml_writer import write_xml
 from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode, per_node
-from backplane.yang.schema.types import InstanceIdentifier
+from backplane.yang.schema.reference_types import InstanceIdentifier
 from backplane.yang.validation.dependencies import Dependencies, references
 from backplane.yang.validation.full_check import check_everything
 

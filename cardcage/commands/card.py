@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from backplane.tls import Tls
     from lfb.sm import Controller
     from meta_policy import PepSettings
-    from subagent.forces.settings import ForcesSettings
     from subagent.proxy.server import ServerLogin
+    from subagent.settings import ForcesSettings
     from subagent.transport.enrolment import Enrolment
 
 app = typer.Typer()
@@ -199,10 +199,9 @@ def card(
     from backplane.netconf.managed import RuleLimits
     from cardcage.processes import run_until_stopped
     from subagent import CardInfo
-    from subagent.card import Card, CardSettings
-    from subagent.element.settings import ElementSettings
-    from subagent.forces.settings import ForcesSettings
+    from subagent.card import Card
     from subagent.modules.loading import load_at_start
+    from subagent.settings import CardSettings, ElementSettings, ForcesSettings
     from subagent.transport.dialling import Login, controller_at
 
     attributes = dict(map(_attribute, attribute or []))

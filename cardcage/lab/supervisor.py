@@ -24,7 +24,8 @@ from cardcage.client.session import Client
 from cardcage.sim_card import sensor_file
 from lfb.sm import Controller
 from subagent import CardInfo, Module, Refused
-from subagent.card import Card, CardSettings
+from subagent.card import Card
+from subagent.settings import CardSettings
 
 log = logging.getLogger(__name__)
 

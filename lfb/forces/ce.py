@@ -11,8 +11,7 @@ from itertools import count
 from typing import Any
 
 from backplane.background import Background
-from lfb import classes
-from lfb.forces import library
+from lfb.forces import classes, library
 from lfb.forces.address import DEFAULT_PORT
 from lfb.forces.data import UINT32, follow, pack, unpack
 from lfb.forces.link import Link

@@ -13,9 +13,9 @@ from typing import Any
 from msgspec.structs import replace as changed
 
 from backplane.addresses import split_address
-from lfb import classes, sm
+from lfb import sm
 from lfb.failover import Failover, Status
-from lfb.forces import library
+from lfb.forces import classes, library
 from lfb.forces.address import DEFAULT_PORT, address_of, ce_address
 from lfb.forces.data import Array, Key, Struct, follow, pack, unpack
 from lfb.forces.messages import CE_IDS, VERSION, ForcesError, Result, Tag, Tlv

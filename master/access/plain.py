@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 from backplane.netconf.element_place import ElementPlace
 from backplane.yang.encoding.xml_reader import OPERATION
 from master.access.rules import Right
-
-if TYPE_CHECKING:
-    from master.access.nacm import Scope
+from master.access.scope import Scope
 
 _ANY = (Right.UPDATE, Right.CREATE, Right.DELETE)
 _ON_SUBTREE = {"replace": _ANY, "delete": (Right.DELETE,), "remove": (Right.DELETE,)}

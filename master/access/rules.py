@@ -14,8 +14,8 @@ from backplane.yang.data.tree import Node
 from backplane.yang.encoding.json_codec import to_python
 from backplane.yang.path import literal
 from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.region import Region, parse_regions
-from backplane.yang.schema.types import module_prefixes
 
 NACM = "ietf-netconf-acm:nacm"
 

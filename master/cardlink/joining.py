@@ -19,8 +19,9 @@ from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region
 from backplane.yang.validation.compatibility import check_tree_fits
 from lfb.sm import Tables
+from master.access.caller import Caller
 from master.cards import sm_tables
-from master.cards.agents import Caller, Card, CardRecord
+from master.cards.agents import Card, CardRecord
 from master.chassis import Chassis
 from master.commit.planning import Transaction
 from master.commit.schema_change import SchemaChange

@@ -11,7 +11,8 @@ from backplane.logs import about
 from backplane.netconf import managed
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
-from master.cards.agents import Caller, Card
+from master.access.caller import Caller
+from master.cards.agents import Card
 from master.commit.commits import Commits
 from master.commit.planning import Transaction
 

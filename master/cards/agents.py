@@ -5,12 +5,11 @@ from __future__ import annotations
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
 from lxml.etree import _Element as Element
-from msgspec import Struct
 
 from backplane.errors import RpcError
 from backplane.netconf.channel import Closed
@@ -22,7 +21,6 @@ from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region
 from lfb import sm
-from master.access.nacm import UNRESTRICTED, Access
 
 _SLOWEST_CLOCK = 0.999  # NTP slews a clock by half as much at most
 
@@ -38,22 +36,6 @@ class State(Enum):
 
 class Unanswered(RpcError):
     """What the sub-agent did with the request is not known."""
-
-
-class Caller(Struct, frozen=True):
-    """Whose request the master is working on. Session 0 is the master itself."""
-
-    session_id: int = 0
-    user: str = ""
-    message_id: str | None = None
-    host: str | None = None
-    access: Access = UNRESTRICTED
-
-    def labels(self, count: int) -> Iterator[Label | None]:
-        """For the parts of one request: `sequenceid` is added only when it is split (draft section 1.5)."""
-        for number in range(1, count + 1):
-            sequence = str(number) if count > 1 else None
-            yield None if self.message_id is None else Label(self.message_id, str(self.session_id), sequence)
 
 
 @dataclass(frozen=True)

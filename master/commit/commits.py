@@ -18,7 +18,8 @@ from backplane.yang.data.changes import Change
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import Node
 from backplane.yang.validation.index import Index
-from master.cards.agents import Caller, Card
+from master.access.caller import Caller
+from master.cards.agents import Card
 from master.cards.registry import Registry
 from master.commit.execution import Execution
 from master.commit.participants import CardPart, Participant, PlainPart

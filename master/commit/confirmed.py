@@ -20,8 +20,8 @@ from backplane.store import Store
 from backplane.yang.data.changes import diff, patch
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.packing import pack, unpack
+from master.access.caller import Caller
 from master.access.sessions import Session, Sessions
-from master.cards.agents import Caller
 from master.commit.commits import Commits
 from master.commit.planning import Transaction
 from master.datastore.locks import Locks

@@ -20,8 +20,9 @@ from backplane.yang.schema.nodes import Schema
 from backplane.yang.validation.incremental import Footprint, validate_changes
 from backplane.yang.validation.index import Index, IndexUpdate
 from lfb import sm
+from master.access.caller import Caller
 from master.cards import sm_tables
-from master.cards.agents import Caller, Card, CardRecord
+from master.cards.agents import Card, CardRecord
 from master.cards.plain_edits import PlainEdit
 from master.cards.registry import Registry
 from master.cards.rule_shares import RuleShares, runs_rules

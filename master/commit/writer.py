@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from backplane.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.validation.index import Index
-from master.cards.agents import Caller, Card
+from master.access.caller import Caller
+from master.cards.agents import Card
 from master.cards.registry import Registry
 from master.commit.participants import CardPart
 from master.commit.planning import Plan, Transaction

@@ -13,7 +13,7 @@ from backplane.background import Background
 from backplane.errors import SetupError
 from backplane.tls import is_permitted
 from backplane.yang.data.changes import Change
-from master.cards.agents import Caller
+from master.access.caller import Caller
 from master.chassis import Chassis
 from master.cops.connection import Connection
 from master.cops.entitlement import TOP

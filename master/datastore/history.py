@@ -14,7 +14,7 @@ from backplane.yang.data.changes import Change, diff, inverse, patch
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.encoding.packing import pack, unpack
-from master.cards.agents import Caller
+from master.access.caller import Caller
 
 MAX_COMMITS = 200
 MAX_BYTES = 32 << 20

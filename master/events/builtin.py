@@ -9,9 +9,9 @@ from backplane.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.encoding.xml_text import declarations, element, escape
 from backplane.yang.path import Path, xml_form
-from backplane.yang.schema.types import path_prefixes
+from backplane.yang.schema.reference_types import path_prefixes
+from master.access.caller import Caller
 from master.access.sessions import Session
-from master.cards.agents import Caller
 from master.events.notifications import Notifications
 
 MAX_LISTED_EDITS = 1000

@@ -9,8 +9,8 @@ from typing import Any
 from backplane.errors import RpcError, no_such
 from backplane.netconf.names import CARD_LOGIN
 from master.access.accounts import ADMIN
+from master.access.caller import Caller
 from master.cards import sm_tables
-from master.cards.agents import Caller
 from master.chassis import Chassis
 from master.commit.planning import Transaction
 

@@ -17,7 +17,7 @@ from backplane.yang.encoding.listing import listing, redacted_path
 from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.compatibility import check_changes_fit, check_tree_fits
 from master.access.accounts import ADMIN, Account
-from master.cards.agents import Caller
+from master.access.caller import Caller
 from master.chassis import Chassis
 from master.commit.planning import Transaction
 from master.management.chassis_rpcs import Members, OwnRpc

@@ -17,7 +17,8 @@ from backplane.yang.operations import Message, find_operation, locate, read_mess
 from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Kind, SchemaNode
 from backplane.yang.schema.region import Match, Region, Selector
-from master.cards.agents import Caller, PlainAgent, SubAgent
+from master.access.caller import Caller
+from master.cards.agents import PlainAgent, SubAgent
 from master.chassis import Chassis
 from master.management.chassis_rpcs import ChassisRpcs
 from master.management.history_rpcs import HistoryRpcs

@@ -20,8 +20,8 @@ from backplane.yang.encoding.xml_reader import Operation, edit_tree, split_tag
 from backplane.yang.operations import Message
 from backplane.yang.validation.full_check import validate_tree
 from backplane.yang.validation.incremental import prune_false_when
+from master.access.caller import Caller
 from master.cards import sm_tables
-from master.cards.agents import Caller
 from master.cards.plain_edits import split_edit
 from master.chassis import Chassis
 from master.commit.confirmed import ConfirmOptions

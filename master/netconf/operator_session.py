@@ -17,8 +17,8 @@ from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.messages import OK, error_xml, message_id, operation_of, reply_start
 from backplane.netconf.names import CHASSIS, MONITORING, NETCONF, NMDA, NOTIFICATION
 from backplane.yang.encoding.xml_reader import YANG, split_tag
+from master.access.caller import Caller
 from master.access.sessions import Ending, Session
-from master.cards.agents import Caller
 from master.chassis import Chassis
 from master.management.rpcs import Rpcs
 from master.netconf.datastore_operations import DatastoreOperations

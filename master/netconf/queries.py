@@ -8,7 +8,7 @@ from backplane.netconf.filters import Filter, XPathFilter, prefixes_in, read_fil
 from backplane.netconf.messages import bad_element, child, choice_of, text_of
 from backplane.netconf.subtree import SubtreeFilter
 from backplane.yang.schema.nodes import Schema
-from backplane.yang.schema.types import IdentityRef
+from backplane.yang.schema.reference_types import IdentityRef
 from backplane.yang.xpath.syntax import parse_xpath
 from master.read.presentation import Defaults, Query
 

@@ -11,8 +11,8 @@ from backplane.errors import RpcError, quoted
 from backplane.netconf.channel import Closed
 from backplane.netconf.filters import Filter, read_filter
 from backplane.netconf.messages import bad_element, child, only_parameters, read_time, required, text_of
+from master.access.caller import Caller
 from master.access.sessions import Ending, Session
-from master.cards.agents import Caller
 from master.chassis import Chassis
 from master.events.notifications import STREAM, Event, Subscription, completion
 

@@ -16,7 +16,7 @@ from backplane.yang.encoding.xml_writer import DEFAULT_NOTE, ORIGIN
 from backplane.yang.path import Key, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.xpath.place import Budget
-from master.access.nacm import Scope
+from master.access.scope import Scope
 from master.read.readable import ReadableView, are_defaults, view_node
 
 _Note = Mapping[str, str]

@@ -8,8 +8,8 @@ from backplane.yang.data.cursor import Cursor
 from backplane.yang.schema.nodes import SchemaNode
 from backplane.yang.xpath.axes import lineage
 from backplane.yang.xpath.place import Budget, KeyValues, Place, Prefixes
-from master.access.nacm import Scope
 from master.access.rules import Right
+from master.access.scope import Scope
 
 
 class ReadableView(Place):

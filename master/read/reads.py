@@ -30,7 +30,8 @@ from backplane.yang.encoding.xml_writer import stream_xml, write_xml
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region, Selector
 from backplane.yang.xpath.place import Budget, OutOfTime, Place
-from master.cards.agents import Caller, Card, SubAgent
+from master.access.caller import Caller
+from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
 from master.read import plain_data
 from master.read.presentation import INTENDED, Query, Source, present

@@ -9,7 +9,7 @@ from backplane.netconf.names import CARD_LOGIN
 from backplane.yang.data.changes import diff
 from backplane.yang.data.tree import Node
 from master.access.accounts import ADMIN
-from master.cards.agents import Caller
+from master.access.caller import Caller
 from master.chassis import Chassis
 from master.datastore.history import Entry
 

@@ -12,7 +12,8 @@ from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import EMPTY, Entry, Node, bare
 from backplane.yang.path import Path, Steps, xml_form
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
-from backplane.yang.schema.types import NOT_XML, module_prefixes
+from backplane.yang.schema.reference_types import module_prefixes
+from backplane.yang.schema.types import NOT_XML
 from meta_policy.cops import ber
 from meta_policy.cops.ber import MAX_ARCS, NULL, Oid
 from meta_policy.cops.objects import INVALID_INSTANCE, INVALID_VALUE, ROOT, UNKNOWN_CLASS, Failure, Num

@@ -22,7 +22,7 @@ from backplane.yang.encoding.xml_writer import write_xml
 from backplane.yang.schema.nodes import Kind
 from backplane.yang.schema.region import Region
 from lfb import sm
-from lfb.classes import SM
+from lfb.forces.classes import SM
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.queue import CommitQueue
 from subagent.runtime.services import Services

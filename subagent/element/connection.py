@@ -22,7 +22,7 @@ from backplane.opflex.messages import (
     read_envelope,
 )
 from backplane.tls import is_permitted
-from subagent.element.settings import Address, ElementSettings
+from subagent.settings import Address, ElementSettings
 
 MAX_MESSAGE_BYTES = 256 << 20
 ANSWER_SECONDS = 10.0

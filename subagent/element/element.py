@@ -23,7 +23,7 @@ from backplane.opflex.objects import ManagedObject
 from lfb.policy import MAX_WAITING, PolicyWishes
 from subagent.element.cache import Cache, UpdateParams
 from subagent.element.connection import Connection, Welcome
-from subagent.element.settings import Address, ElementSettings
+from subagent.settings import Address, ElementSettings
 
 log = logging.getLogger(__name__)
 K = TypeVar("K")

@@ -18,9 +18,9 @@ from backplane.yang.validation.compatibility import check_tree_fits
 from lfb import Module
 from lfb.module import Handler
 from subagent.element.element import Element
-from subagent.element.settings import ElementSettings
 from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner
 from subagent.runtime.queue import CommitQueue
+from subagent.settings import ElementSettings
 
 log = logging.getLogger(__name__)
 

@@ -18,8 +18,8 @@ from backplane.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.encoding.packing import pack as pack_changes
 from backplane.yang.path import Path, Step
-from lfb import classes, sm
-from lfb.forces import requests
+from lfb import sm
+from lfb.forces import classes, requests
 from lfb.forces.address import ce_address
 from lfb.forces.data import pack
 from lfb.forces.library import EVENTS
@@ -28,7 +28,7 @@ from lfb.forces.messages import ForcesError, Kind, Op, Operation, PathData, Resu
 from lfb.forces.views import Indices, View, controller_id, numbered, row_value
 from subagent.cardlink.master_session import Host
 from subagent.forces.session import Session
-from subagent.forces.settings import ForcesSettings
+from subagent.settings import ForcesSettings
 from subagent.sm.subsidiary import Subsidiary
 from subagent.transport.controllers import Attempt, Controllers
 from subagent.transport.dialling import CONNECT_SECONDS, Rejected

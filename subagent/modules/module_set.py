@@ -19,7 +19,7 @@ from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
 from backplane.yang.schema.region import Region, parse_regions
 from backplane.yang.schema.sources import Model, find_models
 from lfb import sm
-from lfb.classes import LfbClass, class_id
+from lfb.forces.classes import LfbClass, class_id
 from lfb.module import Handler, Module
 
 

@@ -16,7 +16,7 @@ from meta_policy.actions import Actions
 from meta_policy.active import Active
 from meta_policy.engine import Engine
 from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
-from subagent.rules.admission import Admission, Validate
+from subagent.rules.admission import Admission
 from subagent.rules.polling import Polling
 from subagent.rules.preview import preview
 from subagent.rules.record import Record
@@ -24,6 +24,7 @@ from subagent.rules.sampling import Sampler
 from subagent.runtime.applier import Plan
 from subagent.runtime.queue import CommitQueue, Rules
 from subagent.runtime.sources import ConfigSources
+from subagent.runtime.validity import Validate
 
 log = logging.getLogger(__name__)
 

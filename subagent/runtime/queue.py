@@ -23,9 +23,9 @@ from backplane.yang.validation.compatibility import check_changes_fit
 from lfb import Module
 from subagent.modules.handlers import HANDLER_SECONDS
 from subagent.modules.module_set import ModuleSet
-from subagent.rules.admission import Validate, check_valid
 from subagent.runtime.applier import Applier, Plan
 from subagent.runtime.sources import ConfigSources
+from subagent.runtime.validity import Validate, check_valid
 
 log = logging.getLogger(__name__)
 

@@ -23,8 +23,8 @@ from backplane.yang.operations import ACTION, Message, find_operation, locate, r
 from backplane.yang.path import Path
 from backplane.yang.schema.instance_path import parse_path
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.region import Region
-from backplane.yang.schema.types import module_prefixes
 from backplane.yang.xpath.place import Budget
 from lfb import Module
 from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
 from msgspec.structs import replace as changed
@@ -19,7 +19,8 @@ from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.tree import EMPTY, Node, lookup, overlay
 from backplane.yang.path import Path
 from backplane.yang.schema.types import NOT_XML
-from lfb import CardInfo, Module, classes, sm
+from lfb import CardInfo, Module, sm
+from lfb.forces import classes
 from lfb.forces.address import ce_address
 from lfb.forces.library import COUNTERS
 from meta_policy import rules
@@ -27,15 +28,13 @@ from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import ModuleSet, class_of
 from subagent.runtime.queue import CommitQueue
 from subagent.runtime.sources import ConfigSources
+from subagent.settings import CardSettings
 from subagent.sm.catalogue import Catalogue
 from subagent.sm.debug import DebugTable
 from subagent.sm.loads import Loads
 from subagent.transport.card_key import CardKey
 from subagent.transport.controllers import Controllers
 from subagent.transport.dialling import ssh_address
-
-if TYPE_CHECKING:
-    from subagent.card import CardSettings
 
 
 class _Kept(msgspec.Struct):

@@ -13,8 +13,9 @@ import pytest
 from backplane import store
 from backplane.errors import RpcError
 from backplane.yang.data.changes import patch
+from master.access.caller import Caller
 from master.cards import agents
-from master.cards.agents import Caller, CardRecord, State
+from master.cards.agents import CardRecord, State
 from master.commit.planning import Transaction
 from master.datastore import history
 from master.redundancy import journal, peer

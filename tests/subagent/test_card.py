@@ -10,7 +10,8 @@ from backplane.errors import SetupError
 from backplane.store import Store
 from lfb.sm import Controller, Load, Tables
 from subagent import CardInfo, Module
-from subagent.card import Card, CardSettings
+from subagent.card import Card
+from subagent.settings import CardSettings
 
 pytestmark = pytest.mark.anyio
 

@@ -20,8 +20,9 @@ from backplane.yang.compiler.statements import (
 )
 from backplane.yang.compiler.type_compiler import compile_type, derivation
 from backplane.yang.schema.nodes import Choice, Kind, ModuleInfo, Must, Schema, SchemaNode, When
+from backplane.yang.schema.reference_types import LeafRef, Union
 from backplane.yang.schema.sources import Model, Statement, new_context, parse, raise_errors, revision_of
-from backplane.yang.schema.types import Integer, LeafRef, Type, Union
+from backplane.yang.schema.types import Integer, Type
 from backplane.yang.xpath.syntax import Call, Expr, Location, Start
 
 _PYANG = threading.Lock()  # it keeps state in its classes

@@ -11,6 +11,7 @@ from backplane.yang.compiler.xpath_type import XPathText
 from backplane.yang.patterns import matcher
 from backplane.yang.schema import types
 from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.reference_types import IdentityRef, InstanceIdentifier, LeafRef, Union
 from backplane.yang.schema.sources import Statement
 from backplane.yang.schema.types import Restriction, Type
 
@@ -56,18 +57,16 @@ def compile_type(statement: Statement, schema: Schema, features: Features, names
         case "bits":
             return types.Bits(_numbered(chain, "bit", "position", features))
         case "identityref":
-            return types.IdentityRef(schema, frozenset(qualified(b, b.arg) for b in base.search("base")))
+            return IdentityRef(schema, frozenset(qualified(b, b.arg) for b in base.search("base")))
         case "instance-identifier":
-            return types.InstanceIdentifier(schema, required)
+            return InstanceIdentifier(schema, required)
         case "leafref":
             path = base.search_one("path")
             if len(chain) > 1 and home(path).i_version == "1":  # YANG 1 reads a typedef in its own module
                 namespace = schema.namespaces[home(path).i_modulename]
-            return types.LeafRef(xpath_of(path, schema.namespaces, namespace), required)
+            return LeafRef(xpath_of(path, schema.namespaces, namespace), required)
     members = [compile_type(member, schema, features, namespace) for member in base.search("type")]
-    return types.Union(
-        schema, [m for t in members for m in (t.members if isinstance(t, types.Union) else [t])]
-    )
+    return Union(schema, [m for t in members for m in (t.members if isinstance(t, Union) else [t])])
 
 
 def _restriction(statement: Statement, allows: Callable[..., object], complaint: str) -> Restriction:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 from backplane.errors import RpcError, quoted
 from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.region import Region, parse_regions
-from backplane.yang.schema.types import Type, module_prefixes
+from backplane.yang.schema.types import Type
 from backplane.yang.xpath.place import Prefixes
 
 _PREFIX_OR_LITERAL = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.-])([^\W\d][\w.-]*):(?!:)""")

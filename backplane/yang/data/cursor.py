@@ -12,15 +12,8 @@ from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import EMPTY, Node, Value, as_entries, as_node
 from backplane.yang.path import Key, Path, Steps
 from backplane.yang.schema.nodes import Choice, Kind, Schema, SchemaNode, When
-from backplane.yang.schema.types import (
-    Enumeration,
-    IdentityRef,
-    InstanceIdentifier,
-    LeafRef,
-    Type,
-    Union,
-    canonical_or_none,
-)
+from backplane.yang.schema.reference_types import IdentityRef, InstanceIdentifier, LeafRef, Union
+from backplane.yang.schema.types import Enumeration, Type, canonical_or_none
 from backplane.yang.xpath.evaluate import holds, select
 from backplane.yang.xpath.place import Budget, KeyValues, Place, Prefixes
 

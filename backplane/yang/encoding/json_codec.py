@@ -15,7 +15,8 @@ from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.encoding.xml_text import escape, quote
 from backplane.yang.path import Key
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
-from backplane.yang.schema.types import NO_PREFIXES, module_prefixes
+from backplane.yang.schema.reference_types import module_prefixes
+from backplane.yang.schema.types import NO_PREFIXES
 
 
 def to_json(schema: Schema, parent: SchemaNode, node: Node) -> dict[str, Any]:

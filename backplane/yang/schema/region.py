@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from backplane.errors import RpcError, quoted
 from backplane.yang.path import literal
 from backplane.yang.schema.nodes import Schema, SchemaNode
-from backplane.yang.schema.types import module_prefixes
+from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.xpath.place import Place, Prefixes
 from backplane.yang.xpath.syntax import Location, Move, Start, key_tests, operands, parse_xpath
 

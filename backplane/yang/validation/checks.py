@@ -9,7 +9,7 @@ from backplane.yang.data.cursor import WHEN_SECONDS, Cursor
 from backplane.yang.encoding.xml_reader import YANG
 from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Must, SchemaNode, When
-from backplane.yang.schema.types import InstanceIdentifier, LeafRef, Union
+from backplane.yang.schema.reference_types import InstanceIdentifier, LeafRef, Union
 from backplane.yang.validation.dependencies import references
 from backplane.yang.xpath.evaluate import holds
 from backplane.yang.xpath.place import Budget

@@ -7,7 +7,7 @@ from backplane.yang.data.tree import Node, Value
 from backplane.yang.encoding.listing import is_secret
 from backplane.yang.path import Step
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
-from backplane.yang.schema.types import module_prefixes
+from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.xpath.place import Prefixes
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from backplane.yang.data.cursor import Cursor
 from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Must, Schema, SchemaNode
-from backplane.yang.schema.types import LeafRef
+from backplane.yang.schema.reference_types import LeafRef
 from backplane.yang.validation.dependencies import Dependencies, Join, Read, plain_scope, references
 
 IndexKey = tuple[Steps, tuple[str, ...]]

@@ -9,7 +9,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from backplane.yang.schema.nodes import Schema, SchemaNode, When
-from backplane.yang.schema.types import InstanceIdentifier, LeafRef, Type, Union
+from backplane.yang.schema.reference_types import InstanceIdentifier, LeafRef, Union
+from backplane.yang.schema.types import Type
 from backplane.yang.xpath.evaluate import key_equation
 from backplane.yang.xpath.syntax import Call, Expr, Location, Move, Operation, Start, operands, parts
 

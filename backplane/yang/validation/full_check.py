@@ -8,7 +8,7 @@ from backplane.yang.data.cursor import WHEN_SECONDS, Cursor, View
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode
-from backplane.yang.schema.types import InstanceIdentifier, LeafRef
+from backplane.yang.schema.reference_types import InstanceIdentifier, LeafRef
 from backplane.yang.validation.checks import check_must, check_reference, has_target, not_allowed, not_unique
 from backplane.yang.validation.dependencies import plain_scope, references
 from backplane.yang.validation.structure import check_count, check_subtree

@@ -13,7 +13,7 @@ from backplane.yang.data.cursor import Cursor
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Path, Step, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode, When
-from backplane.yang.schema.types import InstanceIdentifier, LeafRef
+from backplane.yang.schema.reference_types import InstanceIdentifier, LeafRef
 from backplane.yang.validation.checks import check_must, check_reference, has_target, not_allowed, not_unique
 from backplane.yang.validation.constraints import Assertion, Condition, Reference
 from backplane.yang.validation.impact import Impact

@@ -17,11 +17,11 @@ from backplane.yang.encoding.packing import pack
 from cardcage.sim_hosts import add_hosts
 from subagent import Module, Refused
 from subagent.element import rendering
-from subagent.element.settings import ElementSettings
 from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import bind
 from subagent.runtime.applier import Applier
 from subagent.runtime.queue import CommitQueue
+from subagent.settings import ElementSettings
 
 pytestmark = pytest.mark.anyio
 

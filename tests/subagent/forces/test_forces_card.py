@@ -10,7 +10,7 @@ from backplane.tls import Tls
 from lfb import ControlElement
 from lfb.forces.ce import operation
 from lfb.forces.messages import Ack, ForcesError, Kind, Mode, Op, Reason, Result, Select, Tag, Tlv, flags
-from subagent.forces.settings import ForcesSettings
+from subagent.settings import ForcesSettings
 from tests.harness import REPOSITORY, wait_for
 
 PLAIN = "from subagent import Module\n\ndef create(card):\n    return Module('plain')\n"

@@ -1,7 +1,7 @@
 import pytest
 
 from backplane.errors import RpcError
-from backplane.yang.schema.types import module_prefixes
+from backplane.yang.schema.reference_types import module_prefixes
 from tests.backplane.yang.bench import schema_of
 
 # A type, then a spelling with its canonical text and JSON, then texts that it refuses.

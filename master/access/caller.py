@@ -1,0 +1,26 @@
+"""Whose request the master is working on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from msgspec import Struct
+
+from backplane.netconf.link import Label
+from master.access.nacm import UNRESTRICTED, Access
+
+
+class Caller(Struct, frozen=True):
+    """Whose request the master is working on. Session 0 is the master itself."""
+
+    session_id: int = 0
+    user: str = ""
+    message_id: str | None = None
+    host: str | None = None
+    access: Access = UNRESTRICTED
+
+    def labels(self, count: int) -> Iterator[Label | None]:
+        """For the parts of one request: `sequenceid` is added only when it is split (draft section 1.5)."""
+        for number in range(1, count + 1):
+            sequence = str(number) if count > 1 else None
+            yield None if self.message_id is None else Label(self.message_id, str(self.session_id), sequence)
