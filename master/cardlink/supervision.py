@@ -6,6 +6,7 @@ import asyncio
 import logging
 from contextlib import suppress
 
+from backplane.backoff import Backoff
 from backplane.errors import RpcError
 from backplane.logs import about
 from backplane.netconf import managed
@@ -47,7 +48,7 @@ async def keep_in_sync(card: Card, commits: Commits) -> None:
 
 
 async def _keep_in_sync(card: Card, commits: Commits) -> None:
-    pause = FIRST_RETRY_SECONDS
+    backoff = Backoff(FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS)
     while True:
         await card.needs_sync.wait()
         if card.silent:
@@ -56,11 +57,10 @@ async def _keep_in_sync(card: Card, commits: Commits) -> None:
         try:
             await commits.commit(Transaction(Caller(), lambda tree: tree, resync=card))
             log.info("%s is in sync", card.name)
-            pause = FIRST_RETRY_SECONDS
+            backoff.reset()
         except RpcError as error:
             if card.reachable and card.needs_sync.is_set():
                 if error.message != card.problem:
                     log.warning("%s is out of sync: %s", card.name, error.message)
                 card.problem = error.message
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, LONGEST_RETRY_SECONDS)
+            await backoff.wait_after_failure()

@@ -59,7 +59,7 @@ class Handle:
         self._report = {"last-report": told, "last-report-time": timestamp()}
         if failure:
             self._state.failed(failure, solicited, time.monotonic())
-            self._in_sync, self._retry_at = False, time.monotonic() + self._state.pause
+            self._in_sync, self._retry_at = False, time.monotonic() + self._state.backoff.pause
             self._woken.set()
         else:
             self._state.succeeded()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from backplane.backoff import Backoff
 from master.cops.provision import Provision
 from meta_policy.cops.mapping import TREE
 from meta_policy.cops.objects import Binding, Decision, Failure, Par, Pol, Removal
@@ -14,7 +15,7 @@ class RequestState:
 
     def __init__(self, in_doubt: bool) -> None:
         self.pending: Decision | None = None
-        self.pause = 0.0  # before the next attempt, after a failure
+        self.backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
         self._held = Provision()
         self._in_doubt = in_doubt  # it may hold direct instances that are not known here
         self._failed_at = float("-inf")
@@ -62,6 +63,7 @@ class RequestState:
             self._held.parameters, self._held.policies = {}, {}
         else:
             self._in_doubt = True
-        repeated = now - self._failed_at < 2 * _LONGEST_PAUSE
-        self.pause = min(2 * self.pause, _LONGEST_PAUSE) if repeated else _FIRST_PAUSE
+        if now - self._failed_at >= 2 * _LONGEST_PAUSE:
+            self.backoff.reset()
+        self.backoff.failed()
         self._failed_at = now

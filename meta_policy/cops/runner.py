@@ -11,6 +11,7 @@ from itertools import cycle
 from typing import NamedTuple
 
 from backplane.addresses import join_address
+from backplane.backoff import Backoff
 from backplane.errors import SetupError
 from backplane.tls import Tls, is_permitted
 from meta_policy.cops.conversation import Conversation, Dismissed
@@ -60,7 +61,7 @@ class Pep:
         self._driver = Driver(device, self._report_reset)
         self._talk: _Talk | None = None
         self._last_pdp: Address | None = None
-        self._pause = _FIRST_PAUSE
+        self._backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
 
     @property
     def pib(self) -> Pib:
@@ -86,17 +87,16 @@ class Pep:
                 await self._converse(address)
             except (*LOST, CopsError, Dismissed) as error:
                 why = "the connection ended" if isinstance(error, EOFError) else str(error) or "no answer"
-                if self._pause == _FIRST_PAUSE or len(told) > len(self._settings.pdps) + 8:
+                if not self._backoff.pause or len(told) > len(self._settings.pdps) + 8:
                     told.clear()
                 if told.get(address) != why:
                     log.warning("the PDP at %s: %s", join_address(*address), why)
                 told[address] = why
                 if isinstance(error, Dismissed) and error.redirect and self._settings.permits(error.redirect):
                     again = error.redirect
-                elif self._pause == _FIRST_PAUSE and self._last_pdp:
+                elif not self._backoff.pause and self._last_pdp:
                     again = address  # first the PDP that it has just lost (RFC 3084 section 7)
-            await asyncio.sleep(self._pause)
-            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+            await self._backoff.wait_after_failure()
 
     async def _converse(self, address: Address) -> None:
         settings, key = self._settings, self._settings.key
@@ -117,7 +117,8 @@ class Pep:
                     failure = await self._driver.decide(objects, afresh=conversation.starts_afresh)
                     conversation.report(failure)
                     if failure is None:
-                        self._last_pdp, self._pause = peer and peer[:2], _FIRST_PAUSE
+                        self._last_pdp = peer and peer[:2]
+                        self._backoff.reset()
                 if conversation.is_open and conversation.keep_alive and not beating:
                     beating = asyncio.create_task(_keep_alive(stream, conversation.keep_alive))
         except CopsError as error:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import random
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 
 from backplane.addresses import join_address
 from backplane.background import Background, set_within
+from backplane.backoff import Backoff
 from backplane.errors import RpcError
 from backplane.netconf.channel import Closed
 from backplane.netconf.managed import Member, Standing
@@ -69,11 +69,12 @@ class MasterGroup:
             self._tasks.start(self._keep(row))
 
     async def _keep(self, row: Controller) -> None:
-        pause = FIRST_RETRY_SECONDS
+        backoff = Backoff(FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS)
         while row in self._wanted():
             try:
                 async with self._open(row, lambda session: session is self._chosen) as session:
-                    self._sessions[row], pause = session, FIRST_RETRY_SECONDS
+                    self._sessions[row] = session
+                    backoff.reset()
                     session.on_standing = self._heard
                     self._heard(session)
                     await session.ended.wait()
@@ -83,8 +84,7 @@ class MasterGroup:
                 self._sessions.pop(row, None)
                 self._changed.set()
             self._dial_all()
-            await asyncio.sleep(pause * random.uniform(0.5, 1))
-            pause = min(2 * pause, _LONGEST_RETRY_SECONDS)
+            await backoff.wait_after_failure()
         self._kept.discard(row)
 
     def _heard(self, session: MasterSession) -> None:

@@ -16,6 +16,7 @@ from msgspec import Raw, Struct
 
 from backplane.addresses import join_address
 from backplane.background import Background
+from backplane.backoff import Backoff
 from backplane.errors import SetupError
 from backplane.opflex.messages import SERVICES, OpflexError, Report, Role, Target, Trigger, read
 from backplane.opflex.object_tree import ObjectTree, endpoint_identifiers, policy_names
@@ -31,7 +32,7 @@ V = TypeVar("V")
 
 FAILURES_BEFORE_ALARM = 3
 LONGEST_RETRY_SECONDS = 2.0
-_FIRST_RETRY_SECONDS = 0.05
+_FIRST_RETRY_SECONDS = 0.1
 _BATCH = 500
 
 _Kind = Literal["policy", "endpoint"]  # as the names of methods and members begin
@@ -106,7 +107,7 @@ class Element:
         return [role for role, at in self._addresses.items() if at == address]
 
     async def _stay_connected(self, address: Address) -> None:
-        failures = 0
+        failures, backoff = 0, Backoff(_FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS)
         while self._roles_at(address):
             try:
                 connection = await Connection.dial(address, self._settings, self._take)
@@ -115,6 +116,7 @@ class Element:
                     while self._roles_at(address):
                         await self._serve_round(connection, address)
                         failures = 0
+                        backoff.reset()
                         await self._rest(connection, address)
                 finally:
                     connection.close()
@@ -126,8 +128,7 @@ class Element:
                     self._set_alarm(problem)
                 elif failures == FAILURES_BEFORE_ALARM:
                     log.info("%s; will keep trying", problem)
-                pause = min(_FIRST_RETRY_SECONDS * 2 ** min(failures, 10), LONGEST_RETRY_SECONDS)
-                await asyncio.sleep(pause * random.uniform(0.5, 1))
+                await backoff.wait_after_failure()
         del self._wakes[address]
 
     def _welcomed(self, address: Address, welcome: Welcome) -> None:

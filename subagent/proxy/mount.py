@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import random
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 from itertools import cycle
@@ -12,6 +11,7 @@ from itertools import cycle
 from lxml.etree import _Element as Element
 
 from backplane.background import Background
+from backplane.backoff import Backoff
 from backplane.errors import RpcError, SetupError
 from backplane.netconf import names
 from backplane.netconf.channel import Channel, Closed
@@ -161,19 +161,17 @@ class Proxy:
 
 async def _keep_trying(attempt: Callable[[Callable[[], None]], Awaitable[str]]) -> str:
     """`attempt` calls its argument once it has succeeded, and returns why it ended."""
-    pause, reported = FIRST_RETRY_SECONDS, set[str]()
+    backoff, reported = Backoff(FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS), set[str]()
 
     def succeeded() -> None:
-        nonlocal pause
-        pause = FIRST_RETRY_SECONDS
+        backoff.reset()
         reported.clear()
 
     while True:
         if (problem := await attempt(succeeded)) not in reported:
             reported.add(problem)
             log.warning("%s; trying again", problem)
-        await asyncio.sleep(pause * random.uniform(0.5, 1))
-        pause = min(2 * pause, LONGEST_RETRY_SECONDS)
+        await backoff.wait_after_failure()
 
 
 async def _relay(answer: Awaitable[Element]) -> str:

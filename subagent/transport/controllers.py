@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import random
 import time
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable
 
 from backplane.background import Background
+from backplane.backoff import Backoff
 from backplane.errors import RpcError
 from backplane.netconf.channel import Closed
 from lfb.failover import Failover
@@ -91,14 +91,16 @@ class Controllers:
         self.rows: dict[str, Controller] = {}
         self.counters: dict[str, Counter[str]] = defaultdict(Counter)
         self.problems: dict[str, str] = {}
-        self._pauses: dict[str, float] = {}
+        self._backoffs: dict[str, Backoff] = defaultdict(
+            lambda: Backoff(FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS)
+        )
         self._attempts: dict[str, Attempt | None] = {}
         self._tasks = Background()
         self._timer: asyncio.TimerHandle | None = None
 
     def configure(self, tables: Tables) -> None:
         self.rows, self.settings = {row.address: row for row in tables.controller}, tables.failover
-        for table in (self.counters, self.problems, self._pauses):
+        for table in (self.counters, self.problems, self._backoffs):
             for address in table.keys() - self.rows.keys():
                 del table[address]
         self.failover.configure(list(self.rows), self.settings, time.monotonic())
@@ -120,7 +122,7 @@ class Controllers:
         self._on_change()
 
     def served(self, attempt: Attempt) -> None:
-        self._pauses.pop(attempt.row.address, None)
+        self._backoffs.pop(attempt.row.address, None)
         self.problems.pop(attempt.row.address, None)
         if attempt.is_primary:
             self.failover.serving()
@@ -128,8 +130,8 @@ class Controllers:
 
     async def _keep(self, address: str) -> None:
         while address in self.failover.wanted:
-            if pause := self._pauses.get(address):
-                await asyncio.sleep(pause * random.uniform(0.5, 1))
+            if backoff := self._backoffs.get(address):
+                await backoff.wait()
             if address in self.failover.wanted:
                 attempt = self._attempts[address] = Attempt(self, self.rows[address])
                 await self._try(attempt)
@@ -155,9 +157,7 @@ class Controllers:
             if problem != self.problems.get(address):
                 log.warning("%s; will keep trying", problem)
             self.problems[address] = problem
-            self._pauses[address] = min(
-                2 * self._pauses.get(address, FIRST_RETRY_SECONDS / 2), LONGEST_RETRY_SECONDS
-            )
+            self._backoffs[address].failed()
         self.failover.failed(address, time.monotonic())
 
     def close(self) -> None:
