@@ -9,8 +9,8 @@ from pathlib import Path
 
 import uvloop
 
-from backplane.journal import SqliteJournal
 from backplane.netconf.parsing import parse_small
+from backplane.storage.journal import SqliteJournal
 from benchmarks.lean_client import Client, Server, interfaces, read_request
 from benchmarks.measuring import Targets, scratch_chassis
 from benchmarks.plot import plot

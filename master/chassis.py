@@ -7,7 +7,7 @@ import asyncio
 from backplane.directory import Directory
 from backplane.errors import RpcError
 from backplane.netconf.messages import timestamp
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.validation.compatibility import check_tree_fits
 from master.access.accounts import ADMIN, Accounts
 from master.access.nacm import AccessControl

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 from backplane.directory import Directory
 from backplane.errors import RpcError, SetupError
 from backplane.files import write_atomically
-from backplane.journal import InUse
 from backplane.memory import give_back
 from backplane.netconf.channel import Channel, Closed, SocketStream, Stream
 from backplane.netconf.messages import Hello
 from backplane.netconf.names import REDUNDANT, SUB_AGENT
-from backplane.store import Store
+from backplane.storage.journal import InUse
+from backplane.storage.store import Store
 from master.access.sessions import Peer, Session
 from master.cardlink.agent_session import AgentSession
 from master.chassis import Chassis

@@ -108,9 +108,9 @@ def restore(
     """Bring a backup back: in one commit if the master is running, and else as its whole store."""
     from base64 import b64encode
 
-    from backplane import backup
     from backplane.files import read_bytes
-    from backplane.journal import InUse
+    from backplane.storage import backup
+    from backplane.storage.journal import InUse
 
     data, chassis = read_bytes(file), Directory.find(directory)
     try:

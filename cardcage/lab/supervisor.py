@@ -17,8 +17,8 @@ from backplane.background import Background
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.files import write_atomically
-from backplane.journal import InUse, locked
 from backplane.netconf.names import DEFAULT_PORT
+from backplane.storage.journal import InUse, locked
 from cardcage import endpoints, processes
 from cardcage.client.session import Client
 from cardcage.sim_card import sensor_file

@@ -16,7 +16,7 @@ from backplane.errors import RpcError, SetupError
 from backplane.files import read_bytes, write_atomically
 from backplane.netconf.names import CARD_LOGIN
 from backplane.netconf.ssh_stream import asyncssh
-from backplane.store import Store
+from backplane.storage.store import Store
 
 ADMIN = "admin"
 _SCRYPT = (2**14, 8, 1)  # n, r and p; they are stored with each hash

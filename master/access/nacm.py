@@ -9,7 +9,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.element_place import ElementPlace
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.tree import EMPTY, Entry, Node, as_node, bare

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from backplane.errors import RpcError
 from backplane.opflex.modelled import POLICY
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.cursor import View
 from backplane.yang.data.slices import Slices
 from backplane.yang.schema.nodes import Schema

@@ -13,7 +13,7 @@ from backplane.errors import RpcError
 from backplane.logs import label
 from backplane.netconf.link import Link
 from backplane.netconf.managed import Cause, Join
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import Node

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from backplane.background import Background
 from backplane.errors import RpcError
 from backplane.netconf.messages import bad_element
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import diff, patch
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.packing import pack, unpack

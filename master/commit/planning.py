@@ -10,7 +10,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import EMPTY, Node, lookup

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import patch
 from backplane.yang.data.tree import EMPTY, Node
 from master.commit.reservations import Reservation

@@ -10,7 +10,7 @@ from backplane.netconf.get_schema import schema_request
 from backplane.netconf.link import Link
 from backplane.netconf.managed import Join
 from backplane.netconf.messages import child
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import patch
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region

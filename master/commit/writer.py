@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.validation.index import Index
 from master.access.caller import Caller

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from backplane.errors import RpcError
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup
 from backplane.yang.path import Path

@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from backplane.errors import RpcError
 from backplane.netconf.messages import timestamp
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, diff, inverse, patch
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.listing import redacted_path

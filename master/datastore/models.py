@@ -12,7 +12,7 @@ from pathlib import Path
 
 from backplane.errors import RpcError, SetupError
 from backplane.netconf.managed import ModelStub
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.data.tree import Node
 from backplane.yang.schema.nodes import Schema

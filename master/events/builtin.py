@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.encoding.xml_text import declarations, element, escape
 from backplane.yang.path import Path, xml_form

@@ -8,9 +8,9 @@ from functools import partial
 
 import msgspec
 
-from backplane import backup
 from backplane.errors import RpcError, SetupError
 from backplane.netconf.names import CARD_LOGIN
+from backplane.storage import backup
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup
 from backplane.yang.encoding.listing import listing, redacted_path

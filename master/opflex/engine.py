@@ -10,7 +10,7 @@ from backplane.opflex.messages import OpflexError, Trigger, encode
 from backplane.opflex.modelled import OBJECT, POLICY, from_entry, policy_objects, to_data
 from backplane.opflex.object_tree import ObjectTree, endpoint_identifiers, policy_names
 from backplane.opflex.objects import ManagedObject
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.data.tree import Node, as_entries, as_node
 from master.opflex.element import Dialect, Element

@@ -18,7 +18,7 @@ from backplane.netconf.messages import timestamp
 from backplane.opflex.messages import OpflexError, encode
 from backplane.opflex.modelled import to_data
 from backplane.opflex.objects import ManagedObject
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.compiler.canonical import json_text
 
 Kind = Literal["fault", "event", "health", "statistics", "other"]

@@ -15,7 +15,7 @@ from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.opflex.messages import DEFAULT_PORT
 from backplane.opflex.modelled import MODULE, NAMESPACE
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.tls import is_permitted
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.operations import Message

@@ -20,7 +20,7 @@ from backplane.netconf.messages import child
 from backplane.netconf.names import CARD_LINK, CHASSIS, NETCONF
 from backplane.netconf.parsing import parse_own
 from backplane.netconf.subtree import SubtreeFilter, filter_for
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.tree import EMPTY, Node, as_node, overlay

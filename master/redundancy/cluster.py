@@ -13,8 +13,8 @@ from backplane.addresses import reachable
 from backplane.background import set_within
 from backplane.directory import Directory
 from backplane.errors import SetupError
-from backplane.journal import InUse, locked
 from backplane.netconf.managed import Member
+from backplane.storage.journal import InUse, locked
 from master.chassis import Chassis
 from master.redundancy.etcd import Etcd
 from master.redundancy.journal import EtcdJournal

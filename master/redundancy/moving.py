@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from backplane.backup import install, set_aside
 from backplane.errors import SetupError
-from backplane.journal import InUse, NotWritten, SqliteJournal, locked
-from backplane.store import merged
+from backplane.storage.backup import install, set_aside
+from backplane.storage.journal import InUse, NotWritten, SqliteJournal, locked
+from backplane.storage.store import merged
 from master.redundancy.election import Election
 from master.redundancy.etcd import Etcd, Unreachable
 from master.redundancy.journal import Authority, EtcdJournal

@@ -6,7 +6,7 @@ import asyncio
 from typing import Any
 
 from backplane.errors import RpcError
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import diff, patch
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.listing import Listing, listing

@@ -13,7 +13,7 @@ from backplane.background import Background
 from backplane.errors import RpcError
 from backplane.netconf import managed
 from backplane.netconf.channel import Channel, Closed
-from backplane.store import Store
+from backplane.storage.store import Store
 from lfb import sm
 from subagent.cardlink.master_group import TERM_OVER, MasterGroup, rows_of
 from subagent.cardlink.master_session import Host, MasterSession

@@ -14,7 +14,7 @@ import msgspec
 from backplane.errors import RpcError, SetupError
 from backplane.logs import about
 from backplane.netconf.managed import Apply, Cause, Check, Undo
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.encoding.packing import pack as pack_changes
 from backplane.yang.path import Path, Step

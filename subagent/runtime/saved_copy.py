@@ -7,8 +7,8 @@ import logging
 from pathlib import Path
 
 from backplane.errors import RpcError, SetupError
-from backplane.journal import InUse
-from backplane.store import Store
+from backplane.storage.journal import InUse
+from backplane.storage.store import Store
 from backplane.yang import path as paths
 from backplane.yang.data.changes import Change, diff
 from backplane.yang.data.tree import EMPTY, Node

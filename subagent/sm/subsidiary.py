@@ -14,7 +14,7 @@ from msgspec.structs import replace as changed
 
 from backplane.errors import Refused, SetupError, quoted
 from backplane.netconf.managed import Check
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.tree import EMPTY, Node, lookup, overlay
 from backplane.yang.path import Path

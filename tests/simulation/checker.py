@@ -3,7 +3,7 @@
 import json
 
 from backplane.errors import RpcError, SetupError
-from backplane.store import decode_record
+from backplane.storage.store import decode_record
 from backplane.yang.data.changes import patch
 from backplane.yang.data.tree import EMPTY
 from backplane.yang.validation.full_check import validate_tree

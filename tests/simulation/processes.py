@@ -10,7 +10,7 @@ from backplane.netconf import managed
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
 from backplane.netconf.messages import OK
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.data.tree import EMPTY
 from master.cardlink import joining, supervision
 from master.cards.registry import Registry

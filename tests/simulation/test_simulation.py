@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.validation.incremental import Footprint
 from master.cards.agents import Card
 from master.commit.participants import CardPart

@@ -10,8 +10,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from backplane import store
 from backplane.errors import RpcError
+from backplane.storage import store
 from backplane.yang.data.changes import patch
 from master.access.caller import Caller
 from master.cards import agents

@@ -7,7 +7,7 @@ from contextlib import suppress
 import pytest
 
 from backplane.errors import SetupError
-from backplane.store import Store
+from backplane.storage.store import Store
 from lfb.sm import Controller, Load, Tables
 from subagent import CardInfo, Module
 from subagent.card import Card

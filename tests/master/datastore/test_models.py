@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from backplane.background import Background
-from backplane.store import Store
+from backplane.storage.store import Store
 from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.schema.sources import find_models
 from master.cardlink import joining

@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 import pytest
 from lxml import etree
 
-from backplane import backup
 from backplane.errors import SetupError
+from backplane.storage import backup
 from tests.harness import Refusal, wait_for
 from tests.harness.cued_card import agreed_speeds, ports, start_cards, stored_speeds
 

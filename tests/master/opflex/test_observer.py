@@ -4,7 +4,7 @@ import json
 import pytest
 
 from backplane.opflex.objects import ManagedObject
-from backplane.store import Store
+from backplane.storage.store import Store
 from master.opflex import observer
 from master.opflex.observer import Observation, Observer, kind_of
 

@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from backplane.errors import SetupError
-from backplane.journal import FORMAT, NotWritten, SqliteJournal
+from backplane.storage.journal import FORMAT, NotWritten, SqliteJournal
 from backplane.tls import Tls
 from cardcage.lab import etcd
 from master.redundancy.election import Election

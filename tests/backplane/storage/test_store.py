@@ -4,10 +4,10 @@ from contextlib import asynccontextmanager, closing
 
 import pytest
 
-from backplane import store as store_module
 from backplane.errors import RpcError, SetupError
-from backplane.journal import InUse, SqliteJournal
-from backplane.store import Store
+from backplane.storage import store as store_module
+from backplane.storage.journal import InUse, SqliteJournal
+from backplane.storage.store import Store
 from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.data.changes import diff
 from backplane.yang.encoding.json_codec import from_json, to_python

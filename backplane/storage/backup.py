@@ -14,8 +14,8 @@ from typing import Any
 import msgspec
 
 from backplane.errors import RpcError, SetupError, require_format
-from backplane.journal import NotWritten, SqliteJournal, locked
-from backplane.store import decode_record
+from backplane.storage.journal import NotWritten, SqliteJournal, locked
+from backplane.storage.store import decode_record
 from backplane.yang.data.changes import Change
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Node

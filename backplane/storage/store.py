@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from backplane.errors import RpcError, SetupError
-from backplane.journal import Journal, NotWritten, SqliteJournal
+from backplane.storage.journal import Journal, NotWritten, SqliteJournal
 from backplane.yang import path as paths
 from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.tree import EMPTY, Node

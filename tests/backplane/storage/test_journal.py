@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from backplane.journal import NotWritten, SqliteJournal
+from backplane.storage.journal import NotWritten, SqliteJournal
 
 # A small batch is one statement, and a large one a transaction.
 pytestmark = pytest.mark.parametrize("count", [1, 3, 64, 65])

@@ -1,0 +1,1 @@
+"""What is kept on disk: a journal of records, the tree that they make, and backups of it."""
