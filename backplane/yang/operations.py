@@ -116,7 +116,7 @@ def locate(schema: Schema, element: Element) -> tuple[Steps, SchemaNode, Element
         try:
             steps += (node.entry_step(read_key(node, element)) if node.keys else node.step,)
         except RpcError as error:
-            raise error.under(*steps) from None
+            raise error.under(*steps, node.step) from None
         inner = [child for child in element if node.by_tag.get(str(child.tag)) not in node.keys]
         if len(inner) != 1:
             message = f"{name} must hold its keys and the way to one operation"

@@ -12,8 +12,9 @@ from backplane.netconf.element_place import ElementPlace
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.data.cursor import Cursor, View
+from backplane.yang.data.edit import Operation
 from backplane.yang.data.tree import EMPTY, Entry, Node, as_node, bare
-from backplane.yang.encoding.xml_reader import Operation, split_tag
+from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.operations import Message, locate
 from backplane.yang.path import Path, Step, Steps
 from backplane.yang.schema.nodes import Schema

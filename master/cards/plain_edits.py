@@ -12,7 +12,8 @@ from backplane.errors import RpcError
 from backplane.netconf.element_place import ElementPlace
 from backplane.netconf.messages import attributes_of, serialize
 from backplane.netconf.parsing import parse_own
-from backplane.yang.encoding.xml_reader import OPERATION, Operation, read_key, split_tag
+from backplane.yang.data.edit import Operation
+from backplane.yang.encoding.xml_reader import OPERATION, read_key, split_tag
 from backplane.yang.encoding.xml_text import quote
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.schema.region import Region, Selector

@@ -14,7 +14,7 @@ from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import EMPTY, Node, lookup
-from backplane.yang.encoding.xml_reader import names_only
+from backplane.yang.encoding.xml_reader import XmlEdit
 from backplane.yang.path import Step
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.validation.incremental import Footprint, validate_changes
@@ -231,7 +231,7 @@ def _is_one_leaf(transaction: Transaction, plan: Plan) -> bool:
         return False
     (change,) = plan.changes
     is_value = isinstance(change.before, str) and isinstance(change.after, str)
-    return is_value and names_only(transaction.merged, change.path.steps)
+    return is_value and XmlEdit(transaction.merged).names_only(change.path.steps)
 
 
 def _pre_provisioned(card: Card, tree: Node) -> bool:

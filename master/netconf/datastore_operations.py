@@ -13,10 +13,11 @@ from backplane.netconf.messages import bad_element, child, choice_of, data, only
 from backplane.netconf.names import CHASSIS, NMDA
 from backplane.netconf.parsing import parse_own
 from backplane.yang.data.changes import Change, diff, patch
+from backplane.yang.data.edit import Operation
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.encoding.listing import MAX_LINES, Listing, listing
-from backplane.yang.encoding.xml_reader import Operation, edit_tree, split_tag
+from backplane.yang.encoding.xml_reader import XmlEdit, split_tag
 from backplane.yang.operations import Message
 from backplane.yang.validation.full_check import validate_tree
 from backplane.yang.validation.incremental import prune_false_when
@@ -114,7 +115,7 @@ class DatastoreOperations:
         split_edit(config, Operation.MERGE, self._chassis.registry.plain, schema)  # the draft has no check
 
         def edit(tree: Node) -> Node:
-            return edit_tree(self._store.schema, tree, config, Operation.MERGE)
+            return XmlEdit(config).applied(self._store.schema, tree)
 
         await self._chassis.commits.commit(Transaction(caller, edit, check_only=True, on_checked=checked))
         node = schema.root.operations[f"{{{CHASSIS}}}try-edit"].output or schema.root
@@ -156,7 +157,7 @@ class DatastoreOperations:
                 caller.access.check_plain_edit(parse_own(f"<config>{part.config}</config>"), default)
 
         def edit(tree: Node) -> Node:
-            return edit_tree(self._store.schema, tree, config, default)
+            return XmlEdit(config, default).applied(self._store.schema, tree)
 
         merged = config if default is Operation.MERGE else None
         await self._change(

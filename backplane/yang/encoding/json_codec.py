@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, repeat
 from typing import Any
 
 from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, quoted
+from backplane.yang.data.edit import Directives, Edit, Operation, anchor_of, attribute_error, element_error
 from backplane.yang.data.entries import Entries
-from backplane.yang.data.tree import Entry, Node, Value, as_node
+from backplane.yang.data.tree import Entry, Node, Value, bare, lookup
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.encoding.xml_text import escape, quote
-from backplane.yang.path import Key
-from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.path import Key, Path
+from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
 from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.types import NO_PREFIXES
+from backplane.yang.xpath.place import Prefixes
+
+_OPERATION = "ietf-netconf:operation"
 
 
 def to_json(schema: Schema, parent: SchemaNode, node: Node) -> dict[str, Any]:
@@ -78,24 +83,111 @@ def _short_name(parent: SchemaNode, child: SchemaNode) -> str:
 
 def from_json(schema: Schema, parent: SchemaNode, data: object) -> Node:
     """Read RFC 7951 or `to_python` values. A module name may be left out where that is unambiguous."""
-    if not isinstance(data, Mapping):
+    return JsonEdit((data, None)).read(schema, parent)
+
+
+_Item = tuple[object, object]  # a value, and its annotations (RFC 7952 section 5.2)
+
+
+class JsonEdit(Edit[_Item]):
+    """A document whose annotations are the directives. They are named like the attributes of XML."""
+
+    merges_repeats = False
+
+    def members(self, schema: Schema, parent: SchemaNode, item: _Item) -> Iterator[tuple[SchemaNode, _Item]]:
+        data, labels = _object(item[0]), _by_label(parent)
+        for name, value in data.items():
+            node = labels.get(name)
+            if node is None and str(name).startswith("@"):
+                continue
+            node, notes = node or _child(parent, str(name)), data.get(f"@{name}")
+            if not node.has_entries:
+                yield node, (value, notes)
+            elif isinstance(value, list | tuple):
+                each = chain(notes if isinstance(notes, list) else (), repeat(None))
+                yield from ((node, entry) for entry in zip(value, each, strict=False))
+            else:
+                raise RpcError("invalid-value", f"expected an array but found {quoted(value)}").under(
+                    node.step
+                )
+
+    def text(self, schema: Schema, leaf: SchemaNode, item: _Item) -> str:
+        if leaf.type is None:
+            return _schemaless_xml(schema, item[0], leaf.namespace)
+        prefixes = _prefixes(leaf, schema) if leaf.type.prefixed else NO_PREFIXES
+        return leaf.type.from_json(item[0], prefixes)
+
+    def key(self, schema: Schema, node: SchemaNode, item: _Item) -> Key:
+        data, key = _object(item[0]), []
+        for leaf in node.keys:
+            name = leaf.name if leaf.name in data else leaf.member
+            if name not in data:
+                raise element_error("missing-element", leaf.name, f"an entry lacks its key {leaf.name}")
+            key.append(self.text(schema, leaf, (data[name], None)))
+        return tuple(key)
+
+    def directives(self, schema: Schema, node: SchemaNode, item: _Item) -> Directives | None:
+        value, notes = item
+        notes = value.get("@", notes) if isinstance(value, Mapping) else notes
+        if notes is None:
+            return None
+        given = {name: str(text) for name, text in _object(notes).items()}
+        anchor = given.pop("yang:value" if node.type else "yang:key", None)
+        found = Directives(
+            given.pop(_OPERATION, None),
+            given.pop("ietf-netconf-with-defaults:default", None) == "True",
+            given.pop("yang:insert", None),
+            anchor_of(node, anchor, module_prefixes(schema, node.namespace)),
+        )
+        for name in given:
+            raise attribute_error(
+                node, name, f"the annotation {quoted(name)} has no use here", "unknown-attribute"
+            )
+        return found
+
+
+class PathEdit(JsonEdit):
+    """Operations on the nodes at some paths, in order. Each has that node's JSON value, if it needs one."""
+
+    def __init__(self, operations: Sequence[tuple[Operation, Path, object]]) -> None:
+        super().__init__(({}, None))
+        self._operations = operations
+
+    def applied(self, schema: Schema, tree: Node) -> Node:
+        for operation, path, value in self._operations:
+            if operation is not Operation.REMOVE or lookup(tree, path.steps) is not None:
+                on_the_way = Operation.NONE if operation.value in ("delete", "remove") else Operation.MERGE
+                document = self._document(schema, path, value, {_OPERATION: operation.value})
+                tree = JsonEdit((document, None), on_the_way).applied(schema, tree)
+        return tree
+
+    def _document(self, schema: Schema, path: Path, value: object, notes: object) -> object:
+        for node, step in reversed([*zip(schema.root.at(path.steps).lineage, path.steps, strict=True)]):
+            if step.key and node.type:
+                value = node.type.to_json(step.key[0])
+            elif step.key:
+                value = to_json(schema, node, bare(step)) | dict(_object(value or {}))
+                if self.key(schema, node, (value, None)) != step.key:
+                    raise RpcError("invalid-value", "the value has another key than the path", path)
+            value, notes = ([value], [notes]) if step.key else (value, notes)
+            value, notes = {node.member: value, f"@{node.member}": notes}, None
+        return value
+
+
+@per_node
+def _by_label(parent: SchemaNode) -> dict[str, SchemaNode]:
+    return {_short_name(parent, child): child for child in parent.children.values()}
+
+
+@per_node
+def _prefixes(leaf: SchemaNode, schema: Schema) -> Prefixes:
+    return module_prefixes(schema, leaf.namespace)
+
+
+def _object(data: object) -> Mapping[Any, Any]:
+    if not isinstance(data, dict | Mapping):  # the first is much quicker to tell
         raise RpcError("invalid-value", f"expected an object but found {quoted(data)}")
-    members: dict[str, Value] = {}
-    for name, item in data.items():
-        if str(name).startswith("@"):
-            continue
-        child = _child(parent, str(name))
-        if child.has_entries:
-            if entries := _entries(schema, child, item):
-                members[child.member] = entries
-            continue
-        try:
-            value = _value(schema, child, item)
-        except RpcError as error:
-            raise error.under(child.step) from None
-        if not child.implicit or as_node(value).members:
-            members[child.member] = value
-    return Node(members)
+    return data
 
 
 def _child(parent: SchemaNode, name: str) -> SchemaNode:
@@ -107,45 +199,6 @@ def _child(parent: SchemaNode, name: str) -> SchemaNode:
         f"write {' or '.join(n.member for n in found)}" if found else f"there is no node {quoted(name)} here"
     )
     raise RpcError("unknown-element", why, info=[("bad-element", name)])
-
-
-def _entries(schema: Schema, node: SchemaNode, items: object) -> Entries[Entry]:
-    entries: dict[Key, Entry] = {}
-    try:
-        if not isinstance(items, list | tuple):
-            raise RpcError("invalid-value", f"expected an array but found {quoted(items)}")
-        for number, item in enumerate(items, 1):
-            entry = _value(schema, node, item)
-            key = _key(node, entry) or (str(number),)
-            if key in entries:
-                if node.config or node.keys:
-                    raise RpcError("invalid-value", f"the entry {quoted(' '.join(key))} is given twice")
-                key = (f"{key[0]}\0{number}",)  # state may repeat a value
-            entries[key] = entry
-    except RpcError as error:
-        raise error.under(node.step) from None
-    return Entries(entries)
-
-
-def _key(node: SchemaNode, entry: Entry) -> Key:
-    if isinstance(entry, str):
-        return (entry,)
-    for leaf in node.keys:
-        if leaf.member not in entry.members:
-            raise RpcError(
-                "missing-element", f"an entry lacks its key {leaf.name}", info=[("bad-element", leaf.name)]
-            )
-    return tuple(str(entry.members[leaf.member]) for leaf in node.keys)
-
-
-def _value(schema: Schema, node: SchemaNode, item: object) -> Entry:
-    if node.type:
-        return node.type.from_json(
-            item, module_prefixes(schema, node.namespace) if node.type.prefixed else NO_PREFIXES
-        )
-    if node.kind is Kind.ANYDATA:
-        return _schemaless_xml(schema, item, node.namespace)
-    return from_json(schema, node, item)
 
 
 def _schemaless_xml(schema: Schema, item: object, namespace: str) -> str:

@@ -5,9 +5,10 @@ from functools import cache
 from lxml import etree
 
 from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.data.edit import Operation
 from backplane.yang.data.tree import EMPTY
 from backplane.yang.encoding.json_codec import to_json
-from backplane.yang.encoding.xml_reader import NETCONF, YANG, Operation, edit_tree
+from backplane.yang.encoding.xml_reader import NETCONF, YANG, XmlEdit
 from backplane.yang.schema.sources import Model
 
 MAIN = """
@@ -66,7 +67,7 @@ def config(xml):
 
 
 def edited(xml, tree=EMPTY, default="merge", schema=SCHEMA):
-    return edit_tree(schema, tree, config(xml), Operation(default))
+    return XmlEdit(config(xml), Operation(default)).applied(schema, tree)
 
 
 def plain(tree, schema=SCHEMA):

@@ -1,0 +1,293 @@
+"""The rules of an edit, whatever its encoding: operations, keys, insertion and choices.
+
+RFC 6241 section 7.2; RFC 6243 section 4.5.2; RFC 7950 sections 7.6.7, 7.7.9, 7.8.6, 7.9 and 8.3.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from enum import Enum
+from typing import Generic, NamedTuple, TypeVar
+
+from backplane.errors import RpcError, quoted
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.tree import EMPTY, Entry, Node, Value, as_entries, as_node
+from backplane.yang.path import Key, Steps
+from backplane.yang.schema.nodes import Choice, Kind, Schema, SchemaNode
+from backplane.yang.xpath.place import Prefixes
+from backplane.yang.xpath.syntax import Location, key_tests, parse_xpath
+
+Item = TypeVar("Item")
+
+
+class Operation(Enum):
+    """What an edit does to a node, and to those below that name no operation of their own."""
+
+    MERGE = "merge"
+    REPLACE = "replace"
+    CREATE = "create"
+    DELETE = "delete"
+    REMOVE = "remove"
+    NONE = "none"
+
+
+_MERGE, _REPLACE, _CREATE, _DELETE, _REMOVE, _NONE = Operation
+_RELATIVE = ("before", "after")
+
+
+class Directives(NamedTuple):
+    """What an edit says of one node beside its value. `anchor` is the entry to insert before or after."""
+
+    operation: str | None = None
+    is_default: bool = False
+    insert: str | None = None
+    anchor: Key = ()
+
+
+class Edit(ABC, Generic[Item]):
+    """A change that a client asks for. Each encoding says how to read its `Item`, which spells one node."""
+
+    merges_repeats = True  # whether an entry that is given twice is merged, or refused
+
+    def __init__(self, root: Item, default: Operation = _MERGE) -> None:
+        self.root, self.default = root, default
+
+    def applied(self, schema: Schema, tree: Node) -> Node:
+        return _Editor(schema, self, editing=True).members(schema.root, tree, self.root, self.default)
+
+    def read(self, schema: Schema, parent: SchemaNode) -> Node:
+        """As data: an edit of nothing, which may hold state, and whose directives are passed over."""
+        return _Editor(schema, self, editing=False).members(parent, EMPTY, self.root, _MERGE)
+
+    def names_only(self, leaf: Steps) -> bool:
+        """Of an edit that has set `leaf`: whether it is known to hold nothing but the way there."""
+        return False
+
+    @abstractmethod
+    def members(self, schema: Schema, parent: SchemaNode, item: Item) -> Iterable[tuple[SchemaNode, Item]]:
+        """What `item` holds, in its order, with one item for each entry of a list."""
+
+    @abstractmethod
+    def text(self, schema: Schema, leaf: SchemaNode, item: Item) -> str:
+        """The canonical value of a leaf, a leaf-list's entry or anydata."""
+
+    @abstractmethod
+    def key(self, schema: Schema, node: SchemaNode, item: Item) -> Key: ...
+
+    @abstractmethod
+    def directives(self, schema: Schema, node: SchemaNode, item: Item) -> Directives | None: ...
+
+    def plain_entry(self, node: SchemaNode, item: Item) -> tuple[Key, dict[str, Value]] | None:
+        """A short cut for the usual entry of a large edit: good leaves and no directives."""
+        return None
+
+
+def element_error(tag: str, name: str, message: str) -> RpcError:
+    return RpcError(tag, message, info=[("bad-element", name)])
+
+
+def attribute_error(
+    node: SchemaNode, name: str, message: str, tag: str = "bad-attribute", app_tag: str | None = None
+) -> RpcError:
+    info = [("bad-attribute", name), ("bad-element", node.name)]
+    return RpcError(tag, message, layer="protocol", app_tag=app_tag, info=info)
+
+
+class _List:
+    """One list under edit."""
+
+    def __init__(self, base: Entries[Entry]) -> None:
+        self.base = base
+        self.updates: dict[Key, Entry | None] = {}
+        self.order: list[Key] | None = None  # kept once an entry has been placed
+
+    def get(self, key: Key) -> Entry | None:
+        return self.updates[key] if key in self.updates else self.base.get(key)
+
+    def put(self, key: Key, entry: Entry | None) -> None:
+        if self.order is None and entry is not None and self.updates.get(key, entry) is None:
+            self.order = list(self.base.updated(self.updates))  # deleted and made again, it goes last
+        if self.order is not None and (entry is None) != (self.get(key) is None):
+            if entry is None:
+                self.order.remove(key)
+            else:
+                self.order.append(key)
+        self.updates[key] = entry
+
+    def place(self, key: Key, where: str, anchor: Key) -> None:
+        if self.order is None:
+            self.order = list(self.base.updated(self.updates))
+        if key != anchor:
+            self.order.remove(key)
+            index = self.order.index(anchor) if anchor else 0 if where == "first" else len(self.order)
+            self.order.insert(index + (where == "after"), key)
+
+    def finished(self) -> Entries[Entry]:
+        entries = self.base.updated(self.updates)
+        return entries if self.order is None else entries.reordered(self.order)
+
+
+class _Editor(Generic[Item]):
+    def __init__(self, schema: Schema, edit: Edit[Item], editing: bool) -> None:
+        self.schema, self.edit, self.editing = schema, edit, editing
+
+    def members(self, parent: SchemaNode, old: Node, holder: Item, inherited: Operation) -> Node:
+        members = {} if inherited is _REPLACE else dict(old.members)
+        lists: dict[SchemaNode, tuple[Entries[Entry], _List]] = {}
+        cases: dict[Choice, str] = {}
+        for node, item in self.edit.members(self.schema, parent, holder):
+            if self.editing and not node.config:
+                message = "this is state, not configuration"
+                raise element_error("unknown-element", node.name, message).under(node.step)
+            if node.has_entries:
+                if node not in lists:
+                    earlier = as_entries(old.members.get(node.member))
+                    lists[node] = earlier, _List(as_entries(members.get(node.member)))
+                kept = self.entry(node, *lists[node], item, inherited)
+            elif node.type and not self.editing:  # most of a card's state
+                try:
+                    members[node.member], kept = self.edit.text(self.schema, node, item), True
+                except RpcError as error:
+                    raise error.under(node.step) from None
+            else:
+                kept = self.single(node, old, members, item, inherited)
+            if kept and node.within:
+                _choose(node, cases)
+        for node, (_, entries) in lists.items():
+            if finished := entries.finished():
+                members[node.member] = finished
+            else:
+                members.pop(node.member, None)
+        for choice, chosen in cases.items():
+            for other in (node for case, nodes in choice.cases.items() if case != chosen for node in nodes):
+                members.pop(other.member, None)
+        return Node(members)
+
+    def single(
+        self, node: SchemaNode, old: Node, members: dict[str, Value], item: Item, inherited: Operation
+    ) -> bool:
+        """Edit a member that is no list. True if the request has put data there."""
+        member = node.member
+        try:
+            given = self.edit.directives(self.schema, node, item) if self.editing else None
+            operation = self.operation(node, item, given, inherited) if given else inherited
+            if node.type and (operation is _MERGE or (node.parent and node in node.parent.keys)):
+                if operation in (_DELETE, _REMOVE):
+                    raise attribute_error(node, "operation", "a key goes only with its entry")
+                members[member] = self.edit.text(self.schema, node, item)
+                return True
+            was = members.get(member, old.members.get(member) if inherited is _REPLACE else None)
+            value = self.value(node, was, item, operation, given)
+        except RpcError as error:
+            raise error.under(node.step) from None
+        if value is None:
+            members.pop(member, None)
+        else:
+            members[member] = value
+        return value is not None and (operation is not _NONE or was is None)
+
+    def entry(
+        self, node: SchemaNode, old: Entries[Entry], entries: _List, item: Item, inherited: Operation
+    ) -> bool:
+        if inherited is not _NONE and entries.order is None and (plain := self.edit.plain_entry(node, item)):
+            key, members = plain
+            if key not in entries.updates:
+                was = old.get(key) if inherited is _MERGE else None
+                entries.updates[key] = Node(members if was is None else as_node(was).members | members)
+                return True
+        key = ()
+        try:
+            if node.kind is Kind.LEAF_LIST:
+                key = (self.edit.text(self.schema, node, item),)
+            else:  # a list without keys goes by position
+                key = (
+                    self.edit.key(self.schema, node, item) if node.keys else (str(len(entries.updates) + 1),)
+                )
+            if key in entries.updates:
+                if node.type and not node.config:  # state may repeat a value
+                    key = (f"{key[0]}\0{len(entries.updates)}",)
+                elif not self.edit.merges_repeats:
+                    raise RpcError("invalid-value", f"the entry {quoted(' '.join(key))} is given twice")
+            given = self.edit.directives(self.schema, node, item) if self.editing else None
+            operation = self.operation(node, item, given, inherited) if given else inherited
+            was = entries.get(key) if key in entries.updates else old.get(key)
+            value = self.value(node, was, item, operation, given)
+            if given and given.insert is not None and value is not None:
+                _check_place(node, entries, given)
+                entries.put(key, value)
+                entries.place(key, given.insert, given.anchor if given.insert in _RELATIVE else ())
+            else:
+                entries.put(key, value)
+        except RpcError as error:
+            raise error.under(node.entry_step(key) if key else node.step) from None
+        return value is not None and operation is not _NONE
+
+    def value(
+        self, node: SchemaNode, was: Value | None, item: Item, operation: Operation, given: Directives | None
+    ) -> Entry | None:
+        if was is None and (operation is _DELETE or (operation is _NONE and not node.implicit)):
+            raise RpcError("data-missing", f"this {node.name} does not exist")
+        if operation is _DELETE or operation is _REMOVE:
+            return None
+        if operation is _CREATE and was is not None:
+            raise RpcError("data-exists", f"this {node.name} exists already")
+        if operation is _CREATE and given and given.is_default:
+            return None
+        if node.type or node.kind is Kind.ANYDATA:
+            return str(was) if operation is _NONE else self.edit.text(self.schema, node, item)
+        # All below a new node is new, so `create` need not be handed down.
+        inner = self.members(node, as_node(was), item, _MERGE if operation is _CREATE else operation)
+        return inner if inner.members or not node.implicit else None
+
+    def operation(self, node: SchemaNode, item: Item, given: Directives, inherited: Operation) -> Operation:
+        if given.operation not in (None, "merge", "replace", "create", "delete", "remove"):
+            raise attribute_error(node, "operation", f"{quoted(given.operation)} is no operation")
+        if given.insert is not None and not node.user_ordered:
+            raise attribute_error(node, "insert", "the attribute insert has no use here", "unknown-attribute")
+        operation = Operation(given.operation or inherited)
+        if not given.is_default:
+            return operation
+        has_value = node.type and operation not in (_DELETE, _REMOVE)
+        if not has_value or self.edit.text(self.schema, node, item) not in node.defaults:
+            raise RpcError("invalid-value", "this is marked as the default value, which it is not")
+        return _CREATE if operation is _CREATE else _REMOVE
+
+
+def _check_place(node: SchemaNode, entries: _List, given: Directives) -> None:
+    name = "value" if node.type else "key"
+    if given.insert in ("first", "last"):
+        return
+    if given.insert not in _RELATIVE:
+        raise attribute_error(node, "insert", f"cannot insert {quoted(given.insert)}")
+    if not given.anchor:
+        raise attribute_error(node, name, f"insert {given.insert} what?", "missing-attribute")
+    if entries.get(given.anchor) is None:
+        raise attribute_error(
+            node, name, f"{quoted(' '.join(given.anchor))} is absent", app_tag="missing-instance"
+        )
+
+
+def _choose(node: SchemaNode, cases: dict[Choice, str]) -> None:
+    for choice, case in node.within:
+        if cases.setdefault(choice, case) != case:
+            message = f"the cases {cases[choice]} and {case} of the choice {choice.name} are both given"
+            raise element_error("bad-element", node.name, message).under(node.step)
+
+
+def anchor_of(node: SchemaNode, text: str | None, prefixes: Prefixes) -> Key:
+    """The entry that a leaf-list's value names, or a list's key predicates."""
+    if text is None:
+        return ()
+    try:
+        values = {".": text}
+        if not node.type:
+            location = parse_xpath(f"entry{text}", prefixes).root
+            tests = key_tests(location.moves[0].predicates) if isinstance(location, Location) else None
+            values = {key: value for key, value, is_prefix in tests or [] if not is_prefix}
+        leaves = zip(node.key_names, node.keys or (node,), strict=True)
+        return tuple(leaf.type.parse(values[name], prefixes) for name, leaf in leaves if leaf.type)
+    except (RpcError, KeyError):
+        raise attribute_error(
+            node, "value" if node.type else "key", f"{quoted(text)} names no entry"
+        ) from None
