@@ -50,10 +50,16 @@ class Background:
         self.start(run()).add_done_callback(lambda _: outcome.cancel())
         return outcome
 
-    async def shielded(self, work: Coroutine[Any, Any, None]) -> None:
+    async def shielded(self, work: Coroutine[Any, Any, T]) -> T:
         """Wait for work that runs to its end even if the caller is cancelled."""
-        if error := await self.outcome(work):
+        results: list[T] = []
+
+        async def run() -> None:
+            results.append(await work)
+
+        if error := await self.outcome(run()):
             raise error
+        return results[0]
 
     def cancel(self) -> None:
         for task in self._tasks:

@@ -11,19 +11,24 @@ from backplane.storage.store import Store
 from backplane.yang.validation.compatibility import check_tree_fits
 from master.access.accounts import ADMIN, Accounts
 from master.access.nacm import AccessControl
-from master.access.sessions import Session, Sessions
+from master.access.sessions import Sessions
 from master.cards.agents import Card
 from master.cards.registry import Registry
 from master.commit.commits import Commits
 from master.commit.confirmed import Confirmation
 from master.datastore.candidate import Candidate
-from master.datastore.locks import Datastore, Locks
+from master.datastore.locks import Locks
 from master.datastore.models import Models
 from master.datastore.yang_library import capabilities, content_id
 from master.events.builtin import Events
 from master.events.notifications import Notifications
-from master.management import own_state
-from master.management.gauges import watch_levels
+from master.management import Management, Overview
+from master.management.chassis_rpcs import ChassisRpcs
+from master.management.gauges import add_gauges
+from master.management.guard import Guard
+from master.management.history_rpcs import HistoryRpcs
+from master.management.own_state import OwnState
+from master.management.rpcs import Rpcs
 from master.read.reads import Reads
 from master.role import Role
 from master.settings import Settings
@@ -32,36 +37,58 @@ _LEAVING_SECONDS = 0.5  # a card that has heard that the term is over closes its
 
 
 class Chassis:
+    """Makes each part and gives it those that it uses. The server and redundancy start and stop it."""
+
     def __init__(self, store: Store, directory: Directory, settings: Settings) -> None:
-        self.store = store
-        self.settings = settings
-        self.stopping = False
-        self.role = Role(settings.name, settings.etcd is not None)
+        self.store, self.settings, timeout = store, settings, settings.card_timeout
+        role = self.role = Role(settings.name, settings.etcd is not None)
         self.models = Models(store, settings)
-        self.accounts = Accounts(store, directory)
-        self.registry = Registry(store, self.models.own_modules)
-        self.locks = Locks()
-        self.candidate = Candidate(store)
-        self.access = AccessControl(store, ADMIN)
-        self.notifications = Notifications()
-        self.events = Events(store, self.notifications)
-        self.commits = Commits(
-            store,
-            self.models,
-            self.registry,
-            self.locks,
-            self.role,
-            settings.card_timeout,
-            self.schema_served,
+        self.accounts, access = Accounts(store, directory), AccessControl(store, ADMIN)
+        registry = self.registry = Registry(store, self.models.own_modules)
+        sessions, locks = self.sessions, self.locks = Sessions(), Locks()
+        self.candidate, guard = Candidate(store), Guard(role, locks)
+        notifications = self.notifications = Notifications()
+        self.events = Events(store, notifications)
+        commits = self.commits = Commits(
+            store, self.models, registry, locks, guard, timeout, self.schema_served
         )
-        self.commits.on_commit.append(self.events.config_change)
-        self.own_state = own_state.providers(self)
+        commits.on_commit.append(self.events.config_change)
+        confirmation = self.confirmation = Confirmation(store, commits, locks, sessions, self.events)
+        self.own_state = OwnState(
+            store,
+            settings.domain,
+            role,
+            registry,
+            commits.rule_shares,
+            sessions,
+            locks,
+            notifications,
+            access.denials,
+        ).providers()
+        reads = Reads(store, registry, self.own_state, timeout)
+        own_rpcs = (
+            ChassisRpcs(store, guard, self.accounts, sessions, registry, commits, role).handlers
+            | HistoryRpcs(store, guard, commits.history, confirmation, sessions).handlers
+        )
+        rpcs = Rpcs(store, registry, reads, own_rpcs, timeout)
+        self.management = Management(
+            store,
+            guard,
+            access,
+            sessions,
+            locks,
+            registry,
+            self.candidate,
+            commits,
+            confirmation,
+            reads,
+            rpcs,
+            notifications,
+        )
+        self.overview = Overview(store, role, sessions, registry, commits.history, self.own_state, timeout)
+        sessions.on_end += (self.events.session_end, lambda session: self.management.end_session(session.id))
+        add_gauges(store, commits, registry.cards, sessions, notifications)
         self.opflex_port = self.cops_port = 0
-        self.reads = Reads(store, self.registry, self.own_state, settings.card_timeout)
-        self.sessions = Sessions()
-        self.sessions.on_end += (self._release, self.events.session_end)
-        self.confirmation = Confirmation(store, self.commits, self.locks, self.sessions, self.events)
-        watch_levels(self)
         self._announced: tuple[str, ...] = ()
 
     async def take_over(self) -> None:
@@ -102,14 +129,3 @@ class Chassis:
         self._announced = capabilities(schema)
         if before and before != self._announced:
             self.events.capability_change(before, self._announced, content_id(schema))
-
-    def unlock(self, datastore: Datastore, session_id: int) -> None:
-        self.locks.release(datastore, session_id)
-        if datastore is Datastore.CANDIDATE:  # RFC 6241 section 8.3.5.2
-            self.candidate.discard()
-
-    def _release(self, session: Session) -> None:
-        self.notifications.subscriptions.pop(session.id, None)
-        for datastore, holder in list(self.locks.holders.items()):
-            if holder == session.id:
-                self.unlock(datastore, holder)

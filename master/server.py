@@ -20,7 +20,9 @@ from backplane.netconf.names import REDUNDANT, SUB_AGENT
 from backplane.storage.journal import InUse
 from backplane.storage.store import Store
 from master.access.sessions import Peer, Session
-from master.cardlink.agent_session import AgentSession
+from master.cardlink.agent_notifications import AgentNotifications
+from master.cardlink.agent_session import AgentService, AgentSession
+from master.cardlink.joining import Joining
 from master.chassis import Chassis
 from master.datastore.yang_library import capabilities
 from master.netconf.operator_session import OperatorService
@@ -49,14 +51,20 @@ class Serving:
 class _Door:
     def __init__(self, chassis: Chassis) -> None:
         self._chassis = chassis
-        self._operators = OperatorService(chassis)
+        self._operators = OperatorService(chassis.management, chassis.sessions)
+        store, registry, commits = chassis.store, chassis.registry, chassis.commits
+        joining = Joining(store, registry, commits)
+        events = AgentNotifications(store, registry, chassis.notifications, commits.metrics)
+        self.agents = AgentService(
+            chassis.settings, store, chassis.role, chassis.sessions, registry, commits, joining, events
+        )
 
     async def from_socket(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         await self.enter(Peer(), SocketStream(reader, writer))
 
     async def enter(self, peer: Peer, stream: Stream) -> None:
         sessions = self._chassis.sessions
-        if len(sessions.open) >= self._chassis.settings.max_sessions or self._chassis.stopping:
+        if len(sessions.open) >= self._chassis.settings.max_sessions or sessions.stopping:
             log.warning("refused a session: %d are open", len(sessions.open))
             stream.close(flush=False)
             return
@@ -74,7 +82,7 @@ class _Door:
                 chassis.events.session_start(session)
                 reason = await self._operators.serve(session)
             elif hello.has(SUB_AGENT):
-                reason = await AgentSession(chassis, session, hello).serve()
+                reason = await AgentSession(self.agents, session, hello).serve()
             else:
                 reason = "only sub-agents may connect this way"
         except Closed as error:
@@ -116,12 +124,16 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         ssh = SshListener(settings, chassis.accounts, door.enter)
         port = await ssh.listen()
         stack.callback(ssh.close)
-        chassis.opflex_port = await stack.enter_async_context(serving_opflex(chassis, directory))
+        commits, role, own_state = chassis.commits, chassis.role, chassis.own_state
+        opflex = serving_opflex(settings, directory, store, commits, role, chassis.notifications, own_state)
+        chassis.opflex_port = door.agents.opflex_port = await stack.enter_async_context(opflex)
         if settings.cops:
             from master.cops.service import serving_cops  # pyasn1 is loaded only where it is needed
 
-            chassis.cops_port = await stack.enter_async_context(serving_cops(chassis, settings.cops))
-        http_port = await stack.enter_async_context(serving_http(chassis, directory))
+            cops = serving_cops(settings, settings.cops, store, chassis.registry, commits, role, own_state)
+            chassis.cops_port = await stack.enter_async_context(cops)
+        http = serving_http(chassis.overview, commits.metrics, settings, directory)
+        http_port = await stack.enter_async_context(http)
         await _listen_for_cards(stack, directory, door)
         if cluster:
             await stack.enter_async_context(cluster.taking_part(chassis, port, failure))
@@ -172,8 +184,8 @@ def _refuse_empty(directory: Directory, problem: str) -> None:
 
 async def _wind_down(chassis: Chassis) -> None:
     """Operators go first, so that the commits under way can finish on the cards."""
-    chassis.stopping = True
     sessions = chassis.sessions
+    sessions.stopping = True
     sessions.end_all(lambda peer: bool(peer.user), "the master is stopping")
     await chassis.confirmation.drain(chassis.settings.card_timeout)
     await chassis.commits.under_way.wait(chassis.settings.card_timeout)

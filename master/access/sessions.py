@@ -50,6 +50,7 @@ class Sessions:
     def __init__(self) -> None:
         self.open: dict[int, Session] = {}
         self.on_end: list[Callable[[Session], None]] = []
+        self.stopping = False  # no new session may begin
         self.start_time = timestamp()
         self.counts = Counter[str]()  # of operators' sessions, by the names of RFC 6022
         self._ids = count(1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from urllib.parse import parse_qs
 
 from lxml.etree import _Element as Element
@@ -19,45 +19,67 @@ from backplane.netconf.filters import read_regions
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.link import Link
 from backplane.netconf.messages import OK, Hello, child, only_parameters, required
+from backplane.storage.store import Store
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.schema.region import Region
-from master.access.sessions import Session
-from master.cardlink import joining, supervision
-from master.cardlink.agent_notifications import pass_on
+from master.access.sessions import Session, Sessions
+from master.cardlink import supervision
+from master.cardlink.agent_notifications import AgentNotifications
+from master.cardlink.joining import Joining
 from master.cards.agents import Card, PlainAgent, SubAgent
-from master.chassis import Chassis
+from master.cards.registry import Registry
+from master.commit.commits import Commits
+from master.role import Role
+from master.settings import Settings
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(eq=False)
+class AgentService:
+    """The parts of the master that every sub-agent's session uses."""
+
+    settings: Settings
+    store: Store
+    role: Role
+    sessions: Sessions
+    registry: Registry
+    commits: Commits
+    joining: Joining
+    notifications: AgentNotifications
+    opflex_port: int = 0
+
+
 class AgentSession:
-    def __init__(self, chassis: Chassis, session: Session, hello: Hello) -> None:
-        self._chassis = chassis
+    """One connection of a card or a plain sub-agent, from its hello to its end."""
+
+    def __init__(self, service: AgentService, session: Session, hello: Hello) -> None:
+        self._service = service
         self._session = session
         self._hello = hello
         self._link = Link(
-            session.channel, self._answer, self._pass_on, lambda: chassis.store.schema.namespaces
+            session.channel, self._answer, self._pass_on, lambda: service.store.schema.namespaces
         )
         self._in_turn = asyncio.Lock()
         self._agent: SubAgent | None = None
 
     async def serve(self) -> str:
         if not self._hello.has(names.MANAGED_CARD):
-            if not self._chassis.role.is_active:
+            if not self._service.role.is_active:
                 return "this master is not the active one"
             namespaces = frozenset(capability.partition("?")[0] for capability in self._hello.capabilities)
             agent = PlainAgent(f"{self._session.peer.card or 'sub-agent'}#{self._session.id}", namespaces)
-            self._chassis.registry.plain.append(agent)
+            self._service.registry.plain.append(agent)
             self._attach(agent)
         try:
             return await self._link.run()
         finally:
             with suppress(ValueError):
-                self._chassis.role.on_change.remove(self._tell_standing)
+                self._service.role.on_change.remove(self._tell_standing)
             self._detach()
 
     def _tell_standing(self) -> None:
-        self._link.tell(managed.write(self._chassis.role.told()))
+        self._link.tell(managed.write(self._service.role.told()))
 
     def _attach(self, agent: SubAgent) -> SubAgent:
         agent.link, agent.session_id, agent.registered = self._link, self._session.id, []
@@ -65,14 +87,14 @@ class AgentSession:
         return agent
 
     def _detach(self) -> None:
-        agent, registry = self._agent, self._chassis.registry
+        agent, registry = self._agent, self._service.registry
         if agent is None or agent.link is not self._link:
             return
         agent.link, agent.session_id, agent.registered = None, 0, []
         if isinstance(agent, PlainAgent):
             registry.plain.remove(agent)
         elif isinstance(agent, Card):
-            if agent.joined and agent.regions and not self._chassis.stopping:
+            if agent.joined and agent.regions and not self._service.sessions.stopping:
                 log.warning("%s is absent: %s", agent.name, self._link.closed)
             agent.joined = agent.silent = agent.standing_by = False
             agent.problem = ""
@@ -85,15 +107,15 @@ class AgentSession:
         name = parse_qs(self._hello.parameters(names.MANAGED_CARD)).get("name", [""])[0]
         if not NAME.fullmatch(name):
             raise RpcError("invalid-value", f"a card's name is {NAME_RULE}", layer="protocol")
-        if self._session.peer.card not in (None, name, *self._chassis.registry.hosts_of(name)):
+        if self._session.peer.card not in (None, name, *self._service.registry.hosts_of(name)):
             raise RpcError(
                 "access-denied", f"this key is {self._session.peer.card}'s, not {name}'s", layer="protocol"
             )
-        cards = self._chassis.registry.cards
+        cards = self._service.registry.cards
         while (card := cards.get(name)) and (old := card.link) and not old.closed:
             if not card.silent:
                 with suppress(TimeoutError, Closed):
-                    await old.call(supervision.PING, self._chassis.settings.card_timeout)
+                    await old.call(supervision.PING, self._service.settings.card_timeout)
                     raise RpcError("in-use", f"a card named {name} is connected already", layer="protocol")
             old.close("a new connection took its place")
         card = cards.setdefault(name, Card(name))
@@ -103,17 +125,17 @@ class AgentSession:
     async def _answer(self, operation: Element) -> str:
         if split_tag(operation) == (names.CARD_LINK, "ping"):
             return OK
-        role = self._chassis.role
+        role = self._service.role
         if split_tag(operation) == (names.CARD_LINK, "enquiry"):
             if self._tell_standing not in role.on_change:
                 role.on_change.append(self._tell_standing)
             with suppress(TimeoutError, Closed):
-                await self._link.call(managed.write(role.told()), self._chassis.settings.hello_timeout)
+                await self._link.call(managed.write(role.told()), self._service.settings.hello_timeout)
             return OK
         async with self._in_turn:
             role.require_active()
             agent = self._agent or await self._claim_name()
-            registry, schema = self._chassis.registry, self._chassis.store.schema
+            registry, schema = self._service.registry, self._service.store.schema
             match split_tag(operation):
                 case _, "register-data":
                     only_parameters(operation, "filter")
@@ -128,7 +150,7 @@ class AgentSession:
                     return managed.write(await self._join(agent, managed.read(operation, managed.Join)))
                 case names.CARD_LINK, "standby" if isinstance(agent, Card) and not agent.joined:
                     tables = managed.read(operation, managed.Standby).tables
-                    await joining.stand_by(self._chassis, agent, tables)
+                    await self._service.joining.stand_by(agent, tables)
                 case _, "get-schema":
                     return schema_reply(schema, operation)
                 case _, "close-session":
@@ -140,25 +162,25 @@ class AgentSession:
             return OK
 
     async def _join(self, card: Card, request: managed.Join) -> managed.Joined:
-        chassis, settings = self._chassis, self._chassis.settings
-        await joining.join(chassis, card, request)
+        service, settings = self._service, self._service.settings
+        await service.joining.join(card, request)
         self._session.tasks.start(supervision.keepalive(card, self._link, settings.card_timeout))
-        self._session.tasks.start(supervision.keep_in_sync(card, chassis.commits))
-        return managed.Joined(settings.domain, reachable(settings.opflex.host), chassis.opflex_port)
+        self._session.tasks.start(supervision.keep_in_sync(card, service.commits))
+        return managed.Joined(settings.domain, reachable(settings.opflex.host), service.opflex_port)
 
     async def _hold(self, agent: SubAgent, regions: list[Region]) -> None:
         """Before a card joins, its registrations only keep others out. Afterwards they are stored at once."""
         earlier, agent.registered = agent.registered, regions
         if isinstance(agent, Card) and agent.joined and agent.record:
             try:
-                resolved = tuple(region.resolved(self._chassis.store.schema) for region in regions)
-                await joining.remember(self._chassis, agent, replace(agent.record, regions=resolved))
+                resolved = tuple(region.resolved(self._service.store.schema) for region in regions)
+                await self._service.joining.remember(agent, replace(agent.record, regions=resolved))
             except RpcError:
                 agent.registered = earlier
                 raise
 
     def _pass_on(self, message: Element) -> None:
         try:
-            pass_on(self._chassis, self._agent, message)
+            self._service.notifications.pass_on(self._agent, message)
         except RpcError as error:
             log.warning("dropped a notification of session %d: %s", self._session.id, error)

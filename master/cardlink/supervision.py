@@ -12,10 +12,10 @@ from backplane.logs import about
 from backplane.netconf import managed
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
-from master.access.caller import Caller
+from master.access.caller import SYSTEM
 from master.cards.agents import Card
 from master.commit.commits import Commits
-from master.commit.planning import Transaction
+from master.commit.transaction import Mode, Transaction
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ async def _keep_in_sync(card: Card, commits: Commits) -> None:
             await asyncio.sleep(FIRST_RETRY_SECONDS)
             continue
         try:
-            await commits.commit(Transaction(Caller(), lambda tree: tree, resync=card))
+            await commits.commit(Transaction(SYSTEM, lambda tree: tree, Mode.RESYNC, card))
             log.info("%s is in sync", card.name)
             backoff.reset()
         except RpcError as error:

@@ -43,7 +43,7 @@ def _check_keys_on_the_way(region: Region, schema: Schema) -> None:
 class Registry:
     def __init__(self, store: Store, own_modules: Iterable[str]) -> None:
         self._store = store
-        self._own_modules = frozenset(own_modules)
+        self.own_modules = frozenset(own_modules)
         self.cards = {name: Card(name, record) for name, record in store.facts("card", CardRecord).items()}
         self.plain: list[PlainAgent] = []
         self.reroute()
@@ -127,7 +127,7 @@ class Registry:
         own = [
             Selector(n.namespace, n.name)
             for n in schema.root.children.values()
-            if n.module in self._own_modules and not (n.member == POLICY and isinstance(agent, Card))
+            if n.module in self.own_modules and not (n.member == POLICY and isinstance(agent, Card))
         ]
         for region in regions:
             if holder := self._holder(region, agent):

@@ -6,6 +6,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from backplane.background import Background
@@ -23,15 +24,15 @@ from master.cards.agents import Card
 from master.cards.registry import Registry
 from master.commit.execution import Execution
 from master.commit.participants import CardPart, Participant, PlainPart
-from master.commit.planning import Insistence, Plan, Planner, Transaction
+from master.commit.planning import Plan, Planner
 from master.commit.reservations import Reservations
 from master.commit.schema_change import SchemaChange
+from master.commit.transaction import Admission, CommitResult, Mode, Transaction
 from master.commit.writer import CommitContext, CommitWriter
 from master.datastore.history import History
 from master.datastore.locks import Locks
 from master.datastore.models import Models
 from master.metrics import Metrics, Timings
-from master.role import Role
 
 log = logging.getLogger(__name__)
 
@@ -43,14 +44,13 @@ class Commits:
         models: Models,
         registry: Registry,
         locks: Locks,
-        role: Role,
+        admission: Admission,
         card_timeout: float,
         on_served: Callable[[bool], None],
     ) -> None:
         self._store, self._registry, self._timeout = store, registry, card_timeout
         self.reservations = Reservations(patience=max(60.0, 6 * card_timeout))
         self.under_way = Background()
-        self._role = role
         self.index = Index()
         self.history = History(store)
         self.metrics = Metrics()
@@ -58,28 +58,22 @@ class Commits:
         self.schema_change = partial(
             SchemaChange, store, models, registry, locks, self.reservations, card_timeout, on_served
         )
-        self._planner = Planner(store, registry, locks, self.reservations, self.index)
+        self._planner = Planner(store, registry, admission, self.reservations, self.index)
         self._context = CommitContext(
             store, self.history, self.index, self._planner.projected, registry, self.on_commit
         )
         self.rule_shares = self._planner.shares
 
-    async def commit(self, transaction: Transaction, insistence: Insistence = Insistence.NONE) -> None:
+    async def commit(self, transaction: Transaction) -> CommitResult:
         """Once it has its reservation, a commit runs to its end even if the caller is cancelled."""
-
-        def work_out() -> Plan:
-            if insistence is Insistence.NONE:  # a master that is taking over rolls back before it is active
-                self._role.require_active()
-            return self._planner.work_out(transaction, insistence)
-
         timings = Timings()
         try:
-            plan = await self.reservations.take(work_out)
+            plan = await self.reservations.take(partial(self._planner.work_out, transaction))
         except RpcError:
             self._report(timings, "failed" if transaction.is_counted else None)
             raise
         timings.steps.append(("plan", "", timings.elapsed()))
-        plan.number = self.history.next_number() if plan.changes and not transaction.check_only else 0
+        plan.number = self.history.next_number() if plan.changes and not transaction.is_dry_run else 0
         schema_change = self.schema_change()
         try:
             cards = self._card_parts(transaction, plan, schema_change)
@@ -90,14 +84,16 @@ class Commits:
             self._carry_out(transaction, plan, schema_change, cards, timings)
         ):
             raise error
+        previews = {part.agent.name: part.preview for part in cards if part.preview}
+        return CommitResult(plan.changes, plan.number, previews)
 
     async def force(self, transaction: Transaction) -> None:
         """A rollback goes through whatever locks and cards say. Cards that do not follow are resynced."""
         try:
-            await self.commit(transaction, Insistence.SKIP_ABSENT)
+            await self.commit(replace(transaction, mode=Mode.FORCED))
         except RpcError as error:
             log.warning("storing a rollback without asking the cards: %s", error)
-            await self.commit(transaction, Insistence.STORE_ONLY)
+            await self.commit(replace(transaction, mode=Mode.STORE_ONLY))
 
     async def _carry_out(
         self,
@@ -116,13 +112,9 @@ class Commits:
             parts = [*cards, *self._plain_parts(transaction, plan)]
             await Execution(transaction, parts, writer.write, self._store.schema, timings).run()
             outcome, changes = "ok", len(plan.changes) if plan.number else 0
-            if transaction.on_checked:
-                transaction.on_checked(
-                    plan.changes, {part.agent.name: part.preview for part in cards if part.preview}
-                )
             schema_change.release()
             unconfirmed = [part for part in cards if part.whole or part.agent.name in plan.managed]
-            if unconfirmed and not transaction.check_only:
+            if unconfirmed and not transaction.is_dry_run:
                 await asyncio.gather(*map(self._confirm, unconfirmed))
         finally:
             schema_change.release()
@@ -156,12 +148,14 @@ class Commits:
             )
             parts.append(
                 CardPart(
-                    card, share, whole, schema, self._timeout, loaded, cause, bool(transaction.on_checked)
+                    card, share, whole, schema, self._timeout, loaded, cause, transaction.mode is Mode.PREVIEW
                 )
             )
         return parts
 
     def _plain_parts(self, transaction: Transaction, plan: Plan) -> list[Participant]:
+        if transaction.is_dry_run:  # the draft has no check
+            return []
         alone = len(transaction.plain_edits) == 1 and not plan.changes
         return [PlainPart(edit, alone, self._store.schema, self._timeout) for edit in transaction.plain_edits]
 

@@ -20,10 +20,10 @@ from backplane.storage.store import Store
 from backplane.yang.data.changes import diff, patch
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.packing import pack, unpack
-from master.access.caller import Caller
-from master.access.sessions import Session, Sessions
+from master.access.caller import SYSTEM, Caller
+from master.access.sessions import Sessions
 from master.commit.commits import Commits
-from master.commit.planning import Transaction
+from master.commit.transaction import CommitResult, Mode, Transaction
 from master.datastore.locks import Locks
 from master.events.builtin import Events
 
@@ -65,58 +65,55 @@ class Confirmation:
         self._pending: _Pending | None = None
         self._turn = asyncio.Lock()
         self._background = Background()
-        sessions.on_end.append(self._session_ended)
 
-    async def write(self, transaction: Transaction) -> None:
+    async def write(self, transaction: Transaction) -> CommitResult:
         """An edit of running. By the session that has a commit pending, it becomes a part of that."""
-        if self._locks.confirming != transaction.caller.session_id:
-            await self._commits.commit(transaction)
-        else:
-            await self._background.shielded(self._write(transaction))
+        if self._locks.confirming != transaction.caller.session:
+            return await self._commits.commit(transaction)
+        return await self._background.shielded(self._write(transaction))
 
-    async def _write(self, transaction: Transaction) -> None:
+    async def _write(self, transaction: Transaction) -> CommitResult:
         async with self._turn:
-            if self._pending and transaction.plain_edits:
+            if self._pending and transaction.plain_edits and not transaction.is_dry_run:
                 raise RpcError(
                     "in-use", "a plain sub-agent's data cannot be part of the pending confirmed commit"
                 )
-            await self._commits.commit(
+            return await self._commits.commit(
                 replace(transaction, record=self._inverse) if self._pending else transaction
             )
 
     async def commit(
         self, transaction: Transaction, options: ConfirmOptions | None, persist_id: str | None
-    ) -> None:
+    ) -> CommitResult:
         """With `terms`, a confirmed commit or a follow-up. Without, a plain or a confirming commit."""
         if options is None and persist_id is None and self._locks.confirming is None:
-            await self._commits.commit(transaction)
-        else:
-            await self._background.shielded(self._commit(transaction, options, persist_id))
+            return await self._commits.commit(transaction)
+        return await self._background.shielded(self._commit(transaction, options, persist_id))
 
     async def _commit(
         self, transaction: Transaction, options: ConfirmOptions | None, persist_id: str | None
-    ) -> None:
+    ) -> CommitResult:
         async with self._turn:
             caller, earlier = transaction.caller, self._pending
             self._check_entitled(caller, persist_id)
-            self._locks.confirming = caller.session_id
+            self._locks.confirming = caller.session
             try:
                 options = options and replace(options, persist=options.persist or persist_id)
                 if options:
                     kept = _Kept(caller.user, options.persist, time.time() + options.seconds)
-                    await self._commits.commit(
-                        replace(transaction, record=self._inverse, facts={_KEPT: kept})
-                    )
+                    transaction = replace(transaction, record=self._inverse, facts={_KEPT: kept})
                 else:
-                    await self._commits.commit(replace(transaction, facts=self._forgetting()))
+                    transaction = replace(transaction, facts=self._forgetting())
+                result = await self._commits.commit(transaction)
                 self._become(caller, options)
             finally:
-                self._locks.confirming = self._pending.caller.session_id if self._pending else None
+                self._locks.confirming = self._pending.caller.session if self._pending else None
             if options or earlier:
                 event = "complete" if options is None else "extend" if earlier else "start"
                 self._events.confirmed_commit(caller, event, options.seconds if options else None)
-            if options and caller.session_id not in self._sessions.open:
-                self._abandoned(caller.session_id)
+            if options and caller.session not in self._sessions.open:
+                self.abandoned(caller.session)
+            return result
 
     async def cancel(self, caller: Caller, persist_id: str | None) -> None:
         async def cancel() -> None:
@@ -133,12 +130,8 @@ class Confirmation:
         pending = self._pending
         if persist_id is not None and (pending is None or pending.persist != persist_id):
             raise bad_element("persist-id", "no pending commit has this persist-id")
-        if (
-            pending
-            and persist_id is None
-            and (pending.persist or pending.caller.session_id != caller.session_id)
-        ):
-            whose = "; give its persist-id" if pending.persist else f" in session {pending.caller.session_id}"
+        if pending and persist_id is None and (pending.persist or pending.caller.session != caller.session):
+            whose = "; give its persist-id" if pending.persist else f" in session {pending.caller.session}"
             raise RpcError("in-use", f"a confirmed commit is pending{whose}", layer="protocol")
 
     def _become(self, caller: Caller, options: ConfirmOptions | None) -> None:
@@ -149,11 +142,8 @@ class Confirmation:
             timer = asyncio.get_running_loop().call_later(options.seconds, self._give_up, "timeout")
             self._pending = _Pending(caller, options.persist, timer)
 
-    def _session_ended(self, session: Session) -> None:
-        self._abandoned(session.id)
-
-    def _abandoned(self, session_id: int) -> None:
-        if self._pending and self._pending.caller.session_id == session_id and not self._pending.persist:
+    def abandoned(self, session_id: int) -> None:
+        if self._pending and self._pending.caller.session == session_id and not self._pending.persist:
             self._give_up("cancel")
 
     def _give_up(self, event: str) -> None:
@@ -162,7 +152,7 @@ class Confirmation:
                 try:
                     async with self._turn:
                         if self._pending is pending:
-                            await self._roll_back(Caller())
+                            await self._roll_back(SYSTEM)
                             self._events.confirmed_commit(pending.caller, event)
                 except RpcError as error:
                     log.error("cannot roll the confirmed commit back yet: %s", error)
@@ -182,15 +172,15 @@ class Confirmation:
         """Only a commit with a persist-id outlives its session, and none outlives a lone master."""
         kept = self._store.fact(_KEPT, _Kept)
         if not (after_failover and kept and kept.persist and kept.deadline > time.time()):
-            await self._roll_back(Caller())
+            await self._roll_back(SYSTEM)
             return
         options = ConfirmOptions(math.ceil(kept.deadline - time.time()), kept.persist)
-        self._become(Caller(_OF_ANOTHER_MASTER, kept.user), options)
+        self._become(Caller(kept.user, _OF_ANOTHER_MASTER, None, None, SYSTEM.access), options)
         self._locks.confirming = _OF_ANOTHER_MASTER
 
     def suspend(self) -> None:
         """What is pending is now another master's to see through."""
-        self._become(Caller(), None)
+        self._become(SYSTEM, None)
         self._locks.confirming = None
 
     async def _roll_back(self, caller: Caller) -> None:
@@ -202,7 +192,7 @@ class Confirmation:
             return tree
 
         if facts := self._forgetting():
-            await self._commits.force(Transaction(caller, undo, facts=facts))
+            await self._commits.force(Transaction(caller, undo, Mode.FORCED, facts=facts))
         self._become(caller, None)
         self._locks.confirming = None
 

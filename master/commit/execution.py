@@ -13,8 +13,8 @@ from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.schema.nodes import Schema
 from master.cards.agents import Card, Unanswered
 from master.commit.participants import CardPart, Participant
-from master.commit.planning import Transaction
 from master.commit.protocol import Answer, Ask, Commit
+from master.commit.transaction import Transaction
 from master.metrics import Timings
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ class Execution:
         self._transaction, self._write, self._schema, self._timings = transaction, write, schema, timings
         # A resync is not worth the doubt that an unanswered check then leaves.
         ahead = bool(parts) and isinstance(parts[0], CardPart) and not parts[0].whole
-        self._commit = Commit(parts, transaction.check_only, ahead)
+        self._commit = Commit(parts, transaction.is_dry_run, ahead)
         self._labels = dict(zip(parts, transaction.caller.labels(len(parts)), strict=True))
         self._errors: dict[Participant | None, RpcError] = {}
         self._first_error: RpcError | None = None

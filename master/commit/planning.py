@@ -2,67 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from enum import Enum, auto
-
-from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
-from backplane.netconf.managed import Preview
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, diff, patch
+from backplane.yang.data.edit import Edit
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import EMPTY, Node, lookup
-from backplane.yang.encoding.xml_reader import XmlEdit
 from backplane.yang.path import Step
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.validation.incremental import Footprint, validate_changes
 from backplane.yang.validation.index import Index, IndexUpdate
 from lfb import sm
-from master.access.caller import Caller
 from master.cards import sm_tables
 from master.cards.agents import Card, CardRecord
-from master.cards.plain_edits import PlainEdit
 from master.cards.registry import Registry
 from master.cards.rule_shares import RuleShares, runs_rules
 from master.commit.projection import ProjectedRunning
 from master.commit.reservations import SCHEMA, Reservation, Reservations
 from master.commit.rule_checks import RuleCheck
-from master.datastore.locks import Datastore, Locks
+from master.commit.transaction import Admission, Mode, Transaction
 from meta_policy import rules
 
 _RULES = "rules"  # which cards have which rules and parameters
-
-
-@dataclass(frozen=True)
-class Transaction:
-    """`edit` gives the tree that is wanted in place of the one that it is given. It may be called again."""
-
-    caller: Caller
-    edit: Callable[[Node], Node]
-    plain_edits: Sequence[PlainEdit] = ()
-    check_only: bool = False
-    merged: Element | None = None  # the `config` that `edit` merges, if that is all that it does
-    resync: Card | None = None  # a card to take part even if nothing changes for it
-    from_card: Card | None = None  # a card not to ask, because the change is news of it
-    facts: Mapping[str, object] = field(default_factory=dict)
-    record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees
-    on_stored: Callable[[], None] | None = None
-    on_numbered: Callable[[int], None] | None = None  # once it is in the history
-    goes_through: bool = False  # whichever cards are absent
-    on_checked: Callable[[Sequence[Change], Mapping[str, Preview]], None] | None = None  # with `check_only`
-
-    @property
-    def is_counted(self) -> bool:
-        """A resync or a dry run is no commit to those who read the logs and metrics."""
-        return not self.resync and not self.check_only
-
-
-class Insistence(Enum):
-    NONE = auto()
-    SKIP_ABSENT = auto()
-    STORE_ONLY = auto()
 
 
 @dataclass(eq=False)
@@ -81,41 +45,41 @@ class Plan(Reservation):
 
 class Planner:
     def __init__(
-        self, store: Store, registry: Registry, locks: Locks, reservations: Reservations, index: Index
+        self, store: Store, registry: Registry, admission: Admission, reservations: Reservations, index: Index
     ) -> None:
-        self._store, self._registry, self._locks = store, registry, locks
+        self._store, self._registry, self._admission = store, registry, admission
         self._reservations, self._index = reservations, index
         self.shares, self.projected = RuleShares(), ProjectedRunning(store)
 
     def slice_of(self, card: Card, tree: Node, schema: Schema, slices: Slices[Card]) -> Node:
         return self.shares.added_to(schema, card, tree, slices.clip(tree, card))
 
-    def work_out(self, transaction: Transaction, insistence: Insistence) -> Plan:
-        plan = self._validated(transaction, insistence)
+    def work_out(self, transaction: Transaction) -> Plan:
+        plan = self._validated(transaction)
         plan.slices = self._registry.slices
         plan.footprint.reads.add(SCHEMA)
         plan.managed = sm_tables.touched(plan.changes)
         if plan.managed:
             plan.trimmed = sm_tables.trimmed(self._store.schema, plan.tree, self._registry.cards.values())
-        elif self._store.schema.retired and not transaction.goes_through:
+        elif self._store.schema.retired and transaction.mode is not Mode.PUT_BACK:
             self._refuse_retired(plan.changes)
         self._read_overtaken(transaction, plan)
-        shares = {transaction.resync: []} if transaction.resync else plan.slices.route(plan.changes)
-        self._share_rules(transaction, insistence, plan, shares)
+        shares = plan.slices.route(plan.changes)
+        if transaction.card and transaction.mode is Mode.RESYNC:
+            shares[transaction.card] = []
+        self._share_rules(transaction, plan, shares)
         for card, share in shares.items():
             plan.footprint.claim(card)
-            if card is not transaction.from_card and plan.trimmed.get(card, card) is not None:
-                self._assign(transaction, insistence, plan, card, share)
+            if card is not transaction.unasked and plan.trimmed.get(card, card) is not None:
+                self._assign(transaction, plan, card, share)
         for card in plan.trimmed:
             plan.footprint.claim(card)
-        for edit in transaction.plain_edits:
+        for edit in () if transaction.is_dry_run else transaction.plain_edits:
             plan.footprint.claim(edit.agent)
             plan.forwards = True
         return plan
 
-    def _share_rules(
-        self, transaction: Transaction, insistence: Insistence, plan: Plan, shares: dict[Card, list[Change]]
-    ) -> None:
+    def _share_rules(self, transaction: Transaction, plan: Plan, shares: dict[Card, list[Change]]) -> None:
         before, tree = plan.before, plan.tree
         plan.changes_rules = before.members.get(rules.TOP) is not tree.members.get(rules.TOP)
         if not plan.changes_rules and not plan.managed:
@@ -127,7 +91,7 @@ class Planner:
         cards = runs_rules(self._registry.cards.values())
         concerned = cards if changes else [card for card in cards if card.name in plan.managed]
         check = RuleCheck(self._store.schema, tree, changes)
-        strict = insistence is Insistence.NONE and not transaction.from_card and not transaction.goes_through
+        strict = transaction.mode is Mode.EDIT or transaction.is_dry_run
         if strict:
             check.in_general([card.name for card in cards])
             check.unplaced([self.shares.of(card, tree) for card in concerned])
@@ -143,22 +107,22 @@ class Planner:
 
     def _edited(self, transaction: Transaction, tree: Node) -> Node:
         cards = self._registry.cards
-        if transaction.from_card:
-            cards = {name: card for name, card in cards.items() if card is not transaction.from_card}
-        return sm_tables.reconciled(self._store.schema, tree, transaction.edit(tree), cards)
+        if transaction.unasked:
+            cards = {name: card for name, card in cards.items() if card is not transaction.unasked}
+        return sm_tables.reconciled(
+            self._store.schema, tree, transaction.applied(self._store.schema, tree), cards
+        )
 
-    def _validated(self, transaction: Transaction, insistence: Insistence) -> Plan:
+    def _validated(self, transaction: Transaction) -> Plan:
         schema, running = self._store.schema, self._store.tree
-        if transaction.caller.session_id and not transaction.check_only and insistence is Insistence.NONE:
-            self._locks.check_writable(Datastore.RUNNING, transaction.caller.session_id)
+        self._admission.admit(transaction)
         tree = self._edited(transaction, running)
         changes = diff(schema.root, running, tree)
-        if insistence is Insistence.NONE:
-            transaction.caller.access.check_changes(changes, tree)
+        self._admission.admit_changes(transaction, changes, tree)
         try:
             valid = validate_changes(schema, self._index, running, tree, changes)
         except RpcError:
-            if insistence is not Insistence.STORE_ONLY:
+            if transaction.mode is not Mode.STORE_ONLY:
                 raise
             return Plan(Footprint(writes={SCHEMA}), changes, before=running, tree=tree)
         return Plan(
@@ -178,15 +142,13 @@ class Planner:
                 ]
                 raise RpcError("unknown-namespace", f"no card has {module} loaded", change.path, info=info)
 
-    def _assign(
-        self, transaction: Transaction, insistence: Insistence, plan: Plan, card: Card, share: list[Change]
-    ) -> None:
-        if card.reachable and insistence is not Insistence.STORE_ONLY:
+    def _assign(self, transaction: Transaction, plan: Plan, card: Card, share: list[Change]) -> None:
+        if card.reachable and transaction.mode is not Mode.STORE_ONLY:
             plan.present[card] = share
         elif (
-            insistence is not Insistence.NONE
-            or transaction.goes_through
-            or (_pre_provisioned(card, plan.tree) and not transaction.resync)
+            transaction.is_forced
+            or transaction.mode is Mode.PUT_BACK
+            or (_pre_provisioned(card, plan.tree) and transaction.mode is not Mode.RESYNC)
         ):
             plan.pending.append(card)
         else:
@@ -227,11 +189,11 @@ class Planner:
 
 def _is_one_leaf(transaction: Transaction, plan: Plan) -> bool:
     """The usual edit gives one leaf another value. It has no other part, so its footprint is complete."""
-    if transaction.merged is None or len(plan.changes) != 1 or plan.managed:
+    if not isinstance(transaction.edit, Edit) or len(plan.changes) != 1 or plan.managed:
         return False
     (change,) = plan.changes
     is_value = isinstance(change.before, str) and isinstance(change.after, str)
-    return is_value and XmlEdit(transaction.merged).names_only(change.path.steps)
+    return is_value and transaction.edit.names_only(change.path.steps)
 
 
 def _pre_provisioned(card: Card, tree: Node) -> bool:

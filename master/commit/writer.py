@@ -12,9 +12,10 @@ from master.access.caller import Caller
 from master.cards.agents import Card
 from master.cards.registry import Registry
 from master.commit.participants import CardPart
-from master.commit.planning import Plan, Transaction
+from master.commit.planning import Plan
 from master.commit.projection import ProjectedRunning
 from master.commit.schema_change import SchemaChange
+from master.commit.transaction import Transaction
 from master.datastore.history import Entry, History
 
 
@@ -54,7 +55,7 @@ class CommitWriter:
         transaction, plan = self._transaction, self._plan
         if plan.number and self._entry is None:
             names = sorted(
-                [card.name for card in {*plan.present, *plan.pending, transaction.from_card} if card]
+                [card.name for card in {*plan.present, *plan.pending, transaction.unasked} if card]
             )
             self._entry = self._context.history.entry(
                 transaction.caller, names, plan.changes, plan.before, plan.tree
@@ -92,8 +93,6 @@ class CommitWriter:
         """In one step with the change of the store's tree."""
         context, transaction, plan = self._context, self._transaction, self._plan
         context.history.stored(self._history_facts)
-        if plan.number and transaction.on_numbered:
-            transaction.on_numbered(plan.number)
         if plan.index_update:
             context.index.update(plan.index_update)
         else:

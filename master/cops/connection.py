@@ -5,12 +5,12 @@ from __future__ import annotations
 import asyncio
 import logging
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from master.chassis import Chassis
 from master.cops.handle import Handle
+from master.role import Role
 from master.settings import CopsSettings
 from meta_policy.cops.objects import FAILURE, SUCCESS, read_abilities, read_failure
 from meta_policy.cops.stream import LOST, Stream
@@ -35,10 +35,19 @@ _RESOLVE_SECONDS = 2.0
 
 
 class Connection:
-    def __init__(self, chassis: Chassis, options: CopsSettings, stream: Stream, address: str) -> None:
+    def __init__(
+        self,
+        role: Role,
+        new_handle: Callable[..., Handle],
+        options: CopsSettings,
+        hello_timeout: float,
+        stream: Stream,
+        address: str,
+    ) -> None:
         self.pep = ""  # once it has opened
         self.handles: dict[Object, Handle] = {}
-        self._chassis, self._stream, self._address = chassis, stream, address
+        self._role, self._new_handle, self._hello_timeout = role, new_handle, hello_timeout
+        self._stream, self._address = stream, address
         self._options = options
         self._tasks: dict[Object, asyncio.Task[None]] = {}
         self._client_type = 0
@@ -73,7 +82,7 @@ class Connection:
     async def _dismiss(self, error: CopsError) -> None:
         if error.code is not Code.REDIRECT:
             return self._stream.refuse(error, self._client_type)
-        active = self._chassis.role.active
+        active = self._role.active
         if active and active.cops_port:
             with suppress(OSError):  # the object holds an IP address, and never a name
                 async with asyncio.timeout(_RESOLVE_SECONDS):
@@ -91,7 +100,7 @@ class Connection:
 
     async def _read(self) -> None:
         try:
-            async with asyncio.timeout(self._chassis.settings.hello_timeout):
+            async with asyncio.timeout(self._hello_timeout):
                 await self._open()
         except TimeoutError:
             raise CopsError(Code.COMMUNICATION_FAILURE, "it has not opened in time") from None
@@ -121,7 +130,7 @@ class Connection:
             message, name = await self._opening()
         if message.client_type != self._options.client_type:
             raise CopsError(Code.UNSUPPORTED_CLIENT_TYPE, f"client-type {message.client_type} is not served")
-        if not self._chassis.role.is_active:
+        if not self._role.is_active:
             raise CopsError(Code.REDIRECT, "this master is not the active one")
         self.pep, self._has_state = name, message.find(CNum.LAST_PDP) is not None
         log.info("the PEP %s has opened from %s", name, self._address)
@@ -174,7 +183,7 @@ class Connection:
             self._send(Op.DECISION, name, *objects, solicited=solicited)
 
         if name not in self.handles:
-            self.handles[name] = Handle(self._chassis, self.pep, in_doubt=self._has_state)
+            self.handles[name] = self._new_handle(self.pep, in_doubt=self._has_state)
             self._tasks[name] = asyncio.create_task(self.handles[name].serve(decide))
             self._tasks[name].add_done_callback(self._ended)
         self.handles[name].requested(abilities)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from backplane.errors import RpcError
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import Node, as_entries, as_node, lookup
@@ -14,7 +15,7 @@ from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region, parse_regions
 from lfb import sm
 from master.cards.agents import Card, CardRecord
-from master.chassis import Chassis
+from master.cards.registry import Registry
 from meta_policy import rules
 
 MODULE = "cardcage-cops"
@@ -49,17 +50,17 @@ class Entitlement:
         )
 
 
-def entitlement(chassis: Chassis, pep: str) -> Entitlement:
-    schema, tree = chassis.store.schema, chassis.store.tree
+def entitlement(store: Store, registry: Registry, pep: str) -> Entitlement:
+    schema, tree = store.schema, store.tree
     entry = as_node(lookup(tree, (Step(TOP), Step(f"{MODULE}:pep", (pep,), ("id",))))).members
-    if not entry and (card := chassis.registry.cards.get(pep)) and card.record:
-        return Entitlement(schema, tree, card, chassis.registry.slices)
+    if not entry and (card := registry.cards.get(pep)) and card.record:
+        return Entitlement(schema, tree, card, registry.slices)
     regions: list[Region] = []
     left_out = []
     for (text,) in as_entries(entry.get(f"{MODULE}:region")):
         try:
             found = [one.resolved(schema) for one in parse_regions(text, dict(schema.known_prefixes.items()))]
-            if any(one.nodes(schema)[0].module in chassis.models.own_modules for one in found):
+            if any(one.nodes(schema)[0].module in registry.own_modules for one in found):
                 raise RpcError("access-denied", "the master's own data is given to no PEP")
             regions += found
         except RpcError as error:

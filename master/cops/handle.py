@@ -10,9 +10,10 @@ from typing import Any
 
 from backplane.background import set_within
 from backplane.netconf.messages import timestamp
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.schema.types import NOT_XML
-from master.chassis import Chassis
+from master.cards.registry import Registry
 from master.cops.entitlement import Entitlement, entitlement
 from master.cops.provision import Provision, Provisioner
 from master.cops.request_state import RequestState
@@ -27,8 +28,8 @@ _ENVELOPE_BYTES = 1024  # the header, the handle and Integrity
 
 
 class Handle:
-    def __init__(self, chassis: Chassis, pep: str, *, in_doubt: bool) -> None:
-        self._chassis, self._pep = chassis, pep
+    def __init__(self, store: Store, registry: Registry, pep: str, *, in_doubt: bool) -> None:
+        self._store, self._registry, self._pep = store, registry, pep
         self._state, self._provisioner = RequestState(in_doubt), Provisioner(Abilities())
         self._given: Entitlement | None = None
         self._woken, self._answered = asyncio.Event(), asyncio.Event()
@@ -45,7 +46,7 @@ class Handle:
         self._renew()
 
     def committed(self, changes: Sequence[Change]) -> None:
-        if self._given and self._given.is_touched(self._chassis.store.schema, changes):
+        if self._given and self._given.is_touched(self._store.schema, changes):
             self._renew()
 
     def _renew(self) -> None:
@@ -81,7 +82,7 @@ class Handle:
         solicited = self._asked > 0
         if solicited:
             self._asked -= 1
-        given = self._given = self._given or entitlement(self._chassis, self._pep)
+        given = self._given = self._given or entitlement(self._store, self._registry, self._pep)
         wanted = await asyncio.to_thread(self._provisioner.provision, given)
         self._note(wanted)
         decision = self._state.decision(wanted)

@@ -5,19 +5,25 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 from itertools import count
 from pathlib import Path
 
 from backplane.addresses import join_address
 from backplane.background import Background
 from backplane.errors import SetupError
+from backplane.storage.store import Store
 from backplane.tls import is_permitted
 from backplane.yang.data.changes import Change
 from master.access.caller import Caller
-from master.chassis import Chassis
+from master.cards.registry import Registry
+from master.commit.commits import Commits
 from master.cops.connection import Connection
 from master.cops.entitlement import TOP
-from master.settings import CopsSettings
+from master.cops.handle import Handle
+from master.management.own_state import Providers
+from master.role import Role
+from master.settings import CopsSettings, Settings
 from master.transport.listening import listen
 from meta_policy.cops.integrity import Key
 from meta_policy.cops.stream import Stream
@@ -27,7 +33,15 @@ _GOODBYE_SECONDS = 1.0
 
 
 @asynccontextmanager
-async def serving_cops(chassis: Chassis, options: CopsSettings) -> AsyncIterator[int]:
+async def serving_cops(
+    settings: Settings,
+    options: CopsSettings,
+    store: Store,
+    registry: Registry,
+    commits: Commits,
+    role: Role,
+    own_state: Providers,
+) -> AsyncIterator[int]:
     """Gives the port."""
     if not is_permitted(options.host, options.tls, options.allow_plain):
         raise SetupError(f"COPS on {options.host} needs cops.tls, or cops.allow-plain = true")
@@ -44,7 +58,12 @@ async def serving_cops(chassis: Chassis, options: CopsSettings) -> AsyncIterator
             return stream.close()
         number = next(numbers)
         connections[number] = Connection(
-            chassis, options, Stream(reader, writer, keys), join_address(*peer[:2])
+            role,
+            partial(Handle, store, registry),
+            options,
+            settings.hello_timeout,
+            Stream(reader, writer, keys),
+            join_address(*peer[:2]),
         )
         work.start(connections[number].serve()).add_done_callback(lambda _: connections.pop(number))
 
@@ -54,19 +73,19 @@ async def serving_cops(chassis: Chassis, options: CopsSettings) -> AsyncIterator
                 handle.committed(changes)
 
     def follow_role() -> None:
-        if chassis.role.is_active:
+        if role.is_active:
             return
         for connection in connections.values():
             if connection.pep:  # the others are redirected once they have shown who they are
                 connection.end(CopsError(Code.REDIRECT, "this master is no longer the active one"))
 
-    chassis.commits.on_commit.append(committed)
-    chassis.role.on_change.append(follow_role)
-    chassis.own_state[TOP, "connection"] = lambda: [
+    commits.on_commit.append(committed)
+    role.on_change.append(follow_role)
+    own_state[TOP, "connection"] = lambda: [
         {"number": number, **one.described()} for number, one in connections.items() if one.pep
     ]
     server = await listen(
-        chassis.settings,
+        settings,
         lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(), accept),
         table="cops",
         host=options.host,

@@ -60,7 +60,7 @@ class History:
         return Entry(
             timestamp(),
             caller.user,
-            caller.session_id,
+            caller.session,
             caller.host or "",
             tuple(cards),
             len(changes),

@@ -19,11 +19,15 @@ class Locks:
         self.since: dict[Datastore, str] = {}
         self.confirming: int | None = None  # the session with a confirmed commit pending
 
-    def blocker(self, datastore: Datastore, session_id: int) -> tuple[int, str] | None:
+    def blocker(
+        self, datastore: Datastore, session_id: int, confirming: bool = False
+    ) -> tuple[int, str] | None:
         """The other session that keeps this one from writing, and how."""
         if (holder := self.holders.get(datastore, session_id)) != session_id:
             return holder, f"{datastore.value} is locked by session {holder}"
-        if datastore is Datastore.RUNNING and self.confirming is not None and self.confirming != session_id:
+        if confirming or self.confirming is None:
+            return None
+        if datastore is Datastore.RUNNING and self.confirming != session_id:
             pending = f"session {self.confirming} has a confirmed commit pending"
             return self.confirming, f"{pending}; it must be confirmed or cancelled first"
         return None
@@ -42,10 +46,6 @@ class Locks:
         if holder != session_id:
             raise lock_denied(holder, f"the lock on {datastore.value} belongs to session {holder}")
         del self.holders[datastore]
-
-    def check_writable(self, datastore: Datastore, session_id: int) -> None:
-        if blocker := self.blocker(datastore, session_id):
-            raise RpcError("in-use", blocker[1], layer="protocol")
 
 
 def lock_denied(holder: int, message: str) -> RpcError:

@@ -70,7 +70,7 @@ class Events:
         for path, _ in edits:
             for step in path.steps:
                 size += _STEP_BYTES + sum(map(len, step.key))
-        who = caller.user, caller.session_id, caller.host
+        who = caller.user, caller.session, caller.host
         self._notifications.publish(
             partial(_config_change, who, edits, self._store.schema.namespaces), size=size
         )
@@ -99,6 +99,6 @@ class Events:
             )
 
     def confirmed_commit(self, caller: Caller, event: str, seconds: int | None = None) -> None:
-        who = "" if event == "timeout" else _who(caller.user, caller.session_id, caller.host)
+        who = "" if event == "timeout" else _who(caller.user, caller.session, caller.host)
         timeout = "" if seconds is None else element("timeout", seconds)
         self._raise("netconf-confirmed-commit", who + element("confirm-event", event) + timeout)

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from lxml.etree import _Element as Element
 
@@ -22,6 +23,7 @@ STREAM = "NETCONF"
 MAX_QUEUED_BYTES = 8 << 20
 MAX_LOGGED_EVENTS = 10_000
 MAX_LOGGED_BYTES = 16 << 20
+_ENVELOPE_BYTES = 140
 _INLINE_SECONDS = 0.01
 _FILTER_SECONDS = 1.0
 _SLOW_FILTERS = ThreadPoolExecutor(1, "event-filter")  # their own, so that logins and reads do not wait
@@ -31,8 +33,9 @@ _MANAGEMENT = "urn:ietf:params:xml:ns:netmod:notification"
 class Event:
     """Its content may be left to be written when it is first read. `size` is then an estimate."""
 
-    def __init__(self, time: datetime, content: str | Callable[[], str], size: int = 0) -> None:
-        self.time, self._content = time, content
+    def __init__(self, content: str | Callable[[], str], stamp: str | None = None, size: int = 0) -> None:
+        self.time = datetime.fromisoformat(stamp) if stamp else datetime.now(UTC)
+        self._content, self._stamp = content, stamp
         self.size = len(content) if isinstance(content, str) else size
 
     @property
@@ -40,6 +43,10 @@ class Event:
         if not isinstance(self._content, str):
             self._content = self._content()
         return self._content
+
+    @property
+    def message(self) -> str:
+        return notification(self.content, self._stamp or timestamp(self.time))
 
     def parsed(self) -> Element:
         """An element that holds the event's own."""
@@ -62,6 +69,14 @@ class Event:
         )
 
 
+class Selection(NamedTuple):
+    """Which events a subscriber wants. With `start`, those in the log from then on come first."""
+
+    filter: Filter | None
+    start: datetime | None
+    stop: datetime | None
+
+
 class Subscription:
     def __init__(
         self, replay: list[Event] | None, stop: datetime | None, overflowed: Callable[[], None]
@@ -69,7 +84,7 @@ class Subscription:
         self._replay = replay
         self._stop = stop
         self._overflowed = overflowed
-        self._queue: deque[tuple[Event, str]] = deque()
+        self._queue: deque[Event] = deque()
         self._bytes = 0
         self._ready = asyncio.Event()
 
@@ -77,30 +92,30 @@ class Subscription:
     def backlog(self) -> int:
         return len(self._queue)
 
-    def offer(self, event: Event, message: str) -> None:
-        if self._queue and self._bytes + len(message) > MAX_QUEUED_BYTES:
+    def offer(self, event: Event) -> None:
+        if self._queue and self._bytes + event.size + _ENVELOPE_BYTES > MAX_QUEUED_BYTES:
             # Not at once: the end of a session is an event too, and this one is still being handed out.
             asyncio.get_running_loop().call_soon(self._overflowed)
         elif self._stop is None or event.time <= self._stop:
-            self._queue.append((event, message))
-            self._bytes += len(message)
+            self._queue.append(event)
+            self._bytes += event.size + _ENVELOPE_BYTES
             self._ready.set()
 
-    async def messages(self, wanted: Callable[[Event], Awaitable[bool]]) -> AsyncGenerator[str, None]:
+    async def events(self, wanted: Callable[[Event], Awaitable[bool]]) -> AsyncGenerator[Event, None]:
         """The replay, then live events until the stop time."""
         if self._replay is not None:
             replay, self._replay = self._replay, None
             for event in replay:
                 if await wanted(event):
-                    yield notification(event.content, timestamp(event.time))
+                    yield event
                 await asyncio.sleep(0)
-            yield notification(f'<replayComplete xmlns="{_MANAGEMENT}"/>')
+            yield Event(f'<replayComplete xmlns="{_MANAGEMENT}"/>')
         while self._queue or self._stop is None or self._stop > datetime.now(UTC):
             if self._queue:
-                event, message = self._queue.popleft()
-                self._bytes -= len(message)
+                event = self._queue.popleft()
+                self._bytes -= event.size + _ENVELOPE_BYTES
                 if await wanted(event):
-                    yield message
+                    yield event
                 await asyncio.sleep(0)
                 continue
             self._ready.clear()
@@ -108,8 +123,8 @@ class Subscription:
             await set_within(self._ready, left)
 
 
-def completion() -> str:
-    return notification(f'<notificationComplete xmlns="{_MANAGEMENT}"/>')
+def completion() -> Event:
+    return Event(f'<notificationComplete xmlns="{_MANAGEMENT}"/>')
 
 
 class Notifications:
@@ -121,17 +136,15 @@ class Notifications:
         self._logged_bytes = 0
 
     def publish(self, content: str | Callable[[], str], event_time: str | None = None, size: int = 0) -> None:
-        event = Event(datetime.fromisoformat(event_time) if event_time else datetime.now(UTC), content, size)
+        event = Event(content, event_time, size)
         self._log.append(event)
         self._logged_bytes += event.size
         while len(self._log) > MAX_LOGGED_EVENTS or self._logged_bytes > MAX_LOGGED_BYTES:
             oldest = self._log.popleft()
             self._logged_bytes -= oldest.size
             self.log_aged = oldest.time
-        if self.subscriptions:
-            message = notification(event.content, event_time or timestamp(event.time))
-            for subscription in list(self.subscriptions.values()):
-                subscription.offer(event, message)
+        for subscription in list(self.subscriptions.values()):
+            subscription.offer(event)
 
     def logged(self, start: datetime, stop: datetime | None) -> list[Event]:
         return [event for event in self._log if start <= event.time and (stop is None or event.time <= stop)]

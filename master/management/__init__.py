@@ -1,1 +1,26 @@
-"""The one way in for every management protocol."""
+"""The one way in for every management protocol, and the types that it takes and gives."""
+
+from master.access.caller import Caller
+from master.commit.confirmed import ConfirmOptions
+from master.commit.transaction import CommitResult
+from master.datastore.history import Entry as HistoryEntry
+from master.datastore.locks import Datastore
+from master.events.notifications import STREAM, Event, Selection
+from master.management.api import Management
+from master.management.overview import Overview
+from master.read.presentation import Defaults, Query
+
+__all__ = [
+    "STREAM",
+    "Caller",
+    "CommitResult",
+    "ConfirmOptions",
+    "Datastore",
+    "Defaults",
+    "Event",
+    "HistoryEntry",
+    "Management",
+    "Overview",
+    "Query",
+    "Selection",
+]

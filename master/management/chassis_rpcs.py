@@ -2,26 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from backplane.errors import RpcError, no_such
 from backplane.netconf.names import CARD_LOGIN
-from master.access.accounts import ADMIN
+from backplane.storage.store import Store
+from master.access.accounts import ADMIN, Accounts
 from master.access.caller import Caller
+from master.access.sessions import Sessions
 from master.cards import sm_tables
-from master.chassis import Chassis
-from master.commit.planning import Transaction
+from master.cards.registry import Registry
+from master.commit.commits import Commits
+from master.commit.transaction import Mode, Transaction
+from master.management.guard import Guard
+from master.management.rpcs import Members, OwnRpc
+from master.role import Role
 
-Members = dict[str, Any]  # of an RPC's input or output
-OwnRpc = Callable[[Caller, Members], Awaitable[Members | None]]
 
-
+@dataclass(eq=False)
 class ChassisRpcs:
-    def __init__(self, chassis: Chassis) -> None:
-        self._chassis = chassis
-        self.handlers: dict[str, OwnRpc] = {
+    """No lock stops a change of accounts, which are in no datastore: its holder could never be shut out."""
+
+    _store: Store
+    _guard: Guard
+    _accounts: Accounts
+    _sessions: Sessions
+    _registry: Registry
+    _commits: Commits
+    _role: Role
+
+    @property
+    def handlers(self) -> dict[str, OwnRpc]:
+        return {
             "cardcage-chassis:enrol-card": self._enrol_card,
             "cardcage-chassis:forget-card": self._forget_card,
             "cardcage-chassis:switchover": self._switch_over,
@@ -30,51 +43,48 @@ class ChassisRpcs:
         }
 
     async def _enrol_card(self, caller: Caller, given: Members) -> Members:
-        await self._chassis.accounts.enrol(given["name"], given["public-key"])
-        self._chassis.sessions.end_all(lambda peer: peer.card == given["name"], "its key was replaced")
-        return {"host-key": self._chassis.accounts.public_host_key}
+        self._guard.require_active()
+        await self._accounts.enrol(given["name"], given["public-key"])
+        self._sessions.end_all(lambda peer: peer.card == given["name"], "its key was replaced")
+        return {"host-key": self._accounts.public_host_key}
 
     async def _forget_card(self, caller: Caller, given: Members) -> None:
-        chassis, name = self._chassis, given["name"]
-        card = chassis.registry.cards.get(name)
-        if card is None and chassis.accounts.get(CARD_LOGIN + name) is None:
-            raise no_such("card", name, chassis.registry.cards)
+        self._guard.require_active()
+        name = given["name"]
+        card = self._registry.cards.get(name)
+        if card is None and self._accounts.get(CARD_LOGIN + name) is None:
+            raise no_such("card", name, self._registry.cards)
         if card and card.reachable:
             raise RpcError("in-use", f"{name} is connected; stop it first")
 
         def forgotten() -> None:
-            self._chassis.sessions.end_all(lambda peer: peer.card == name, "it was forgotten")
-            if gone := chassis.registry.cards.pop(name, None):
+            self._sessions.end_all(lambda peer: peer.card == name, "it was forgotten")
+            if gone := self._registry.cards.pop(name, None):
                 if gone.link:
                     gone.link.close("it was forgotten")
-                chassis.registry.reroute()
+                self._registry.reroute()
 
         facts = dict.fromkeys(
             f"{kind}{name}" for kind in ("card/", "pending/", "unconfirmed/", f"account/{CARD_LOGIN}")
         )
-        without = partial(sm_tables.put, chassis.store.schema, card=name, tables=None)
-        await chassis.commits.commit(
-            Transaction(
-                Caller(user=caller.user, host=caller.host),
-                without,
-                from_card=card,
-                facts=facts,
-                on_stored=forgotten,
-            )
+        without = partial(sm_tables.put, self._store.schema, card=name, tables=None)
+        await self._commits.commit(
+            Transaction(caller, without, Mode.FORGET, card, facts=facts, on_stored=forgotten)
         )
 
     async def _switch_over(self, caller: Caller, given: Members) -> Members:
-        return {"active": await self._chassis.role.switch_over(given.get("name"))}
+        self._guard.require_active()
+        return {"active": await self._role.switch_over(given.get("name"))}
 
     async def _set_user(self, caller: Caller, given: Members) -> None:
-        await self._chassis.accounts.set_user(
-            given["name"], given.get("public-key", []), given.get("password")
-        )
+        self._guard.require_active()
+        await self._accounts.set_user(given["name"], given.get("public-key", []), given.get("password"))
 
     async def _remove_user(self, caller: Caller, given: Members) -> None:
+        self._guard.require_active()
         name = given["name"]
-        if self._chassis.accounts.get(name) is None:
+        if self._accounts.get(name) is None:
             raise RpcError("invalid-value", f"no credentials are stored for {name}")
-        await self._chassis.accounts.remove(name)
+        await self._accounts.remove(name)
         if name != ADMIN:  # whose key in the chassis directory still holds
-            self._chassis.sessions.end_all(lambda peer: peer.user == name, "its user was removed")
+            self._sessions.end_all(lambda peer: peer.user == name, "its user was removed")

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
 
-from master.cards.agents import State
+from backplane.storage.store import Store
+from master.access.sessions import Sessions
+from master.cards.agents import Card, State
+from master.commit.commits import Commits
+from master.events.notifications import Notifications
 
-if TYPE_CHECKING:
-    from master.chassis import Chassis
 
-
-def watch_levels(chassis: Chassis) -> None:
-    metrics, reservations = chassis.commits.metrics, chassis.commits.reservations
-    cards = chassis.registry.cards
+def add_gauges(
+    store: Store,
+    commits: Commits,
+    cards: Mapping[str, Card],
+    sessions: Sessions,
+    notifications: Notifications,
+) -> None:
+    metrics, reservations = commits.metrics, commits.reservations
     queues: dict[str, Callable[[], int]] = {
         "commits-waiting": lambda: reservations.waiting,
         "commits-under-way": lambda: len(reservations.held),
-        "store-writes": lambda: chassis.store.backlog,
-        "notifications": lambda: sum(one.backlog for one in chassis.notifications.subscriptions.values()),
+        "store-writes": lambda: store.backlog,
+        "notifications": lambda: sum(one.backlog for one in notifications.subscriptions.values()),
     }
     metrics.levels(
         "queue_depth",
@@ -26,9 +31,7 @@ def watch_levels(chassis: Chassis) -> None:
         ["queue"],
         lambda: (([n], read()) for n, read in queues.items()),
     )
-    metrics.level(
-        "sessions", "Open sessions, of operators and sub-agents", lambda: len(chassis.sessions.open)
-    )
+    metrics.level("sessions", "Open sessions, of operators and sub-agents", lambda: len(sessions.open))
     metrics.levels(
         "card_state",
         "1 for the state that a card is in",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 
 import msgspec
@@ -11,6 +11,7 @@ import msgspec
 from backplane.errors import RpcError, SetupError
 from backplane.netconf.names import CARD_LOGIN
 from backplane.storage import backup
+from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup
 from backplane.yang.encoding.listing import listing, redacted_path
@@ -18,15 +19,27 @@ from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.compatibility import check_changes_fit, check_tree_fits
 from master.access.accounts import ADMIN, Account
 from master.access.caller import Caller
-from master.chassis import Chassis
-from master.commit.planning import Transaction
-from master.management.chassis_rpcs import Members, OwnRpc
+from master.access.sessions import Sessions
+from master.commit.confirmed import Confirmation
+from master.commit.transaction import Mode, Transaction
+from master.datastore.history import History
+from master.management.guard import Guard
+from master.management.rpcs import Members, OwnRpc
 
 
+@dataclass(eq=False)
 class HistoryRpcs:
-    def __init__(self, chassis: Chassis) -> None:
-        self._chassis, self._store, self._history = chassis, chassis.store, chassis.commits.history
-        self.handlers: dict[str, OwnRpc] = {
+    """A rollback and a restore are ordinary commits, with the caller's rights."""
+
+    _store: Store
+    _guard: Guard
+    _history: History
+    _confirmation: Confirmation
+    _sessions: Sessions
+
+    @property
+    def handlers(self) -> dict[str, OwnRpc]:
+        return {
             "cardcage-history:get-history": self._get_history,
             "cardcage-history:get-diff": self._get_diff,
             "cardcage-history:rollback": self._rollback,
@@ -49,6 +62,7 @@ class HistoryRpcs:
         return self._described(given["number"]) | listed.as_output()
 
     async def _rollback(self, caller: Caller, given: Members) -> Members:
+        self._guard.require_active()
         number, store = given["number"], self._store
         before, after = self._history.around(number)
         inverse = [] if given["with-later"] else self._history.changes(number, backwards=True)
@@ -62,7 +76,7 @@ class HistoryRpcs:
                 self._require_untouched(number, change, after, tree)
             return patch(store.schema.root, tree, inverse)
 
-        return await self._put_back(Transaction(caller, undone, goes_through=True))
+        return await self._put_back(Transaction(caller, undone, Mode.PUT_BACK))
 
     def _require_untouched(self, number: int, change: Change, then: Node, now: Node) -> None:
         root, steps = self._store.schema.root, change.path.steps
@@ -81,24 +95,19 @@ class HistoryRpcs:
         if is_orphan or (lookup(now, steps) != change.after and diff(root, was, present)):
             raise RpcError("in-use", message)
 
-    async def _put_back(self, request: Transaction) -> Members:
-        numbers: list[int] = []
-        await self._chassis.confirmation.write(replace(request, on_numbered=numbers.append))
+    async def _put_back(self, transaction: Transaction) -> Members:
+        number = (await self._confirmation.write(transaction)).number
         pending = sorted(self._store.facts("pending", bool))
-        return {"pending": pending} | ({"number": numbers[0]} if numbers else {})
-
-    def _require_confirmed(self) -> None:
-        """A backup would hold what may yet be undone, and undoing a restore would leave its accounts."""
-        if self._chassis.locks.confirming is not None:
-            raise RpcError("in-use", "a confirmed commit is pending; confirm or cancel it first")
+        return {"pending": pending} | ({"number": number} if number else {})
 
     async def _get_backup(self, caller: Caller, given: Members) -> Members:
-        self._require_confirmed()
+        self._guard.require_confirmed()  # it would hold what may yet be undone
         return {"backup": await asyncio.to_thread(backup.write, self._store.snapshot())}
 
     async def _restore(self, caller: Caller, given: Members) -> Members:
         store = self._store
-        self._require_confirmed()
+        self._guard.require_active()
+        self._guard.require_confirmed()  # undoing it would leave its accounts
         try:
             changes, facts = await asyncio.to_thread(backup.contents, given["backup"])
             saved = {name: fact for name, fact in facts.items() if name.startswith("account/")}
@@ -117,11 +126,11 @@ class HistoryRpcs:
         accounts = {f"account/{name}": None for name in removed} | restored
         shut_out = partial(self._shut_out, removed - {ADMIN})
         return await self._put_back(
-            Transaction(caller, lambda _: tree, facts=accounts, on_stored=shut_out, goes_through=True)
+            Transaction(caller, lambda _: tree, Mode.PUT_BACK, facts=accounts, on_stored=shut_out)
         )
 
     def _shut_out(self, logins: set[str]) -> None:
-        self._chassis.sessions.end_all(
+        self._sessions.end_all(
             lambda peer: (peer.user or f"{CARD_LOGIN}{peer.card}") in logins,
             "its account is not in the restored backup",
         )

@@ -4,38 +4,30 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 from backplane.addresses import join_address
 from backplane.netconf.messages import timestamp
+from backplane.storage.store import Store
 from backplane.yang.schema.types import NOT_XML
 from lfb import sm
 from master.access.rules import NACM
-from master.access.sessions import Session
+from master.access.sessions import Session, Sessions
 from master.cards.agents import Card, SubAgent
-from master.cards.rule_shares import runs_rules
+from master.cards.registry import Registry
+from master.cards.rule_shares import RuleShares, runs_rules
 from master.datastore import yang_library
-from master.datastore.locks import Datastore
-from master.events.notifications import STREAM
+from master.datastore.locks import Datastore, Locks
+from master.events.notifications import STREAM, Notifications
+from master.role import Role
 
-if TYPE_CHECKING:
-    from master.chassis import Chassis
+# By the names that lead to each part, so that a part that a request cannot reach is not built.
+Providers = dict[tuple[str, ...], Callable[[], object]]
 
 _OF_A_SESSION = ("in-rpcs", "in-bad-rpcs", "out-rpc-errors", "out-notifications")
 _OF_ALL_SESSIONS = ("in-bad-hellos", "in-sessions", "dropped-sessions", *_OF_A_SESSION)
 _DENIALS = ("denied-operations", "denied-data-writes", "denied-notifications")
-
-
-def providers(chassis: Chassis) -> dict[tuple[str, ...], Callable[[], object]]:
-    """By the names that lead to each part, so that a part that a request cannot reach is not built."""
-    return {
-        ("cardcage-chassis:cardcage",): lambda: _status(chassis),
-        ("ietf-netconf-monitoring:netconf-state",): lambda: _monitoring(chassis),
-        ("ietf-yang-library:modules-state",): lambda: yang_library.modules_state(chassis.store.schema),
-        ("ietf-yang-library:yang-library",): lambda: yang_library.yang_library(chassis.store.schema),
-        ("nc-notifications:netconf",): lambda: _streams(chassis),
-        (NACM,): lambda: _counters(chassis.access.denials, _DENIALS),
-    }
 
 
 def _counters(counts: Counter[str], names: Iterable[str]) -> dict[str, Any]:
@@ -46,85 +38,117 @@ def _given(**members: object) -> dict[str, Any]:
     return {name.replace("_", "-"): value for name, value in members.items() if value not in (None, "")}
 
 
-def _status(chassis: Chassis) -> object:
-    def describe(agent: SubAgent) -> dict[str, Any]:
-        entry = _given(
-            name=agent.name,
-            kind="managed" if isinstance(agent, Card) else "plain",
-            state=agent.state.value,
-            session_id=agent.session_id or None,
-            owns=[str(region) for region in agent.regions if region.selectors[0].namespace != sm.NAMESPACE],
-        )
-        if isinstance(agent, Card) and agent.record:
-            entry |= _given(
-                pending=bool(chassis.store.fact(f"pending/{agent.name}", bool)),
-                problem=NOT_XML.sub("", agent.problem) or _rules_left_out(chassis, agent),
-                service=agent.record.is_service,
-                host=agent.record.host,
-                module=agent.record.modules,
-                attribute=[{"name": name, "value": value} for name, value in agent.record.attributes.items()],
+@dataclass(eq=False)
+class OwnState:
+    """Describes the master's parts as YANG state, for `Reads` and for the page."""
+
+    _store: Store
+    _domain: str
+    _role: Role
+    _registry: Registry
+    _rule_shares: RuleShares
+    _sessions: Sessions
+    _locks: Locks
+    _notifications: Notifications
+    _denials: Counter[str]
+
+    def providers(self) -> Providers:
+        return {
+            ("cardcage-chassis:cardcage",): self._status,
+            ("ietf-netconf-monitoring:netconf-state",): self._monitoring,
+            ("ietf-yang-library:modules-state",): lambda: yang_library.modules_state(self._store.schema),
+            ("ietf-yang-library:yang-library",): lambda: yang_library.yang_library(self._store.schema),
+            ("nc-notifications:netconf",): self._streams,
+            (NACM,): lambda: _counters(self._denials, _DENIALS),
+        }
+
+    def _status(self) -> dict[str, Any]:
+        def describe(agent: SubAgent) -> dict[str, Any]:
+            entry = _given(
+                name=agent.name,
+                kind="managed" if isinstance(agent, Card) else "plain",
+                state=agent.state.value,
+                session_id=agent.session_id or None,
+                owns=[
+                    str(region) for region in agent.regions if region.selectors[0].namespace != sm.NAMESPACE
+                ],
             )
-        return entry
+            if isinstance(agent, Card) and agent.record:
+                entry |= _given(
+                    pending=bool(self._store.fact(f"pending/{agent.name}", bool)),
+                    problem=NOT_XML.sub("", agent.problem) or self._rules_left_out(agent),
+                    service=agent.record.is_service,
+                    host=agent.record.host,
+                    module=agent.record.modules,
+                    attribute=[
+                        {"name": name, "value": value} for name, value in agent.record.attributes.items()
+                    ],
+                )
+            return entry
 
-    agents = (
-        agent
-        for agent in chassis.registry.agents
-        if not isinstance(agent, Card) or agent.record or agent.standing_by
-    )
-    role = chassis.role
-    masters = [
-        _given(name=name, address=join_address(member.host, member.port), role="standby")
-        | ({"role": "active", "term": role.term} if member is role.active else {})
-        | _given(problem=NOT_XML.sub("", role.problem) if name == role.name else "")
-        for name, member in role.members.items()
-    ]
-    status = {"domain": chassis.settings.domain, "master": masters, "sub-agent": list(map(describe, agents))}
-    return {"status": status}
-
-
-def _rules_left_out(chassis: Chassis, card: Card) -> str:
-    names = chassis.commits.rule_shares.of(card, chassis.store.tree).left_out if runs_rules([card]) else ()
-    return f"{card.name} has no room for {len(names)} of its rules: {', '.join(names[:20])}" if names else ""
-
-
-def _monitoring(chassis: Chassis) -> object:
-    schema, sessions, locks = chassis.store.schema, chassis.sessions, chassis.locks
-    namespaces = {sub: m.namespace for m in schema.modules.values() for sub in (m.name, *m.submodules)}
-    schemas = [
-        _given(identifier=name, format="yang", namespace=namespaces[name], location=["NETCONF"])
-        | {"version": model.revision}
-        for name, model in schema.models.items()
-        if name not in schema.retired
-    ]
-
-    def datastore(which: Datastore) -> dict[str, Any]:
-        holder = locks.holders.get(which)
-        lock = holder and {"global-lock": {"locked-by-session": holder, "locked-time": locks.since[which]}}
-        return _given(name=which.value, locks=lock)
-
-    def session(one: Session) -> dict[str, Any]:
-        who = _given(
-            session_id=one.id, username=one.peer.user, source_host=one.peer.host, login_time=one.login_time
+        agents = (
+            agent
+            for agent in self._registry.agents
+            if not isinstance(agent, Card) or agent.record or agent.standing_by
         )
-        return who | {"transport": "netconf-ssh"} | _counters(one.counts, _OF_A_SESSION)
+        role = self._role
+        masters = [
+            _given(name=name, address=join_address(member.host, member.port), role="standby")
+            | ({"role": "active", "term": role.term} if member is role.active else {})
+            | _given(problem=NOT_XML.sub("", role.problem) if name == role.name else "")
+            for name, member in role.members.items()
+        ]
+        status = {"domain": self._domain, "master": masters, "sub-agent": list(map(describe, agents))}
+        return {"status": status}
 
-    return {
-        "capabilities": {"capability": yang_library.capabilities(schema)},
-        "datastores": {"datastore": [datastore(Datastore.RUNNING), datastore(Datastore.CANDIDATE)]},
-        "schemas": {"schema": schemas},
-        "sessions": {"session": [session(one) for one in sessions.open.values() if one.peer.user]},
-        "statistics": {"netconf-start-time": sessions.start_time}
-        | _counters(sessions.counts, _OF_ALL_SESSIONS),
-    }
+    def _rules_left_out(self, card: Card) -> str:
+        names = self._rule_shares.of(card, self._store.tree).left_out if runs_rules([card]) else ()
+        return (
+            f"{card.name} has no room for {len(names)} of its rules: {', '.join(names[:20])}" if names else ""
+        )
 
+    def _monitoring(self) -> object:
+        schema, sessions, locks = self._store.schema, self._sessions, self._locks
+        namespaces = {sub: m.namespace for m in schema.modules.values() for sub in (m.name, *m.submodules)}
+        schemas = [
+            _given(identifier=name, format="yang", namespace=namespaces[name], location=["NETCONF"])
+            | {"version": model.revision}
+            for name, model in schema.models.items()
+            if name not in schema.retired
+        ]
 
-def _streams(chassis: Chassis) -> object:
-    log = chassis.notifications
-    stream = _given(
-        name=STREAM,
-        description="The events of the master and of its cards",
-        replaySupport=True,
-        replayLogCreationTime=timestamp(log.log_created),
-        replayLogAgedTime=log.log_aged and timestamp(log.log_aged),
-    )
-    return {"streams": {"stream": [stream]}}
+        def datastore(which: Datastore) -> dict[str, Any]:
+            holder = locks.holders.get(which)
+            lock = holder and {
+                "global-lock": {"locked-by-session": holder, "locked-time": locks.since[which]}
+            }
+            return _given(name=which.value, locks=lock)
+
+        def session(one: Session) -> dict[str, Any]:
+            who = _given(
+                session_id=one.id,
+                username=one.peer.user,
+                source_host=one.peer.host,
+                login_time=one.login_time,
+            )
+            return who | {"transport": "netconf-ssh"} | _counters(one.counts, _OF_A_SESSION)
+
+        return {
+            "capabilities": {"capability": yang_library.capabilities(schema)},
+            "datastores": {"datastore": [datastore(Datastore.RUNNING), datastore(Datastore.CANDIDATE)]},
+            "schemas": {"schema": schemas},
+            "sessions": {"session": [session(one) for one in sessions.open.values() if one.peer.user]},
+            "statistics": {"netconf-start-time": sessions.start_time}
+            | _counters(sessions.counts, _OF_ALL_SESSIONS),
+        }
+
+    def _streams(self) -> object:
+        log = self._notifications
+        stream = _given(
+            name=STREAM,
+            description="The events of the master and of its cards",
+            replaySupport=True,
+            replayLogCreationTime=timestamp(log.log_created),
+            replayLogAgedTime=log.log_aged and timestamp(log.log_aged),
+        )
+        return {"streams": {"stream": [stream]}}

@@ -10,17 +10,25 @@ from itertools import chain
 
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError
+from backplane.errors import RpcError, quoted
 from backplane.memory import collector_paused, give_back
 from backplane.netconf.channel import BadMessage
 from backplane.netconf.get_schema import schema_reply
-from backplane.netconf.messages import OK, error_xml, message_id, operation_of, reply_start
+from backplane.netconf.messages import (
+    OK,
+    bad_element,
+    error_xml,
+    message_id,
+    operation_of,
+    reply_start,
+    serialize,
+)
 from backplane.netconf.names import CHASSIS, MONITORING, NETCONF, NMDA, NOTIFICATION
 from backplane.yang.encoding.xml_reader import YANG, split_tag
-from master.access.caller import Caller
-from master.access.sessions import Ending, Session
-from master.chassis import Chassis
-from master.management.rpcs import Rpcs
+from backplane.yang.operations import find_operation, locate, read_message
+from backplane.yang.schema.nodes import Kind, SchemaNode
+from master.access.sessions import Ending, Session, Sessions
+from master.management import Caller, Management
 from master.netconf.datastore_operations import DatastoreOperations
 from master.netconf.session_operations import SessionOperations
 
@@ -32,10 +40,11 @@ Handler = Callable[[Caller, Element], Awaitable[str | Iterable[str] | None]]  # 
 
 
 class OperatorService:
-    def __init__(self, chassis: Chassis) -> None:
-        self._chassis = chassis
-        self._rpcs = Rpcs(chassis)
-        datastores, sessions = DatastoreOperations(chassis), SessionOperations(chassis)
+    """Serves operators' sessions: it finds each request's operation, and turns a failure into a reply."""
+
+    def __init__(self, management: Management, sessions: Sessions) -> None:
+        self._management, self._sessions = management, sessions
+        datastores, own = DatastoreOperations(management), SessionOperations(management, sessions)
         self._operations: dict[str, tuple[str, Handler]] = {
             "get": (NETCONF, datastores.get),
             "get-config": (NETCONF, datastores.get_config),
@@ -46,15 +55,15 @@ class OperatorService:
             "get-data": (NMDA, datastores.get_data),
             "edit-data": (NMDA, datastores.edit_data),
             "cancel-commit": (NETCONF, datastores.cancel_commit),
-            "action": (YANG, self._rpcs.act),
+            "action": (YANG, self._act),
             "commit": (NETCONF, datastores.commit),
             "discard-changes": (NETCONF, datastores.discard_changes),
             "validate": (NETCONF, datastores.validate),
             "lock": (NETCONF, datastores.lock),
             "unlock": (NETCONF, datastores.unlock),
-            "close-session": (NETCONF, sessions.close_session),
-            "kill-session": (NETCONF, sessions.kill_session),
-            "create-subscription": (NOTIFICATION, sessions.create_subscription),
+            "close-session": (NETCONF, own.close_session),
+            "kill-session": (NETCONF, own.kill_session),
+            "create-subscription": (NOTIFICATION, own.create_subscription),
             "get-schema": (MONITORING, self._get_schema),
             "register-data": (NETCONF, self._only_for_cards),
             "deregister-data": (NETCONF, self._only_for_cards),
@@ -67,8 +76,8 @@ class OperatorService:
             try:
                 request = await channel.receive()
             except BadMessage as bad:
-                self._chassis.sessions.count(session, "in-bad-rpcs")
-                self._chassis.sessions.count(session, "out-rpc-errors")
+                self._sessions.count(session, "in-bad-rpcs")
+                self._sessions.count(session, "out-rpc-errors")
                 async with session.sending:
                     channel.refuse(bad)
                     await channel.drain()
@@ -85,38 +94,70 @@ class OperatorService:
         return "it was closed by the client"
 
     async def _answer(self, session: Session, request: Element) -> Iterable[str]:
-        chassis, user = self._chassis, session.peer.user or ""
-        caller = Caller(session.id, user, message_id(request), session.peer.host, chassis.access.of(user))
         try:
-            body = await self._dispatch(session, caller, request)
+            body = await self._dispatch(session, request)
             return [body or OK] if body is None or isinstance(body, str) else body
         except RpcError as error:
-            failure = caller.access.redacted(error)
+            failure = error
         except Exception as error:
             log.exception("a request of session %d failed", session.id)
             failure = RpcError("operation-failed", f"internal error: {error!r}")
-        chassis.sessions.count(session, "out-rpc-errors")
-        return [error_xml(failure, chassis.store.schema.namespaces)]
+        self._sessions.count(session, "out-rpc-errors")
+        return [error_xml(failure, self._management.schema.namespaces)]
 
-    async def _dispatch(
-        self, session: Session, caller: Caller, request: Element
-    ) -> str | Iterable[str] | None:
+    async def _dispatch(self, session: Session, request: Element) -> str | Iterable[str] | None:
         try:
             operation = operation_of(request)
         except RpcError:
-            self._chassis.sessions.count(session, "in-bad-rpcs")
+            self._sessions.count(session, "in-bad-rpcs")
             raise
-        self._chassis.sessions.count(session, "in-rpcs")
+        self._sessions.count(session, "in-rpcs")
         namespace, name = split_tag(operation)
-        own_namespace, handler = self._operations.get(name, (None, self._rpcs.call))
+        own_namespace, handler = self._operations.get(name, (None, self._call))
         if own_namespace is None or namespace not in (own_namespace, NETCONF, ""):
-            return await self._rpcs.call(caller, operation)
-        if name not in ("close-session", "action"):  # an action is judged by the node that it is on
-            caller.access.check_rpc(own_namespace, name)
-        return await handler(caller, operation)
+            node = self._rpc(operation)
+            own_namespace, handler = node.namespace if node else namespace, self._call
+        # Anyone may leave, and an action is judged by the node that it is on.
+        is_free = name in ("close-session", "action") and handler != self._call
+        user, host, rpc = (
+            session.peer.user or "",
+            session.peer.host,
+            None if is_free else (own_namespace, name),
+        )
+        return await handler(
+            self._management.caller(user, session.id, host, message_id(request), rpc), operation
+        )
+
+    def _rpc(self, operation: Element) -> SchemaNode | None:
+        schema, (namespace, name) = self._management.schema, split_tag(operation)
+        node = schema.root.operations.get(str(operation.tag))
+        node = find_operation(schema, Kind.RPC, name) if namespace in ("", NETCONF) else node
+        return node if node and node.output else None
+
+    async def _call(self, caller: Caller, operation: Element) -> str:
+        card = operation.attrib.pop("card", "")
+        if (answer := await self._management.forward(caller, operation, card)) is not None:
+            return "".join(map(serialize, answer))
+        if (node := self._rpc(operation)) is None:
+            namespace, name = split_tag(operation)
+            message = f"there is no operation {quoted(name)} in the namespace {quoted(namespace)}"
+            raise RpcError("operation-not-supported", message, layer="protocol")
+        given = read_message(self._management.schema, (), node, operation)
+        return (await self._management.call(caller, given, card)).inner_xml()
+
+    async def _act(self, caller: Caller, operation: Element) -> str:
+        if len(operation) != 1:
+            raise bad_element("action", "an action holds one path", "bad-element")
+        if (answer := await self._management.forward(caller, operation, "")) is not None:
+            return "".join(map(serialize, answer))
+        schema = self._management.schema
+        given = read_message(schema, *locate(schema, operation[0]))
+        if given.node.kind is not Kind.ACTION:
+            raise RpcError("operation-not-supported", f"no card handles {given.path}", layer="protocol")
+        return (await self._management.call(caller, given, "")).inner_xml()
 
     async def _get_schema(self, caller: Caller, operation: Element) -> str:
-        return schema_reply(self._chassis.store.schema, operation)
+        return schema_reply(self._management.schema, operation)
 
     async def _only_for_cards(self, caller: Caller, operation: Element) -> None:
         raise RpcError(

@@ -10,7 +10,7 @@ from backplane.netconf.subtree import SubtreeFilter
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.reference_types import IdentityRef
 from backplane.yang.xpath.syntax import parse_xpath
-from master.read.presentation import Defaults, Query
+from master.management import Defaults, Query
 
 GET_DATA_PARAMETERS = (
     *("datastore", "subtree-filter", "xpath-filter", "config-filter"),

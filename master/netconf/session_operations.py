@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from datetime import UTC, datetime
 
@@ -9,12 +10,10 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, quoted
 from backplane.netconf.channel import Closed
-from backplane.netconf.filters import Filter, read_filter
+from backplane.netconf.filters import read_filter
 from backplane.netconf.messages import bad_element, child, only_parameters, read_time, required, text_of
-from master.access.caller import Caller
-from master.access.sessions import Ending, Session
-from master.chassis import Chassis
-from master.events.notifications import STREAM, Event, Subscription, completion
+from master.access.sessions import Ending, Session, Sessions
+from master.management import STREAM, Caller, Event, Management, Selection
 
 
 def _time(operation: Element, name: str) -> datetime | None:
@@ -26,35 +25,24 @@ def _time(operation: Element, name: str) -> datetime | None:
 
 
 class SessionOperations:
-    def __init__(self, chassis: Chassis) -> None:
-        self._chassis = chassis
-        self._sessions = chassis.sessions
+    """Decodes them for `Management`, and sends a subscriber its notifications."""
+
+    def __init__(self, management: Management, sessions: Sessions) -> None:
+        self._management, self._sessions = management, sessions
 
     async def close_session(self, caller: Caller, operation: Element) -> None:
         only_parameters(operation)
-        self._sessions.open[caller.session_id].ending = Ending.CLOSED
+        self._sessions.open[caller.session].ending = Ending.CLOSED
 
     async def kill_session(self, caller: Caller, operation: Element) -> None:
         only_parameters(operation, "session-id")
         given = (required(operation, "session-id").text or "").strip()
-        victim = self._sessions.open.get(int(given)) if given.isdecimal() and len(given) < 11 else None
-        if victim is None or victim.id == caller.session_id:
-            why = (
-                "a session cannot kill itself; use close-session"
-                if victim
-                else f"there is no session {quoted(given)}"
-            )
-            raise RpcError("invalid-value", why, layer="protocol")
-        victim.ending, victim.killed_by = Ending.KILLED, caller.session_id
-        self._sessions.end(victim, f"it was killed by session {caller.session_id}")
-        if self._chassis.locks.confirming == victim.id:  # its rollback is a part of this operation
-            await self._chassis.confirmation.drain(None)
+        if not (given.isdecimal() and len(given) < 11):
+            raise RpcError("invalid-value", f"there is no session {quoted(given)}", layer="protocol")
+        await self._management.kill_session(caller, int(given))
 
     async def create_subscription(self, caller: Caller, operation: Element) -> None:
         only_parameters(operation, "stream", "filter", "startTime", "stopTime")
-        session, notifications = self._sessions.open[caller.session_id], self._chassis.notifications
-        if session.id in notifications.subscriptions:
-            raise RpcError("operation-failed", "this session has a subscription already", layer="protocol")
         if (stream := text_of(operation, "stream")) not in (None, STREAM):
             raise bad_element("stream", f"there is no stream {quoted(stream)}, only {STREAM}")
         start, stop = _time(operation, "startTime"), _time(operation, "stopTime")
@@ -64,30 +52,19 @@ class SessionOperations:
             raise bad_element("startTime", "startTime is in the future", "bad-element")
         if start and stop and stop < start:
             raise bad_element("stopTime", "stopTime is before startTime", "bad-element")
-        wanted = read_filter(child(operation, "filter"), self._chassis.store.schema)
-        subscription = notifications.subscriptions[session.id] = Subscription(
-            notifications.logged(start, stop) if start else None,
-            stop,
-            lambda: self._sessions.end(session, "it fell too far behind in its notifications"),
+        wanted = Selection(read_filter(child(operation, "filter"), self._management.schema), start, stop)
+        session = self._sessions.open[caller.session]
+        events = self._management.subscribe(
+            caller, wanted, lambda: self._sessions.end(session, "it fell too far behind in its notifications")
         )
-        session.tasks.start(self._deliver(session, subscription, wanted))
+        session.tasks.start(self._deliver(session, events))
 
-    async def _deliver(self, session: Session, subscription: Subscription, chosen: Filter | None) -> None:
-        async def wanted(event: Event) -> bool:
-            access = self._chassis.access.of(session.peer.user or "")
-            permitted = access.root is None or all(map(access.may_receive, event.parsed()))
-            return permitted and await event.passes(chosen)
-
-        async def send(message: str) -> None:
-            async with session.sending:
-                await session.channel.stream([message])
-            self._sessions.count(session, "out-notifications")
-
+    async def _deliver(self, session: Session, events: AsyncGenerator[Event, None]) -> None:
         try:
-            async with aclosing(subscription.messages(wanted)) as messages:
-                async for message in messages:
-                    await send(message)
-            del self._chassis.notifications.subscriptions[session.id]
-            await send(completion())
+            async with aclosing(events):
+                async for event in events:
+                    async with session.sending:
+                        await session.channel.stream([event.message])
+                    self._sessions.count(session, "out-notifications")
         except (Closed, RpcError) as error:
             self._sessions.end(session, str(error))

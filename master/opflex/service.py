@@ -19,10 +19,14 @@ from backplane.storage.store import Store
 from backplane.tls import is_permitted
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.operations import Message
-from master.chassis import Chassis
+from master.commit.commits import Commits
+from master.events.notifications import Notifications
+from master.management.own_state import Providers
+from master.metrics import Metrics
 from master.opflex.connection import Connection
 from master.opflex.engine import Engine
 from master.opflex.observer import Observation, Observer, described
+from master.role import Role
 from master.settings import Settings
 from master.transport.listening import Listener, listen
 
@@ -31,26 +35,34 @@ _TICKS_BETWEEN_CHECKS = 10
 
 
 @asynccontextmanager
-async def serving_opflex(chassis: Chassis, directory: Directory) -> AsyncIterator[int]:
+async def serving_opflex(
+    settings: Settings,
+    directory: Directory,
+    store: Store,
+    commits: Commits,
+    role: Role,
+    notifications: Notifications,
+    own_state: Providers,
+) -> AsyncIterator[int]:
     """Gives the port."""
-    settings, observations = chassis.settings, Store(directory.observations)
-    observations.mount(chassis.store.schema)
-    observer = Observer(observations, settings.opflex.intervals, partial(_notify_fault, chassis))
-    engine = Engine(chassis.store, observer)
-    chassis.commits.on_commit.append(lambda _, changes: engine.committed(changes))
-    _show_state(chassis, engine)
+    observations = Store(directory.observations)
+    observations.mount(store.schema)
+    observer = Observer(observations, settings.opflex.intervals, partial(_notify_fault, store, notifications))
+    engine = Engine(store, observer)
+    commits.on_commit.append(lambda _, changes: engine.committed(changes))
+    _show_state(own_state, commits.metrics, engine)
     connections, work = set[Connection](), Background()
 
     def follow_role() -> None:
         """Only the active master serves elements, and it tells them where the others are."""
-        engine.is_serving = chassis.role.is_active
-        engine.standbys = [join_address(other.host, other.opflex_port) for other in chassis.role.others]
+        engine.is_serving = role.is_active
+        engine.standbys = [join_address(other.host, other.opflex_port) for other in role.others]
         if not engine.is_serving:
             for connection in list(connections):
                 connection.abort()
 
     follow_role()
-    chassis.role.on_change.append(follow_role)
+    role.on_change.append(follow_role)
     try:
         server = await _listen(settings, lambda: Connection(engine, settings, connections, work))
         try:
@@ -65,19 +77,19 @@ async def serving_opflex(chassis: Chassis, directory: Directory) -> AsyncIterato
         await observations.close()
 
 
-def _notify_fault(chassis: Chassis, observation: Observation) -> None:
-    schema = chassis.store.schema
+def _notify_fault(store: Store, notifications: Notifications, observation: Observation) -> None:
+    schema = store.schema
     node = schema.root.operations[f"{{{NAMESPACE}}}fault"]
     content = from_json(schema, node, described(observation))
-    chassis.notifications.publish(Message(schema, node, (), content).xml())
+    notifications.publish(Message(schema, node, (), content).xml())
 
 
-def _show_state(chassis: Chassis, engine: Engine) -> None:
+def _show_state(own_state: Providers, metrics: Metrics, engine: Engine) -> None:
     """To `<get>`, and in the metrics."""
-    chassis.own_state[f"{MODULE}:opflex", "element"] = engine.element_state
-    chassis.own_state[f"{MODULE}:opflex", "endpoint"] = engine.endpoint_state
-    chassis.own_state[f"{MODULE}:opflex", "observable"] = lambda: list(engine.observer.state())
-    metrics, kinds = chassis.commits.metrics, {"policy": engine.policy, "endpoint": engine.registry}
+    own_state[f"{MODULE}:opflex", "element"] = engine.element_state
+    own_state[f"{MODULE}:opflex", "endpoint"] = engine.endpoint_state
+    own_state[f"{MODULE}:opflex", "observable"] = lambda: list(engine.observer.state())
+    kinds = {"policy": engine.policy, "endpoint": engine.registry}
     metrics.level("opflex_elements", "Policy elements that are connected", lambda: len(engine.elements))
     metrics.levels(
         "opflex_leases",

@@ -53,6 +53,28 @@ class _CardState(NamedTuple):
     is_large: bool
 
 
+class Data(NamedTuple):
+    """The answer to a read: a tree, and the XML of plain sub-agents, for which there is no model."""
+
+    schema: Schema
+    tree: Node
+    plain: Mapping[SubAgent, Element]
+    reach: Sequence[Region]
+
+    async def xml(self) -> Iterable[str]:
+        """The content of `<data>`."""
+        schema = self.schema
+        if not self.plain:
+            return stream_xml(schema, schema.root, self.tree)
+        regions = [region for agent in self.plain for region in agent.regions]
+
+        def collated() -> list[str]:
+            own = parse_own(f"<data>{write_xml(schema, schema.root, self.tree)}</data>")
+            return list(plain_data.collate([own, *self.plain.values()], regions, self.reach))
+
+        return await asyncio.to_thread(collated)
+
+
 class Reads:
     def __init__(
         self,
@@ -68,8 +90,8 @@ class Reads:
         self._timeout = card_timeout
         self._long_filters = asyncio.Semaphore(MAX_LONG_FILTERS)
 
-    async def read(self, caller: Caller, config: Node, query: Query) -> Iterable[str]:
-        """The content of `<data>`, for the configuration `config` and any state over it."""
+    async def read(self, caller: Caller, config: Node, query: Query) -> Data:
+        """For the configuration `config` and any state over it."""
         schema = self._store.schema
         reach = _reach(query.filter, schema) if query.state or self._registry.plain else []
         answers = await self._gather(
@@ -93,15 +115,7 @@ class Reads:
                 tree = _marked(schema, tree, agent, reach)
             else:
                 plain[agent] = _placeholder(agent, reach)
-        if not plain:
-            return stream_xml(schema, schema.root, tree)
-        regions = [region for agent in plain for region in agent.regions]
-
-        def collated() -> list[str]:
-            own = parse_own(f"<data>{write_xml(schema, schema.root, tree)}</data>")
-            return list(plain_data.collate([own, *plain.values()], regions, reach))
-
-        return await asyncio.to_thread(collated)
+        return Data(schema, tree, plain, reach)
 
     async def filtered(self, caller: Caller, sources: Sequence[Source], tree: Node, query: Query) -> Node:
         schema = self._store.schema

@@ -9,7 +9,7 @@ from backplane.netconf.names import CARD_LOGIN
 from backplane.yang.data.changes import diff
 from backplane.yang.data.tree import Node
 from master.access.accounts import ADMIN
-from master.access.caller import Caller
+from master.access.caller import SYSTEM
 from master.chassis import Chassis
 from master.datastore.history import Entry
 
@@ -52,4 +52,4 @@ def _followed(chassis: Chassis, before: Node) -> None:
         changes = diff(chassis.store.schema.root, Node(known), chassis.store.tree)
     if changes:
         for listener in chassis.commits.on_commit:
-            listener(Caller(), changes)
+            listener(SYSTEM, changes)

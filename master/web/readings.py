@@ -9,12 +9,10 @@ from itertools import islice
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
-from backplane.netconf.subtree import filter_for
 from backplane.yang.path import Key
-from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Match, Region, Selector
 from lfb import sm
-from master.cards.agents import Card
+from master.management import Overview
 from master.web.bounds import MAX_ITEMS, MAX_PORTS, MAX_ROWS, cut
 from meta_policy import rules
 
@@ -42,14 +40,13 @@ class Reading:
     problem: str = ""
 
 
-async def read_card(card: Card, schema: Schema, wanted: Wanted, seconds: float) -> Reading:
-    regions = [region for region in _regions(card, wanted) if any(map(region.overlaps, card.regions))]
-    if not regions:
-        return Reading()
+async def read_card(overview: Overview, card: str, wanted: Wanted) -> Reading:
     try:
-        answer = await card.ask(f"<get>{filter_for(regions).xml(schema)}</get>", seconds, schema, "get")
+        answer = await overview.card_state(card, _regions(card, wanted))
     except RpcError as error:
         return Reading(problem=cut(error.message))
+    if answer is None:
+        return Reading()
     ports = _found(answer, "interfaces/interface")
     return Reading(
         {_leaf(port, "name"): _leaf(port, "oper-status") for port in ports[:MAX_PORTS]},
@@ -74,11 +71,11 @@ async def read_card(card: Card, schema: Schema, wanted: Wanted, seconds: float) 
     )
 
 
-def _regions(card: Card, wanted: Wanted) -> Iterator[Region]:
+def _regions(card: str, wanted: Wanted) -> Iterator[Region]:
     for port in _entries(_INTERFACES, "interface", wanted.ports, MAX_PORTS):
         yield Region((Selector(_INTERFACES, "interfaces"), port, Selector(_INTERFACES, "oper-status")))
     yield Region(tuple(Selector(_HARDWARE, name) for name in ("hardware", "component", "sensor-data")))
-    own = sm.entry_region(card.name).selectors
+    own = sm.entry_region(card).selectors
     yield Region((*own, Selector(sm.NAMESPACE, "controller")))
     for name, keys in (("rule", wanted.rules), ("parameter", wanted.parameters)):
         for entry in _entries(rules.NAMESPACE, name, keys, MAX_ROWS) if keys else ():

@@ -6,13 +6,12 @@ import asyncio
 from typing import Any
 
 from backplane.errors import RpcError
-from backplane.storage.store import Store
 from backplane.yang.data.changes import diff, patch
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.listing import Listing, listing
 from backplane.yang.encoding.packing import unpack
 from backplane.yang.schema.nodes import SchemaNode
-from master.datastore.history import Entry, History
+from master.management import HistoryEntry, Overview
 from master.web.bounds import cut, few
 
 MAX_COMMITS = 10
@@ -22,17 +21,16 @@ _LEFT_OUT = Listing([], is_cut=True)
 
 
 class Recent:
-    def __init__(self, store: Store, history: History) -> None:
-        self._store = store
-        self._history = history
-        self._diffs: dict[Entry, Listing] = {}
+    def __init__(self, overview: Overview) -> None:
+        self._overview = overview
+        self._diffs: dict[HistoryEntry, Listing] = {}
 
     async def commits(self) -> list[dict[str, Any]]:
-        latest = sorted(self._history.entries.items(), reverse=True)[:MAX_COMMITS]
+        latest = sorted(self._overview.history.items(), reverse=True)[:MAX_COMMITS]
         entries = [entry for _, entry in latest]
         if unknown := [n for n, entry in enumerate(entries) if entry not in self._diffs]:
             found = await asyncio.to_thread(
-                _diffs, self._store.schema.root, self._store.tree, entries[: unknown[-1] + 1]
+                _diffs, self._overview.schema.root, self._overview.running, entries[: unknown[-1] + 1]
             )
             self._diffs = {entry: self._diffs.get(entry) or found.get(entry, _LEFT_OUT) for entry in entries}
         return [
@@ -49,7 +47,7 @@ class Recent:
         ]
 
 
-def _diffs(root: SchemaNode, after: Node, newest_first: list[Entry]) -> dict[Entry, Listing]:
+def _diffs(root: SchemaNode, after: Node, newest_first: list[HistoryEntry]) -> dict[HistoryEntry, Listing]:
     """As far back as the first commit that is too large, or that no model explains any more."""
     found = {}
     for entry in newest_first:

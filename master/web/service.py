@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ssl
-from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
 
@@ -12,8 +11,9 @@ import msgspec
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.tls import is_loopback
-from master.chassis import Chassis
-from master.settings import HttpSettings
+from master.management import Overview
+from master.metrics import Metrics
+from master.settings import HttpSettings, Settings
 from master.transport.http import HttpServer, Response
 from master.transport.listening import listen
 from master.web.site import Site
@@ -26,26 +26,27 @@ _PROMETHEUS = "text/plain; version=0.0.4; charset=utf-8"
 
 
 @asynccontextmanager
-async def serving_http(chassis: Chassis, directory: Directory) -> AsyncIterator[int]:
+async def serving_http(
+    overview: Overview, measured: Metrics, settings: Settings, directory: Directory
+) -> AsyncIterator[int]:
     """Gives the port."""
-    options, snapshots = chassis.settings.http, Snapshots(chassis)
+    options, snapshots = settings.http, Snapshots(overview)
 
     async def snapshot() -> Response:
         return Response(200, await snapshots.latest(), _JSON)
 
     async def metrics() -> Response:
-        return Response(200, chassis.commits.metrics.exposition(), _PROMETHEUS)
+        return Response(200, measured.exposition(), _PROMETHEUS)
 
     async def health() -> Response:
-        known = chassis.registry.cards.values()
-        cards = Counter(card.state.value for card in known if card.record and not card.record.is_service)
-        code, status = _health(chassis)
+        status, cards = overview.health()
+        code = 200 if status in ("ok", "standby") else 503
         return Response(code, msgspec.json.encode({"status": status, "cards": cards}), _JSON)
 
     routes = {"/snapshot": snapshot, "/metrics": metrics, "/health": health}
     http = HttpServer(Site(routes, page_token(directory), on_loopback=is_loopback(options.host)).answer)
     server = await listen(
-        chassis.settings,
+        settings,
         http.accept,
         table="http",
         host=options.host,
@@ -55,14 +56,6 @@ async def serving_http(chassis: Chassis, directory: Directory) -> AsyncIterator[
     )
     with closing(snapshots), closing(http), closing(server):
         yield server.sockets[0].getsockname()[1]
-
-
-def _health(chassis: Chassis) -> tuple[int, str]:
-    if chassis.stopping:
-        return 503, "stopping"
-    if chassis.role.is_active:
-        return 200, "ok"
-    return (200, "standby") if chassis.role.active else (503, "no-active-master")
 
 
 def tls_context(options: HttpSettings) -> ssl.SSLContext | None:

@@ -17,8 +17,7 @@ from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import NO_ENTRIES, Entry, as_entries, lookup
 from backplane.yang.path import Key, Step
 from lfb import sm
-from master.cards.agents import Card
-from master.chassis import Chassis
+from master.management import Overview
 from master.web.bounds import MAX_PORTS, cut, few
 from master.web.readings import Reading, Wanted, read_card
 from master.web.recent import Recent
@@ -43,12 +42,12 @@ class _Watch:
 
 
 class Snapshots:
-    def __init__(self, chassis: Chassis) -> None:
-        self._chassis = chassis
+    def __init__(self, overview: Overview) -> None:
+        self._overview = overview
         self._work = Background()
         self._making: asyncio.Task[bytes] | None = None
         self._begun = 0.0
-        self._recent = Recent(chassis.store, chassis.commits.history)
+        self._recent = Recent(overview)
         self._watches: dict[str, _Watch] = {}
         self._ports: Mapping[str, Sequence[Key]] = {}
         self._ports_of: tuple[Entries[Entry], object] = (NO_ENTRIES, None)
@@ -65,52 +64,50 @@ class Snapshots:
         return await asyncio.shield(self._making)
 
     async def _make(self) -> bytes:
-        chassis = self._chassis
+        overview = self._overview
         await self._share_out_ports()
         await self._ask_cards()
         commits = await self._recent.commits()
         if (now := time.monotonic()) >= self._opflex_due:
-            self._opflex = opflex_tables(chassis)
+            self._opflex = opflex_tables(overview)
             self._opflex_due = now + (time.monotonic() - now) * _REST_FACTOR
-        status: Any = chassis.own_state["cardcage-chassis:cardcage",]()
-        agents = sorted(status["status"]["sub-agent"], key=lambda agent: _natural(agent["name"]))
+        status = overview.own_state("cardcage-chassis:cardcage")["status"]
+        agents = sorted(status["sub-agent"], key=lambda agent: _natural(agent["name"]))
         readings = {agent["name"]: self._reading(agent["name"]) for agent in agents}
         return msgspec.json.encode(
             {
-                "domain": chassis.settings.domain,
+                "domain": status["domain"],
                 "cards": [self._card(agent, readings[agent["name"]]) for agent in agents],
-                "tables": rule_tables(chassis.store.tree, readings) | self._opflex,
+                "tables": rule_tables(overview.running, readings) | self._opflex,
                 "commits": commits,
             }
         )
 
     async def _share_out_ports(self) -> None:
-        entries = as_entries(lookup(self._chassis.store.tree, (_INTERFACES, _INTERFACE)))
-        slices, (known, known_slices) = self._chassis.registry.slices, self._ports_of
+        entries = as_entries(lookup(self._overview.running, (_INTERFACES, _INTERFACE)))
+        slices, (known, known_slices) = self._overview.owners, self._ports_of
         if slices is not known_slices or not entries.same_pages_of_keys(known):
             self._ports = await asyncio.to_thread(_by_owner, entries, slices)
         self._ports_of = entries, slices
 
     async def _ask_cards(self) -> None:
-        cards, now, asking = self._chassis.registry.cards, time.monotonic(), []
-        self._watches = {
-            name: self._watches.get(name) or _Watch() for name, card in cards.items() if card.reachable
-        }
-        tree = self._chassis.store.tree
+        cards, now, asking = self._overview.reachable_cards(), time.monotonic(), []
+        self._watches = {name: self._watches.get(name) or _Watch() for name in cards}
+        tree = self._overview.running
         rule_keys = list(rules.entries(tree, rules.RULE))
         parameter_keys = list(rules.entries(tree, rules.PARAMETER))
         for name, watch in self._watches.items():
             if watch.asked_at is None and now >= watch.due:
                 watch.asked_at = now
                 wanted = Wanted(self._ports.get(name, ()), rule_keys, parameter_keys)
-                asking.append(self._work.start(self._ask(cards[name], watch, wanted)))
+                asking.append(self._work.start(self._ask(name, watch, wanted)))
         if asking:
             await asyncio.wait(asking, timeout=_GRACE_SECONDS)
 
-    async def _ask(self, card: Card, watch: _Watch, wanted: Wanted) -> None:
-        chassis, began = self._chassis, time.monotonic()
+    async def _ask(self, card: str, watch: _Watch, wanted: Wanted) -> None:
+        began = time.monotonic()
         try:
-            watch.reading = await read_card(card, chassis.store.schema, wanted, chassis.settings.card_timeout)
+            watch.reading = await read_card(self._overview, card, wanted)
         finally:
             watch.asked_at = None
             watch.due = began + min((time.monotonic() - began) * _REST_FACTOR, _MAX_REST_SECONDS)
@@ -126,7 +123,7 @@ class Snapshots:
         keys = self._ports.get(name, ())
         ports = {cut(key[0]): "unknown" for key in keys[:MAX_PORTS]} | reading.ports
         table = (*sm.entry_steps(name), Step(f"{sm.MODULE}:controller"))
-        addresses = {cut(key[0]): "" for key in as_entries(lookup(self._chassis.store.tree, table))}
+        addresses = {cut(key[0]): "" for key in as_entries(lookup(self._overview.running, table))}
         return {
             "name": cut(name),
             "state": agent["state"],
@@ -147,7 +144,7 @@ class Snapshots:
         }
 
 
-def _by_owner(entries: Entries[Entry], slices: Slices[Card]) -> dict[str, list[Key]]:
+def _by_owner(entries: Entries[Entry], slices: Slices[Any]) -> dict[str, list[Key]]:
     ports: dict[str, list[Key]] = {}
     for key in entries:
         if card := slices.owner((_INTERFACES, Step(_INTERFACE.member, key, ("name",)))):

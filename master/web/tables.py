@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
 from backplane.opflex.modelled import MODULE as OPFLEX
 from backplane.yang.data.tree import Entry, Node, as_node
-from master.chassis import Chassis
+from master.management import Overview
 from master.web.bounds import MAX_ROWS, cut, few
 from master.web.readings import Reading
 from meta_policy.rules import MODULE as RULES
@@ -50,11 +51,8 @@ def rule_tables(tree: Node, readings: Mapping[str, Reading]) -> dict[str, Table]
     return {"rules": _table(list(rules), rule), "parameters": _table(list(parameters), parameter)}
 
 
-def opflex_tables(chassis: Chassis) -> dict[str, Table]:
-    def state(name: str) -> list[dict[str, Any]]:
-        found = chassis.own_state[f"{OPFLEX}:opflex", name]()
-        assert isinstance(found, list)
-        return found
+def opflex_tables(overview: Overview) -> dict[str, Table]:
+    state = partial(overview.own_state, f"{OPFLEX}:opflex")
 
     def columns(*names: str) -> Callable[[dict[str, Any]], list[object]]:
         return lambda entry: [_properties(entry) if n == "property" else cut(entry.get(n)) for n in names]

@@ -12,11 +12,13 @@ from backplane.netconf.link import Link
 from backplane.netconf.messages import OK
 from backplane.storage.store import Store
 from backplane.yang.data.tree import EMPTY
-from master.cardlink import joining, supervision
+from master.cardlink import supervision
+from master.cardlink.joining import Joining
 from master.cards.registry import Registry
 from master.chassis import Chassis
 from master.commit.commits import Commits
 from master.datastore.locks import Locks
+from master.management.guard import Guard
 from master.redundancy.journal import EtcdJournal
 from master.redundancy.peer import Peer
 from master.role import Role
@@ -61,7 +63,13 @@ class _Core(Chassis):
         self.confirmation = SimpleNamespace(resume=_nothing, suspend=lambda: None)
         self.registry = Registry(store, ())
         self.commits = Commits(
-            store, self.models, self.registry, self.locks, self.role, CARD_TIMEOUT, self.schema_served
+            store,
+            self.models,
+            self.registry,
+            self.locks,
+            Guard(self.role, self.locks),
+            CARD_TIMEOUT,
+            self.schema_served,
         )
 
     def schema_served(self, replaced=False):
@@ -103,7 +111,7 @@ class Master(_Process):
             if card.link:
                 card.link.close("a new connection took its place")
             card.link, card.joined, card.silent = link, False, False
-            await joining.remember(self.chassis, card, card.record)
+            await Joining(self.chassis.store, self.chassis.registry, self.commits).remember(card, card.record)
             card.joined = True
             if self.world.has_keep_alives:
                 upkeeping.start(supervision.keepalive(card, link, CARD_TIMEOUT))

@@ -13,10 +13,10 @@ import pytest
 from backplane.errors import RpcError
 from backplane.storage import store
 from backplane.yang.data.changes import patch
-from master.access.caller import Caller
+from master.access.caller import SYSTEM
 from master.cards import agents
 from master.cards.agents import CardRecord, State
-from master.commit.planning import Transaction
+from master.commit.transaction import Mode, Transaction
 from master.datastore import history
 from master.redundancy import journal, peer
 from subagent.cardlink.master_session import data_regions
@@ -107,7 +107,7 @@ class World:
         for card in cards:
             if self.random.random() < self._port_share:
                 changes.append(rack.setting("port", f"{card}/1", self.random.choice((None, 20, 55, 60))))
-        request = Transaction(Caller(user="client"), lambda tree: patch(rack.schema().root, tree, changes))
+        request = Transaction(SYSTEM, lambda tree: patch(rack.schema().root, tree, changes), Mode.EDIT)
         try:
             await master.commits.commit(request)
         except RpcError as error:

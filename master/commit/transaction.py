@@ -1,0 +1,82 @@
+"""What is asked of a commit, and what it answers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol
+
+from backplane.netconf.managed import Preview
+from backplane.yang.data.changes import Change
+from backplane.yang.data.edit import Edit
+from backplane.yang.data.tree import Node
+from backplane.yang.schema.nodes import Schema
+from master.access.caller import Caller
+from master.cards.agents import Card
+from master.cards.plain_edits import PlainEdit
+
+Rewrite = Callable[[Node], Node]  # gives the tree that is wanted in place of the one that it is given
+
+
+class Mode(Enum):
+    """The kind of a commit, which decides what may stop it."""
+
+    EDIT = auto()
+    DRY_RUN = auto()  # the cards check it, and nothing is applied
+    PREVIEW = auto()  # a dry run in which the cards also say what their rules would do
+    PUT_BACK = auto()  # a rollback or a restore, which goes through whichever cards are absent
+    FROM_CARD = auto()  # news of the transaction's card, which is therefore not asked
+    FORGET = auto()  # removes the transaction's card
+    RESYNC = auto()  # sends the transaction's card its whole slice, and changes nothing
+    FORCED = auto()  # the end of a confirmed commit, which no lock, right or absent card stops
+    STORE_ONLY = auto()  # likewise, and no card is asked: they are resynced
+
+
+@dataclass(frozen=True)
+class Transaction:
+    """One change to running, for `Commits`. Its edit is made again whenever the commit has had to wait."""
+
+    caller: Caller
+    edit: Edit[Any] | Rewrite
+    mode: Mode
+    card: Card | None = None
+    plain_edits: Sequence[PlainEdit] = ()
+    facts: Mapping[str, object] = field(default_factory=dict)  # stored in the same write
+    record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees
+    on_stored: Callable[[], None] | None = None
+
+    def applied(self, schema: Schema, tree: Node) -> Node:
+        return self.edit.applied(schema, tree) if isinstance(self.edit, Edit) else self.edit(tree)
+
+    @property
+    def is_dry_run(self) -> bool:
+        return self.mode in (Mode.DRY_RUN, Mode.PREVIEW)
+
+    @property
+    def is_forced(self) -> bool:
+        return self.mode in (Mode.FORCED, Mode.STORE_ONLY)
+
+    @property
+    def is_counted(self) -> bool:
+        """A resync or a dry run is no commit to those who read the logs and metrics."""
+        return self.mode is not Mode.RESYNC and not self.is_dry_run
+
+    @property
+    def unasked(self) -> Card | None:
+        return None if self.mode is Mode.RESYNC else self.card
+
+
+class CommitResult(NamedTuple):
+    """`number` is its place in the history, or 0 if it has none. `previews` are by card."""
+
+    changes: Sequence[Change] = ()
+    number: int = 0
+    previews: Mapping[str, Preview] = {}
+
+
+class Admission(Protocol):
+    """What may stop a transaction. The planner asks it each time that it works one out."""
+
+    def admit(self, transaction: Transaction) -> None: ...
+    def admit_changes(self, transaction: Transaction, changes: Sequence[Change], after: Node) -> None: ...

@@ -1,0 +1,258 @@
+"""What any protocol can ask of the master: read, edit, commit, call, subscribe and lock.
+
+RFC 6241 sections 7 and 8, RFC 5277 and RFC 8341, with no encoding. A protocol decodes a request, makes a
+`Caller`, calls one method, and encodes the result. It has no rule of its own about rights, locks or roles.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from lxml.etree import _Element as Element
+
+from backplane.errors import RpcError
+from backplane.storage.store import Store
+from backplane.yang.data.changes import diff, patch
+from backplane.yang.data.edit import Edit
+from backplane.yang.data.tree import Node
+from backplane.yang.encoding.xml_reader import XmlEdit
+from backplane.yang.operations import Message
+from backplane.yang.schema.nodes import Schema
+from backplane.yang.validation.full_check import validate_tree
+from backplane.yang.validation.incremental import prune_false_when
+from master.access.caller import Caller
+from master.access.nacm import AccessControl
+from master.access.sessions import Ending, Sessions
+from master.cards import sm_tables
+from master.cards.plain_edits import split_edit
+from master.cards.registry import Registry
+from master.commit.commits import Commits
+from master.commit.confirmed import Confirmation, ConfirmOptions
+from master.commit.transaction import CommitResult, Mode, Transaction
+from master.datastore.candidate import Candidate
+from master.datastore.locks import Datastore, Locks, lock_denied
+from master.events.notifications import Event, Notifications, Selection, Subscription, completion
+from master.management.guard import Guard
+from master.management.rpcs import Rpcs
+from master.read.presentation import Query
+from master.read.reads import Data, Reads
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_Method = Callable[Concatenate["Management", Caller, P], Awaitable[T]]
+
+
+def _redacting(method: _Method[P, T]) -> _Method[P, T]:
+    """An error must not tell the caller of data that they may not read."""
+
+    @wraps(method)
+    async def redacted(self: Management, who: Caller, /, *more: P.args, **named: P.kwargs) -> T:
+        try:
+            return await method(self, who, *more, **named)
+        except RpcError as error:
+            raise who.access.redacted(error) from None
+
+    return redacted
+
+
+@dataclass(eq=False)
+class Management:
+    """The interface that every management protocol is a translation onto. `Chassis` gives it its parts."""
+
+    _store: Store
+    _guard: Guard
+    _access: AccessControl
+    _sessions: Sessions
+    _locks: Locks
+    _registry: Registry
+    _candidate: Candidate
+    _commits: Commits
+    _confirmation: Confirmation
+    _reads: Reads
+    _rpcs: Rpcs
+    _notifications: Notifications
+
+    @property
+    def schema(self) -> Schema:
+        return self._store.schema
+
+    def caller(
+        self, user: str, session: int, host: str | None, message_id: str | None, rpc: tuple[str, str] | None
+    ) -> Caller:
+        """`rpc` is the namespace and name of the operation that the request is, or counts as.
+
+        The user must have the right to run it. It is None for an action, which is judged by its node.
+        """
+        access = self._access.of(user)
+        if rpc:
+            access.check_rpc(*rpc)
+        return Caller(user, session, host, message_id, access)
+
+    def _tree(self, source: Datastore) -> Node:
+        return self._candidate.tree if source is Datastore.CANDIDATE else self._store.tree
+
+    @_redacting
+    async def read(self, who: Caller, source: Datastore, query: Query) -> Data:
+        return await self._reads.read(who, self._tree(source), query)
+
+    @_redacting
+    async def edit(self, who: Caller, target: Datastore, edit: Edit[Any], *, dry_run: bool) -> CommitResult:
+        plain, parts = self._registry.plain, []
+        if plain and isinstance(edit, XmlEdit):  # their data has no model, and so no other encoding
+            parts = split_edit(edit.root, edit.default, plain, self.schema)
+        if target is Datastore.CANDIDATE and (named := next((e for e in parts if e.config), None)):
+            message = f"{named.regions[0]} belongs to {named.agent.name}, which takes edits to running only"
+            raise RpcError("operation-not-supported", message)
+        mode = Mode.DRY_RUN if dry_run else Mode.EDIT
+        return await self._write(target, Transaction(who, edit, mode, plain_edits=parts))
+
+    @_redacting
+    async def preview(self, who: Caller, edit: Edit[Any]) -> CommitResult:
+        """A dry run on running, with what each card's rules would do. The draft has none for its agents."""
+        if isinstance(edit, XmlEdit):
+            split_edit(edit.root, edit.default, self._registry.plain, self.schema)
+        return await self._commits.commit(Transaction(who, edit, Mode.PREVIEW))
+
+    @_redacting
+    async def copy(self, who: Caller, source: Datastore, target: Datastore) -> None:
+        """What the caller may not read is left out. With-defaults is ignored (RFC 6243 section 4.5.1)."""
+        copy = await self._reads.filtered(who, (), self._tree(source), Query()) if who.access.root else None
+        if copy is None and target is Datastore.CANDIDATE:
+            self.discard_changes(who)
+        else:
+            await self._write(target, Transaction(who, lambda _: copy or self._tree(source), Mode.EDIT))
+
+    async def _write(self, target: Datastore, transaction: Transaction) -> CommitResult:
+        if target is Datastore.RUNNING:
+            return await self._confirmation.write(transaction)
+
+        def edited(before: Node) -> Node:
+            schema = self.schema
+            after = sm_tables.reconciled(
+                schema, before, transaction.applied(schema, before), self._registry.cards
+            )
+            changes = diff(schema.root, before, after)
+            self._guard.admit_changes(transaction, changes, after)
+            return prune_false_when(schema, before, after, changes)
+
+        if transaction.is_dry_run:
+            self._guard.require_active()
+            edited(self._candidate.tree)
+        else:
+            self._guard.require_writable(transaction.caller, target)
+            self._candidate.edit(edited)
+        return CommitResult()
+
+    def _from_candidate(self, who: Caller, mode: Mode) -> Transaction:
+        """The candidate as it is each time that the commit is worked out."""
+        on_stored: list[Callable[[], None]] = []
+
+        def rewrite(tree: Node) -> Node:
+            if mode is Mode.EDIT:
+                self._guard.require_writable(who, Datastore.CANDIDATE)
+            wanted, committed = self._candidate.to_commit()
+            on_stored[:] = [committed]
+            running, root = self._store.tree, self.schema.root
+            return wanted if tree is running else patch(root, tree, diff(root, running, wanted))
+
+        return Transaction(who, rewrite, mode, on_stored=lambda: on_stored[0]())
+
+    @_redacting
+    async def validate(self, who: Caller, source: Datastore) -> None:
+        """The candidate is also put to the cards' checks, so what validates will commit."""
+        if source is Datastore.CANDIDATE:
+            await self._commits.commit(self._from_candidate(who, Mode.DRY_RUN))
+        else:
+            await asyncio.to_thread(validate_tree, self.schema, self._store.tree)
+
+    @_redacting
+    async def commit(
+        self, who: Caller, confirm: ConfirmOptions | None, persist_id: str | None
+    ) -> CommitResult:
+        self._guard.require_active()
+        return await self._confirmation.commit(self._from_candidate(who, Mode.EDIT), confirm, persist_id)
+
+    @_redacting
+    async def cancel_commit(self, who: Caller, persist_id: str | None) -> None:
+        self._guard.require_writable(who, Datastore.RUNNING, confirming=True)
+        await self._confirmation.cancel(who, persist_id)
+
+    def discard_changes(self, who: Caller) -> None:
+        self._guard.require_writable(who, Datastore.CANDIDATE)
+        self._candidate.discard()
+
+    async def lock(self, who: Caller, target: Datastore) -> None:
+        self._guard.require_active()
+        if target is Datastore.CANDIDATE and target not in self._locks.holders and self._candidate.modified:
+            raise lock_denied(0, "the candidate has uncommitted changes; commit or discard them first")
+        self._locks.take(target, who.session)
+        if target is Datastore.RUNNING:  # nothing may change once the lock is granted
+            await self._commits.reservations.drain()
+
+    def unlock(self, who: Caller, target: Datastore) -> None:
+        self._unlock(who.session, target)
+
+    def _unlock(self, session: int, target: Datastore) -> None:
+        self._locks.release(target, session)
+        if target is Datastore.CANDIDATE:  # RFC 6241 section 8.3.5.2
+            self._candidate.discard()
+
+    @_redacting
+    async def call(self, who: Caller, given: Message, card: str) -> Message:
+        """An RPC or an action. Where several cards have the RPC, `card` chooses."""
+        return await self._rpcs.call(who, given, card)
+
+    @_redacting
+    async def forward(self, who: Caller, operation: Element, agent: str) -> Element | None:
+        """An RPC or an action of a plain sub-agent, and its reply. None if it is no plain sub-agent's."""
+        return await self._rpcs.forward(who, operation, agent)
+
+    def subscribe(
+        self, who: Caller, wanted: Selection, overflowed: Callable[[], None]
+    ) -> AsyncGenerator[Event, None]:
+        """The events that the user may read when each is due. `overflowed` is told if they pile up."""
+        subscriptions = self._notifications.subscriptions
+        if who.session in subscriptions:
+            raise RpcError("operation-failed", "this session has a subscription already", layer="protocol")
+        replay = self._notifications.logged(wanted.start, wanted.stop) if wanted.start else None
+        subscription = subscriptions[who.session] = Subscription(replay, wanted.stop, overflowed)
+
+        async def is_due(event: Event) -> bool:
+            access = self._access.of(who.user)
+            permitted = access.root is None or all(map(access.may_receive, event.parsed()))
+            return permitted and await event.passes(wanted.filter)
+
+        async def delivered() -> AsyncGenerator[Event, None]:
+            async with aclosing(subscription.events(is_due)) as events:
+                async for event in events:
+                    yield event
+            del subscriptions[who.session]
+            yield completion()
+
+        return delivered()
+
+    async def kill_session(self, who: Caller, session: int) -> None:
+        victim = self._sessions.open.get(session)
+        if victim is None or session == who.session:
+            why = (
+                "a session cannot kill itself; use close-session"
+                if victim
+                else f"there is no session {session}"
+            )
+            raise RpcError("invalid-value", why, layer="protocol")
+        victim.ending, victim.killed_by = Ending.KILLED, who.session
+        self._sessions.end(victim, f"it was killed by session {who.session}")
+        if self._locks.confirming == session:  # its rollback is a part of this operation
+            await self._confirmation.drain(None)
+
+    def end_session(self, session: int) -> None:
+        """Its subscription, its locks and its unconfirmed commit end with it."""
+        self._notifications.subscriptions.pop(session, None)
+        for datastore in [locked for locked, holder in self._locks.holders.items() if holder == session]:
+            self._unlock(session, datastore)
+        self._confirmation.abandoned(session)

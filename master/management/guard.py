@@ -1,0 +1,55 @@
+"""All that stops a write: a standby, a lock, a pending confirmed commit, and access control."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from backplane.errors import RpcError
+from backplane.netconf.parsing import parse_own
+from backplane.yang.data.changes import Change
+from backplane.yang.data.tree import Node
+from master.access.caller import Caller
+from master.commit.transaction import Mode, Transaction
+from master.datastore.locks import Datastore, Locks, lock_denied
+from master.role import Role
+
+
+class Guard:
+    """`Management` asks it before any write, and the planner again whenever a commit has waited."""
+
+    def __init__(self, role: Role, locks: Locks) -> None:
+        self._role, self._locks = role, locks
+
+    def require_active(self) -> None:
+        self._role.require_active()
+
+    def require_writable(self, who: Caller, target: Datastore, *, confirming: bool = False) -> None:
+        """With `confirming`, the caller is to settle a pending commit, which is therefore not in its way."""
+        self._role.require_active()
+        if blocker := self._locks.blocker(target, who.session, confirming):
+            raise RpcError("in-use", blocker[1], layer="protocol")
+
+    def require_confirmed(self) -> None:
+        if self._locks.confirming is not None:
+            raise RpcError("in-use", "a confirmed commit is pending; confirm or cancel it first")
+
+    def admit(self, transaction: Transaction) -> None:
+        if transaction.is_forced:  # a master that is taking over rolls back before it is active
+            return
+        if transaction.is_dry_run or transaction.mode in (Mode.RESYNC, Mode.FROM_CARD):
+            self._role.require_active()
+        else:
+            self.require_writable(transaction.caller, Datastore.RUNNING)
+        if transaction.caller.access.root:
+            for part in transaction.plain_edits:
+                config = parse_own(f"<config>{part.config}</config>")
+                transaction.caller.access.check_plain_edit(config, part.default)
+
+    def admit_changes(self, transaction: Transaction, changes: Sequence[Change], after: Node) -> None:
+        who = transaction.caller
+        if transaction.mode is Mode.FROM_CARD and changes:  # a card that brings no news may join
+            if blocker := self._locks.blocker(Datastore.RUNNING, who.session):
+                raise lock_denied(*blocker)
+        # The right to forget a card, or to cancel a commit, covers what goes with that.
+        elif not transaction.is_forced and transaction.mode is not Mode.FORGET:
+            who.access.check_changes(changes, after)
