@@ -7,7 +7,7 @@ from backplane.background import Background
 from backplane.storage.store import Store
 from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.schema.sources import find_models
-from master.cardlink import joining
+from master.cardlink.joining import Joining
 from master.cards.agents import Card, CardRecord
 from master.commit.schema_change import SchemaChange
 from master.datastore.models import Models
@@ -95,8 +95,8 @@ def test_a_join_that_is_cut_short_keeps_its_locks_until_its_schema_is_served(tmp
             store, models, SimpleNamespace(cards={}), None, None, 1, lambda replaced: None
         )
         commits = SimpleNamespace(schema_change=lambda: schema_change, under_way=Background())
-        chassis = SimpleNamespace(store=store, commits=commits)
-        join = asyncio.create_task(joining.join(chassis, Card("lc1"), SimpleNamespace(tables=None)))
+        joining = Joining(store, None, commits)
+        join = asyncio.create_task(joining.join(Card("lc1"), SimpleNamespace(tables=None)))
         await asyncio.sleep(0)
         join.cancel()
         await asyncio.wait([join, served_on_release], timeout=60)
