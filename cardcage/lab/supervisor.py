@@ -190,7 +190,7 @@ class Lab:
         return self._children[name]
 
     def _module(self) -> Module:
-        module = Module("lab", yang="yang/cardcage-sim.yang")
+        module = Module("lab", yang="../yang/cardcage-sim.yang")
 
         @module.rpc("sim-temperature")
         async def temperature(given: dict[str, Any]) -> None:
