@@ -74,7 +74,7 @@ def quoted(text: object, limit: int = 80) -> str:
 
 def no_such(what: str, name: str, known: Iterable[str]) -> RpcError:
     names = list(known)
-    close = get_close_matches(name, names, 1)
+    close = get_close_matches(name[:256], names, 1)
     listed = f"there are {', '.join(names[:20])}{', ...' * (len(names) > 20)}" if names else "there are none"
     hint = f"did you mean {close[0]}?" if close else listed
     return RpcError("invalid-value", f"there is no {what} {quoted(name)}; {hint}")

@@ -5,9 +5,17 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 _M_ARENA_MAX = -8
 _COLLECT_AFTER = (20_000, 5, 5)  # trees have no cycles, and by default they are walked as they grow
+_THREAD_STATE = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", ctypes.pythonapi))
+
+
+def thread_state() -> dict[str, Any]:
+    """Where extension modules keep what belongs to the calling thread."""
+    state: dict[str, Any] = ctypes.cast(_THREAD_STATE(), ctypes.py_object).value
+    return state
 
 
 def _glibc(function: str, *arguments: int) -> None:

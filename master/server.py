@@ -68,7 +68,8 @@ class _Door:
             log.warning("refused a session: %d are open", len(sessions.open))
             stream.close(flush=False)
             return
-        session = sessions.begin(peer, Channel(stream))
+        owner = f"user {peer.user}" if peer.user else f"card {peer.card}"
+        session = sessions.begin(peer, Channel(stream, owner=owner))
         await asyncio.wait([session.tasks.start(self._run(session))])
 
     async def _run(self, session: Session) -> None:

@@ -6,12 +6,16 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 from lxml.etree import _Element as Element
 
+from backplane.budget import UNFINISHED, Share
 from backplane.errors import RpcError
-from backplane.netconf.framing import MAX_MESSAGE_BYTES, Deframer, FramingError, TooBig, frame
+from backplane.memory import give_back
+from backplane.netconf.admission import HEAVY_BYTES, Admission
+from backplane.netconf.framing import MAX_MESSAGE_BYTES, Deframer, FramingError, Piece, TooBig, frame
 from backplane.netconf.messages import Hello, error_xml, reply
 from backplane.netconf.names import BASE_1_0, BASE_1_1
 from backplane.netconf.parsing import MessageParser, parse_small
@@ -21,6 +25,7 @@ MAX_HELLO_BYTES = 1 << 20
 MAX_UNSENT_BYTES = 2 * MAX_MESSAGE_BYTES
 STALL_SECONDS = 30.0
 _BLOCK = 1 << 16
+_PARSING = ThreadPoolExecutor(4, "parsing")  # its own, so that a card's reply never waits for long reads
 
 
 class Stream(Protocol):
@@ -71,12 +76,16 @@ class BadMessage(Exception):
 
 
 class Channel:
-    def __init__(self, stream: Stream, counters: Counter[str] | None = None) -> None:
+    """One session's messages. What has come of an unfinished one counts as `owner`'s in the budget."""
+
+    def __init__(self, stream: Stream, counters: Counter[str] | None = None, owner: str = "") -> None:
         self._stream = stream
+        self._owner = owner
         self.counters = Counter[str]() if counters is None else counters  # by the names of RFC 7121
         self.heard_at = time.monotonic()
         self._deframer = Deframer(MAX_HELLO_BYTES)
         self._skipping = False
+        self._turn: tuple[Admission, int] | None = None
         self.chunked = False
 
     async def greet(self, own: Hello, seconds: float = HELLO_SECONDS) -> Hello:
@@ -97,34 +106,82 @@ class Channel:
         self._deframer.limit = MAX_MESSAGE_BYTES
         return peer
 
-    async def receive(self) -> Element:
-        parser = None
+    async def receive(self, admission: Admission | None = None) -> Element:
+        """With `admission`, a large message waits for its turn, and has it until `answered` is called."""
         try:
-            while True:
-                piece = self._deframer.next()
-                if piece is None:
-                    await self._fill()
-                elif self._skipping:
-                    self._skipping = not piece.last
-                elif parser is None and piece.last and (small := parse_small(piece.data)) is not None:
-                    self.counters["recv-packets"] += 1
-                    return small
-                else:
-                    parser = parser or MessageParser()
-                    try:
-                        message = parser.feed(*piece)
-                    except RpcError as error:
-                        self._skipping = not piece.last
-                        self.counters.update({"recv-err-packets": 1, "recv-err-bytes": len(piece.data)})
-                        raise BadMessage(error, parser.root) from None
-                    if message is not None:
-                        self.counters["recv-packets"] += 1
-                        return message
+            piece = await self._piece()
         except FramingError as error:
-            if isinstance(error, TooBig) and self._deframer.limit == MAX_MESSAGE_BYTES and not self._skipping:
-                start = parser.root if parser else None
-                self.send(reply(start, error_xml(RpcError("too-big", str(error), layer="rpc"), {})))
-            raise Closed(str(error)) from None
+            raise self._broken(error, None) from None
+        message = parse_small(piece.data) if piece.last else None
+        if message is None:
+            message = await self._gather(piece, admission)
+        self.counters["recv-packets"] += 1
+        return message
+
+    async def _piece(self) -> Piece:
+        while True:
+            piece = self._deframer.next()
+            if piece is None:
+                await self._fill()
+            elif self._skipping:
+                self._skipping = not piece.last
+            else:
+                return piece
+
+    async def _gather(self, piece: Piece, admission: Admission | None) -> Element:
+        parser, loop, dropping = MessageParser(), asyncio.get_running_loop(), asyncio.timeout(None)
+
+        def drop() -> None:
+            parser.discard()
+            dropping.reschedule(0)  # the sender is told at once, even if it has stalled
+
+        def still_held() -> None:
+            if dropping.when() is not None:
+                raise TimeoutError
+
+        share = Share(self._owner, drop)
+        try:
+            async with dropping:
+                while True:
+                    parser.add(piece.data)
+                    UNFINISHED.hold(share, parser.size, loop.time())
+                    still_held()
+                    if piece.last:
+                        break
+                    piece = await self._piece()
+                    still_held()
+                if admission:
+                    await admission.enter(parser.weight)
+                    self._turn = admission, parser.weight
+                    still_held()
+            UNFINISHED.release(share)
+            if parser.weight > HEAVY_BYTES:
+                return await loop.run_in_executor(_PARSING, parser.finish)
+            return parser.finish()
+        except FramingError as error:
+            raise self._broken(error, parser.root) from None
+        except (TimeoutError, RpcError) as error:
+            self._skipping = not piece.last
+            self.counters.update({"recv-err-packets": 1, "recv-err-bytes": parser.size})
+            self.answered(None)
+            dropped = RpcError("resource-denied", UNFINISHED.refusal, layer="rpc")
+            raise BadMessage(error if isinstance(error, RpcError) else dropped, parser.root) from None
+        finally:
+            UNFINISHED.release(share)
+            parser.discard()
+            if parser.weight > HEAVY_BYTES and not self._turn:
+                loop.call_soon(give_back)
+
+    def answered(self, request: Element | None) -> None:
+        """End the turn of the last message, if it had one. The caller then lets go of it at once."""
+        if self._turn:
+            (admission, weight), self._turn = self._turn, None
+            admission.leave(weight, request)
+
+    def _broken(self, error: FramingError, start: Element | None) -> Closed:
+        if isinstance(error, TooBig) and self._deframer.limit == MAX_MESSAGE_BYTES and not self._skipping:
+            self.send(reply(start, error_xml(RpcError("too-big", str(error), layer="rpc"), {})))
+        return Closed(str(error))
 
     async def _fill(self) -> None:
         try:
@@ -191,4 +248,5 @@ class Channel:
             raise Closed(f"the connection was lost: {error}") from None
 
     def close(self, *, flush: bool = True) -> None:
+        self.answered(None)
         self._stream.close(flush=flush)

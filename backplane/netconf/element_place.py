@@ -60,6 +60,23 @@ class ElementPlace(Place):
         return next((v for key, v in self.element.items() if name in (key, key.rpartition("}")[2])), None)
 
 
+def discard(element: Element) -> None:
+    """Take `element` out of its tree, and empty it.
+
+    lxml repairs the namespaces of a removed subtree that Python still refers to, in a time that grows with
+    the square of its size. So the subtree is taken apart from its leaves upwards.
+    """
+    _empty(element)
+    if (parent := element.getparent()) is not None:
+        parent.remove(element)
+
+
+def _empty(element: Element) -> None:
+    for child in filter(len, element):
+        _empty(child)
+    element.clear()
+
+
 def keep_only(root: Element, selected: Iterable[Place]) -> None:
     """Remove from `root` all but the selected subtrees and their ancestors."""
     whole, ancestors = set(), set()
@@ -73,6 +90,6 @@ def keep_only(root: Element, selected: Iterable[Place]) -> None:
             if child in ancestors:
                 prune(child)
             elif child not in whole:
-                element.remove(child)
+                discard(child)
 
     prune(root)

@@ -65,7 +65,7 @@ class Link:
                 try:
                     self._take(await self.channel.receive())
                 except BadMessage as bad:
-                    self.channel.refuse(bad)
+                    self._refuse(bad)
         except Closed as error:
             self.close(str(error), flush=True)
         finally:
@@ -84,6 +84,17 @@ class Link:
             for waiter in self._waiting.values():
                 if not waiter.done():
                     waiter.set_result(None)
+
+    def _refuse(self, bad: BadMessage) -> None:
+        """Whoever waits for a reply that the budget had no room for learns it now."""
+        start = bad.start
+        if bad.error.tag != "resource-denied" or start is None or split_tag(start)[1] == "rpc":
+            self.channel.refuse(bad)
+        elif split_tag(start)[1] == "rpc-reply":
+            if (waiter := self._claim(start)) and not waiter.done():
+                waiter.set_exception(TimeoutError(f"its reply was lost: {bad}"))
+        else:
+            log.warning("lost a notification: %s", bad)
 
     def _take(self, message: Element) -> None:
         name = split_tag(message)[1]

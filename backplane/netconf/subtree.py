@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 from lxml.etree import _Element as Element
 
@@ -18,6 +19,8 @@ from backplane.yang.schema.region import Match, Region, Selector, canonical_matc
 from backplane.yang.xpath.place import Budget, Place, Prefixes, Spelling
 
 MAX_FILTER_NODES = 100_000
+_MAX_PATHS = 1024  # the reach of a filter with more is told by its first two levels
+_MAX_MATCHES = 16  # likewise for one step: with fewer matches it reaches more
 
 # A filter's elements inherit these from the request around them when the client gives no namespace.
 _WILDCARDS = ("", NETCONF, NOTIFICATION, NMDA)
@@ -87,7 +90,7 @@ class SubtreeFilter:
 
     @classmethod
     def read(cls, element: Element) -> SubtreeFilter:
-        if sum(1 for _ in element.iter()) > MAX_FILTER_NODES:
+        if next(islice(element.iter(), MAX_FILTER_NODES, None), None) is not None:
             raise RpcError(
                 "too-big", f"the filter has more than {MAX_FILTER_NODES} elements", layer="protocol"
             )
@@ -98,7 +101,18 @@ class SubtreeFilter:
 
     def reach(self, schema: Schema) -> list[Region]:
         """The regions whose data can decide the result, in the order of the request."""
-        return [Region(path) for pattern in self.patterns for path in _reach(pattern, schema.root)]
+        paths = (path for pattern in self.patterns for path in _reach(pattern, schema.root))
+        regions = [Region(path) for path in islice(paths, _MAX_PATHS + 1)]
+        if len(regions) <= _MAX_PATHS:
+            return regions
+        tops = {
+            tuple((step.wanted_namespace, step.name) for step in steps): None
+            for top in self.patterns
+            for steps in ([(top, inner) for inner in top.contents + top.others] if top.others else [(top,)])
+        }
+        if len(tops) > _MAX_PATHS:
+            return [Region()]
+        return [Region(tuple(Selector(*step) for step in steps)) for steps in tops]
 
     def regions(self) -> list[Region]:
         """The regions that this filter names when it is a registration."""
@@ -144,15 +158,17 @@ def _reach(pattern: Pattern, parent: SchemaNode | None) -> Iterator[tuple[Select
     node = nodes[0] if len(nodes) == 1 else None
     selector, tested = pattern.selector, list(pattern.contents)
     if node:
-        matches = []
+        matches: list[Match] = []
+        tested = [content for content in tested if content.name not in node.key_names]
         for content in pattern.contents:
-            if content.name in node.key_names:
-                tested.remove(content)
+            if content.name in node.key_names and len(matches) < _MAX_MATCHES:
                 with suppress(RpcError):  # a value that no key can have selects nothing anyway
                     matches.append(canonical_match(Match(content.name, content.text), node, content.prefixes))
         selector = replace(selector, matches=tuple(matches))
     elif nodes:  # several modules have this name, and each may spell a value its own way
         selector = replace(selector, matches=())
+    else:
+        selector = replace(selector, matches=selector.matches[:_MAX_MATCHES])
     if not pattern.others:
         yield (selector,)
         return

@@ -36,9 +36,18 @@ class Splitter:
     def unfinished(self) -> bool:
         return self._depth > 0
 
-    def feed(self, data: bytes) -> None:
+    def compact(self) -> int:
+        """Frees the messages that have been taken, and gives the bytes that are left."""
         del self._buffer[: self._start]
         self._at, self._start = self._at - self._start, 0
+        return len(self._buffer)
+
+    def discard(self) -> None:
+        self._buffer = bytearray()
+        self._start = self._at = self._depth = 0
+
+    def feed(self, data: bytes) -> None:
+        self.compact()
         self._buffer += data
         if not self._depth:
             self._skip_gap()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
-from backplane.netconf.element_place import ElementPlace
+from backplane.netconf.element_place import ElementPlace, discard
 from backplane.netconf.messages import attributes_of, serialize
 from backplane.netconf.parsing import parse_own
 from backplane.yang.data.edit import Operation
@@ -101,7 +101,7 @@ class _Splitter:
             if whole:
                 self.touched[whole] = None
                 pieces.setdefault(whole[0], []).append(serialize(element))
-                parent.remove(element)
+                discard(element)
             elif here:
                 for agent, text in self.cut_shared(element, here, depth, node).items():
                     pieces.setdefault(agent, []).append(text)
@@ -122,8 +122,8 @@ class _Splitter:
             _set_operation(element, "remove")
         pieces = {agent: wrap(element, key_text + text) for agent, text in inner.items()}
         left_for_master = len(element) > len(keys) or (node is not None and (sweeping or not inner))
-        if not left_for_master and (parent := element.getparent()) is not None:
-            parent.remove(element)
+        if not left_for_master:
+            discard(element)
         return pieces
 
 

@@ -11,7 +11,8 @@ from itertools import chain
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, quoted
-from backplane.memory import collector_paused, give_back
+from backplane.memory import collector_paused
+from backplane.netconf.admission import Admission
 from backplane.netconf.channel import BadMessage
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.messages import (
@@ -44,6 +45,7 @@ class OperatorService:
 
     def __init__(self, management: Management, sessions: Sessions) -> None:
         self._management, self._sessions = management, sessions
+        self._admission = Admission()
         datastores, own = DatastoreOperations(management), SessionOperations(management, sessions)
         self._operations: dict[str, tuple[str, Handler]] = {
             "get": (NETCONF, datastores.get),
@@ -74,7 +76,7 @@ class OperatorService:
         while session.ending is not Ending.CLOSED:
             received = channel.counters["recv-bytes"]
             try:
-                request = await channel.receive()
+                request = await channel.receive(self._admission)
             except BadMessage as bad:
                 self._sessions.count(session, "in-bad-rpcs")
                 self._sessions.count(session, "out-rpc-errors")
@@ -85,11 +87,12 @@ class OperatorService:
             is_large = channel.counters["recv-bytes"] - received > _LARGE_BYTES
             with collector_paused() if is_large else nullcontext():
                 body = await self._answer(session, request)
+            start = reply_start(request)
+            channel.answered(request)
+            del request  # neither a slow reader nor an idle session keeps it
             async with session.sending:
-                await channel.stream(chain([reply_start(request)], body, ["</rpc-reply>"]))
-            if is_large:
-                request.clear()  # it is in a cycle with its parser, and the collector cannot see its size
-                give_back()
+                await channel.stream(chain([start], body, ["</rpc-reply>"]))
+            del body
             await asyncio.sleep(0)  # a client that sends many requests at once takes turns with the others
         return "it was closed by the client"
 

@@ -11,6 +11,7 @@ from typing import Literal
 
 from backplane.addresses import join_address
 from backplane.background import Background
+from backplane.budget import UNFINISHED, Share
 from backplane.opflex.framing import BadStream, Splitter
 from backplane.opflex.messages import Envelope, OpflexError, read_envelope
 from master.opflex import dialects
@@ -40,6 +41,7 @@ class Connection(asyncio.Protocol):
         self._engine, self._settings, self._work = engine, settings, work
         self._connections = connections
         self._splitter = Splitter(MAX_UNIDENTIFIED_BYTES)
+        self._share = Share("OpFlex", lambda: self._give_up(UNFINISHED.refusal))
         self._waits: set[_Wait] = set()
         self._first: Envelope | None = None  # held until the peer's framing is known
         self._outbox: list[bytes] | None = None  # while requests are being answered
@@ -65,10 +67,13 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._waits.add("closed")
+        self._free()
         self._connections.discard(self)
         self._engine.leave(self._element)
 
     def data_received(self, data: bytes) -> None:
+        if "closed" in self._waits:
+            return
         self._heard, self._probed = time.monotonic(), False
         self._splitter.feed(data)
         self._serve()
@@ -108,14 +113,25 @@ class Connection(asyncio.Protocol):
                     self._wait("turn")
                     asyncio.get_running_loop().call_soon(self._resume, "turn")
         except BadStream as error:
-            if self._element.dialect is not Dialect.AGENT:
-                self._send(dialects.failure(self._element, None, OpflexError(str(error))))
-            self._flush()
-            self._close(str(error), flush=True)
+            self._give_up(str(error))
         self._flush()
         if self._ended and not self._waits:
             self._waits.add("closed")
             self._transport.close()
+        UNFINISHED.hold(self._share, self._splitter.compact(), asyncio.get_running_loop().time())
+
+    def _give_up(self, why: str) -> None:
+        """The stream cannot be followed any further."""
+        if self._element.dialect is not Dialect.AGENT:
+            self._send(dialects.failure(self._element, None, OpflexError(why)))
+        self._flush()
+        self._close(why, flush=True)
+
+    def _free(self) -> None:
+        """A connection is in cycles, so its buffer would stay until the collector came by."""
+        self._splitter.discard()
+        self._first = None
+        UNFINISHED.release(self._share)
 
     def _next_request(self) -> Envelope | None:
         if self._first:
@@ -192,6 +208,7 @@ class Connection(asyncio.Protocol):
     def _close(self, why: str, *, flush: bool = False) -> None:
         log.info("closed the OpFlex connection of %s: %s", self._element.name or self._element.address, why)
         self._waits.add("closed")
+        self._free()
         if flush:
             self._transport.close()
         else:

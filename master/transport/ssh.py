@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 MAX_ATTEMPTS = 16  # on one connection
 MAX_CHANNELS = 64  # likewise; one that asks for no subsystem is not counted as a session
+WINDOW_BYTES = 128 << 10  # asyncssh holds up to two of these for a channel that is not being read
 _PENALTY_SECONDS = 1.0
 
 
@@ -84,8 +85,12 @@ class _Connection(asyncssh.SSHServer):
             raise asyncssh.ChannelOpenError(
                 asyncssh.OPEN_RESOURCE_SHORTAGE, f"this connection has {MAX_CHANNELS} channels"
             )
-        channel = self._connection.create_server_channel(encoding=None)
-        self._channels.start(channel.wait_closed())
+        if len(self._listener.channels) >= self._listener.settings.max_sessions + MAX_CHANNELS:
+            raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, "too many channels are open")
+        channel = self._connection.create_server_channel(encoding=None, window=WINDOW_BYTES)
+        self._listener.channels.add(channel)
+        closed = self._channels.start(channel.wait_closed())
+        closed.add_done_callback(lambda _: self._listener.channels.discard(channel))
         return channel, self._listener.session
 
     def public_key_auth_supported(self) -> bool:
@@ -125,6 +130,7 @@ class SshListener:
         self.settings = settings
         self.accounts = accounts
         self.connections: set[asyncssh.SSHServerConnection] = set()
+        self.channels: set[asyncssh.SSHServerChannel[bytes]] = set()
         self.limits = LoginLimits()
         self.checking = asyncio.Lock()  # one password at a time: a hash takes 16 MiB and a core
         self._serve = serve

@@ -6,6 +6,7 @@ import asyncio
 import secrets
 from collections.abc import Sequence
 
+from backplane.budget import UNFINISHED, Share
 from meta_policy.cops.integrity import Integrity, Key
 from meta_policy.cops.wire import HEADER_BYTES, MAX_MESSAGE, Code, CopsError, Message, Op, message_length
 
@@ -31,10 +32,29 @@ class Stream:
             async with asyncio.timeout(seconds):
                 await self._writer.drain()
                 header = await self._reader.readexactly(HEADER_BYTES)
-                body = await self._reader.readexactly(message_length(header, limit) - HEADER_BYTES)
+                message = await self._rest(header, message_length(header, limit))
         except TimeoutError:
             raise CopsError(Code.COMMUNICATION_FAILURE, "it has been silent for too long") from None
-        return self.integrity.open(header + body)
+        return self.integrity.open(message)
+
+    async def _rest(self, header: bytes, length: int) -> bytes:
+        data = bytearray(header)
+
+        def drop() -> None:
+            data.clear()
+            self._reader.set_exception(CopsError(Code.UNABLE_TO_PROCESS, UNFINISHED.refusal))
+
+        share = Share("COPS", drop)
+        try:
+            while len(data) < length:
+                UNFINISHED.hold(share, len(data), asyncio.get_running_loop().time())
+                if not (more := await self._reader.read(length - len(data))):
+                    raise EOFError("the connection was closed within a message")
+                data += more
+            return bytes(data)
+        finally:
+            UNFINISHED.release(share)
+            data.clear()  # an exception would keep it, with this frame
 
     def send(self, message: Message) -> None:
         if self._writer.transport.get_write_buffer_size() > 2 * MAX_MESSAGE:

@@ -73,8 +73,9 @@ def netconf_framing(data):
 def netconf_messages(data):
     reading, small = MessageParser(), parse_small(data)
     try:
-        for number, part in enumerate(_thirds(data)):
-            message = reading.feed(part, number == 2)
+        for part in _thirds(data):
+            reading.add(part)
+        message = reading.finish()
     except RpcError as error:
         assert small is None, "only the short way accepts this"
         messages.reply(reading.root, messages.error_xml(error, {})).encode()

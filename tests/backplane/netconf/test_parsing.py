@@ -1,4 +1,9 @@
+import weakref
+from contextlib import suppress
+from uuid import uuid4
+
 import pytest
+from lxml import etree
 
 from backplane.errors import RpcError
 from backplane.netconf.parsing import MAX_PROLOG_BYTES, MessageParser, parse_small, parse_xml
@@ -10,11 +15,10 @@ def parse(request):
         parser = parser or MessageParser()
         if request.param == "by the short way" and (small := parse_small(data)) is not None:
             return small
-        if request.param in ("whole", "by the short way"):
-            return parser.feed(data, True)
-        for piece in [bytes([byte]) for byte in data] if request.param == "byte by byte" else [data, b"\n "]:
-            assert parser.feed(piece, False) is None
-        return parser.feed(b"", True)
+        pieces = {"byte by byte": [bytes([byte]) for byte in data], "with trailing bytes": [data, b"\n "]}
+        for piece in pieces.get(request.param, [data]):
+            parser.add(piece)
+        return parser.finish()
 
     return parse
 
@@ -88,8 +92,27 @@ def test_nesting_of_256_is_accepted_and_257_refused(parse):
     assert refusal(parse, b"<a>" * 5000) == "too-big"
 
 
-def test_deep_nesting_is_refused_before_the_message_ends():
-    assert refusal(lambda data, _: MessageParser().feed(data, False), b"<a>" * 300) == "too-big"
+def test_at_most_4096_namespace_declarations_are_in_scope():
+    some, more = (b"".join(b' xmlns:%b%d="urn:p"' % (p, n) for n in range(2048)) for p in (b"p", b"q"))
+    assert len(parse_xml(b"<a%b><b%b/><b%b/></a>" % (some, more, more))) == 2
+    too_many = b'<a%b><b%b><c xmlns="urn:c"/></b></a>' % (some, more)
+    assert refusal(lambda data, _: parse_xml(data), too_many) == "too-big"
+
+
+@pytest.mark.parametrize("end", [b"</a>", b"</wrong>"])
+def test_the_names_in_a_message_do_not_outlive_it(parse, end):
+    etree.fromstring("<a/>")
+    before = etree.memory_debugger.dict_size()
+    with suppress(RpcError):
+        parse(b"<a>" + b"".join(b"<n%b/>" % uuid4().hex.encode() for _ in range(20)) + end)
+    assert etree.memory_debugger.dict_size() == before
+
+
+def test_the_parser_of_small_messages_is_replaced_before_its_names_pile_up():
+    first = weakref.ref(parse_small(b"<a/>").getroottree().parser)
+    for number in range(200):
+        parse_small(b"<a><%b%d/></a>" % (b"n" * 10_000, number))
+    assert first() is None
 
 
 @pytest.mark.parametrize("shape", [b"<a%b/>", b"<a><b%b/></a>"])

@@ -1,6 +1,7 @@
 """One master under a cap on memory is taken past each listener's limits, and goes on serving."""
 
 import resource
+import select
 import socket
 import ssl
 from contextlib import ExitStack, closing, suppress
@@ -179,3 +180,24 @@ def test_tls_handshakes_are_bounded(tmp_path):
 
         wait_for(is_healthy, "HTTPS", SOON)
         assert "Traceback" not in master.log("master")
+
+
+def test_unfinished_messages_of_all_protocols_share_a_budget_and_the_largest_message_still_passes(chassis):
+    start(chassis, "")
+    elements = [chassis.element(f"e{number}") for number in range(48)]
+    for element in elements:
+        element.connection.sendall(b'{"id":"'.ljust((4 << 20) - 1, b"x"))
+    agent = chassis.sub_agent()
+    agent.rpc(f"<deregister-data>{' ' * ((64 << 20) - 200)}</deregister-data>")
+    ready, _, _ = select.select([element.connection for element in elements], [], [], SOON)
+    assert b"192 MiB that all connections share" in until_closed(ready[0])
+    assert serves(chassis, "netconf") and "Traceback" not in chassis.log("master")
+
+
+def test_channels_are_bounded_across_connections(chassis):
+    start(chassis, SETTINGS)
+    first, second = chassis.connect(), chassis.connect()
+    held = [first.transport.open_session() for _ in range(MAX_CHANNELS - 1)]
+    held += [second.transport.open_session() for _ in range(MOST - 1)]
+    with pytest.raises(paramiko.ChannelException, match="Resource shortage"):
+        second.transport.open_session()
