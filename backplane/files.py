@@ -1,18 +1,26 @@
 """Reading files as people save them, and writing ours so that no reader sees half of one."""
 
 import codecs
+import errno
+import logging
 import os
 import re
-import tempfile
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from backplane.background import Background
+from backplane.backoff import Backoff
 from backplane.errors import SetupError
 
+log = logging.getLogger(__name__)
+
 MAX_FILE_BYTES = 64 << 20
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+RETRY_SECONDS = (0.5, 5.0)  # the first and the longest pause before a write is tried again
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -78,18 +86,73 @@ def read_toml(file: Path, fraction: Callable[[str], object] = Decimal) -> dict[s
         raise SetupError(f"{file} is not TOML: {error}") from None
 
 
-def write_atomically(file: Path, data: bytes) -> None:
-    """Replace `file` with a synced copy that only its owner can read."""
+class NoRoom(SetupError):
+    """A write has failed for want of space, and may be tried again."""
+
+
+def write_failure(file: Path, error: OSError) -> SetupError:
+    if error.errno in NO_ROOM:
+        return NoRoom(f"cannot write {file}: {error.strerror}; free some space")
+    return SetupError(f"cannot write {file}: {error.strerror}")
+
+
+def write_atomically(file: Path, data: bytes, *, withdrawn: bool = False) -> None:
+    """Replace `file` with a synced copy that only its owner can read.
+
+    With `withdrawn`, it takes the room that `withdraw` kept.
+    """
     try:
-        descriptor, draft = tempfile.mkstemp(dir=file.parent, prefix=f".{file.name}.")
+        draft = file.with_name(f".{file.name}.{os.urandom(6).hex()}")
+        with suppress(OSError):
+            if withdrawn:
+                _spare(file).rename(draft)
         try:
-            with os.fdopen(descriptor, "wb") as stream:
+            with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600), "wb") as stream:
                 stream.write(data)
-                stream.flush()
-                os.fsync(descriptor)
-            os.replace(draft, file)
+                stream.truncate()
+                os.fsync(stream.fileno())
+            draft.replace(file)
         except OSError:
-            os.unlink(draft)
+            draft.unlink(missing_ok=True)
             raise
     except OSError as error:
-        raise SetupError(f"cannot write {file}: {error.strerror}") from None
+        raise write_failure(file, error) from None
+
+
+def _spare(file: Path) -> Path:
+    return file.with_name(f".{file.name}.spare")
+
+
+def withdraw(file: Path) -> None:
+    """Remove it, but keep its room for the next `write_atomically`, in case the disk is full by then."""
+    try:
+        file.replace(_spare(file))
+    except OSError:
+        file.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """Of a file or a directory."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_when_there_is_room(write: Callable[[], object], later: Background) -> None:
+    """Call `write` now and, for as long as it raises NoRoom, again in `later`."""
+
+    async def keep_trying() -> None:
+        backoff = Backoff(*RETRY_SECONDS)
+        while True:
+            await backoff.wait_after_failure()
+            with suppress(NoRoom):
+                write()
+                return
+
+    try:
+        write()
+    except NoRoom as error:
+        log.warning("%s; will keep trying", error)
+        later.start(keep_trying())

@@ -59,7 +59,7 @@ def is_of(file: Path, name: str) -> bool:
 
 
 def write(file: Path, endpoints: Endpoints) -> None:
-    write_atomically(file, json.dumps(endpoints, indent=2).encode() + b"\n")
+    write_atomically(file, json.dumps(endpoints, indent=2).encode() + b"\n", withdrawn=True)
 
 
 def read(file: Path) -> Endpoints:

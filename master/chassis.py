@@ -96,7 +96,12 @@ class Chassis:
         self.registry.reload()
         self.commits.history.reload()
         if facts := self.models.unstored() | ({"created": timestamp()} if self.store.is_new else {}):
-            await self.store.write(facts=facts)
+            try:
+                await self.store.write(facts=facts)
+            except RpcError:
+                if self.role.is_redundant or self.store.is_new:
+                    raise
+                self.store.write_soon(facts)  # a full disk must not keep reads from being served
         self.schema_served()
         await self.confirmation.resume(after_failover=self.role.is_redundant)
 

@@ -6,17 +6,20 @@ import asyncio
 import gc
 import logging
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from backplane.background import Background
+from backplane.backoff import Backoff
 from backplane.directory import Directory
 from backplane.errors import RpcError, SetupError
-from backplane.files import write_atomically
+from backplane.files import NO_ROOM, RETRY_SECONDS, withdraw, write_atomically, write_when_there_is_room
 from backplane.memory import give_back
 from backplane.netconf.channel import Channel, Closed, SocketStream, Stream
 from backplane.netconf.messages import Hello
 from backplane.netconf.names import REDUNDANT, SUB_AGENT
+from backplane.storage.backup import advice_on_damage
 from backplane.storage.journal import InUse
 from backplane.storage.store import Store
 from master.access.sessions import Peer, Session
@@ -31,6 +34,7 @@ from master.role import Role
 from master.settings import Settings
 from master.transport.ssh import SshListener
 from master.web.service import serving_http
+from master.web.token import keep_page_token
 
 if TYPE_CHECKING:
     from master.redundancy.cluster import Cluster
@@ -96,11 +100,12 @@ class _Door:
 async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Serving]:
     directory.create()
     async with AsyncExitStack() as stack:
+        stack.enter_context(advice_on_damage(in_etcd=settings.etcd is not None))
         store, cluster = _open_store(stack, directory, settings)
         if cluster:
             directory = cluster.directory
         else:
-            directory.endpoints.unlink(missing_ok=True)  # a master that was killed left it
+            withdraw(directory.endpoints)  # a master that was killed left it
             directory.socket.unlink(missing_ok=True)  # redundant masters leave a link there
         failure: asyncio.Future[SetupError] = asyncio.get_running_loop().create_future()
 
@@ -109,6 +114,8 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
                 failure.set_result(error)
 
         store.on_broken = broken
+        later = Background()
+        stack.callback(later.cancel)
         chassis = Chassis(store, directory, settings)
         try:
             if cluster:  # it takes over if it is elected
@@ -135,12 +142,13 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
             chassis.cops_port = await stack.enter_async_context(cops)
         http = serving_http(chassis.overview, commits.metrics, settings, directory)
         http_port = await stack.enter_async_context(http)
-        await _listen_for_cards(stack, directory, door)
+        write_when_there_is_room(lambda: keep_page_token(directory), later)
+        await _listen_for_cards(stack, directory, door, later)
         if cluster:
             await stack.enter_async_context(cluster.taking_part(chassis, port, failure))
         stack.push_async_callback(_wind_down, chassis)
         if not store.is_new and not directory.store_mark.exists():
-            write_atomically(directory.store_mark, b"")
+            write_when_there_is_room(lambda: write_atomically(directory.store_mark, b""), later)
         yield Serving(port, chassis.opflex_port, chassis.cops_port, http_port, chassis.role, failure)
 
 
@@ -155,6 +163,8 @@ def _open_store(
             cluster = stack.enter_context(Cluster(directory, settings, settings.etcd))
         elif not directory.store.exists():
             _refuse_empty(directory, f"{directory.store} is missing")
+        elif not directory.store.stat().st_size:  # opening it would make a new store of it
+            _refuse_empty(directory, f"{directory.store} is empty")
         store = Store(cluster.journal if cluster else directory.store)
     except InUse:
         raise SetupError(f"a master is already running in {directory.root}") from None
@@ -164,14 +174,31 @@ def _open_store(
     return store, cluster
 
 
-async def _listen_for_cards(stack: AsyncExitStack, directory: Directory, door: _Door) -> None:
-    try:
-        cards = await asyncio.start_unix_server(door.from_socket, str(directory.socket), backlog=256)
-        directory.socket.chmod(0o600)
-    except OSError as error:
-        raise SetupError(f"cannot listen on {directory.socket}: {error.strerror}") from None
-    stack.callback(directory.socket.unlink, missing_ok=True)
-    stack.callback(cards.close)
+async def _listen_for_cards(
+    stack: AsyncExitStack, directory: Directory, door: _Door, later: Background
+) -> None:
+    async def listen() -> bool:
+        """False if the disk has no room even for a name."""
+        try:
+            cards = await asyncio.start_unix_server(door.from_socket, str(directory.socket), backlog=256)
+            directory.socket.chmod(0o600)
+        except OSError as error:
+            if error.errno in NO_ROOM:
+                return False
+            raise SetupError(f"cannot listen on {directory.socket}: {error.strerror}") from None
+        listening.callback(directory.socket.unlink, missing_ok=True)
+        listening.callback(cards.close)
+        return True
+
+    async def keep_trying() -> None:
+        backoff = Backoff(*RETRY_SECONDS)
+        while not await listen():
+            await backoff.wait_after_failure()
+
+    listening = stack.enter_context(ExitStack())
+    if not await listen():
+        log.warning("cards cannot join until there is room for %s; free some space", directory.socket)
+        later.start(keep_trying())
 
 
 def _refuse_empty(directory: Directory, problem: str) -> None:

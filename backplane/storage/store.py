@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import Context
 from dataclasses import dataclass
 from functools import partial
@@ -18,8 +19,10 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from backplane.backoff import Backoff
 from backplane.errors import RpcError, SetupError
-from backplane.storage.journal import Journal, NotWritten, SqliteJournal
+from backplane.files import RETRY_SECONDS
+from backplane.storage.journal import Damaged, Journal, NotWritten, SqliteJournal
 from backplane.yang import path as paths
 from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.tree import EMPTY, Node
@@ -30,6 +33,16 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 MIN_BYTES_TO_COMPACT = 1 << 20
+MALFORMED = (
+    msgspec.DecodeError,
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    AssertionError,
+    RecursionError,
+    RpcError,
+)
 
 
 class _Record(msgspec.Struct):
@@ -54,8 +67,16 @@ class _Write:
 class Store:
     """Facts can be read at once. The tree is there after `mount`, since the facts may hold its schema."""
 
-    def __init__(self, journal: Path | Journal) -> None:
-        self._journal: Journal = SqliteJournal(journal) if isinstance(journal, Path) else journal
+    def __init__(self, journal: Path | Journal, *, expendable: bool = False) -> None:
+        """An `expendable` file holds what can be had again. If it is damaged, the store begins empty."""
+        self._start_afresh: Callable[[str], None] | None = None
+        if isinstance(journal, Path):
+            journal = SqliteJournal(journal, expendable=expendable)
+            self._start_afresh = journal.start_afresh if expendable else None
+        self._journal: Journal = journal
+        self._deferred: list[bytes] = []
+        self._backoff = Backoff(*RETRY_SECONDS)
+        self._retry: asyncio.TimerHandle | None = None
         self._thread = ThreadPoolExecutor(1, "store")
         self._queue: list[_Write] = []
         self._writer: asyncio.Task[None] | None = None
@@ -67,21 +88,41 @@ class Store:
         self.on_followed: Callable[[Node], None] = lambda before: None
         self._broken: SetupError | None = None
         try:
-            bodies = self._journal.read()
+            with self.decoding():
+                self._load(self._journal.read())
         except SetupError:
             self._journal.close()
             raise
+
+    def _load(self, bodies: Sequence[bytes]) -> None:
         self.is_new = not bodies
         self._snapshot_bytes = len(bodies[0]) if bodies else 0
         self._tail_bytes = sum(map(len, bodies[1:]))
         self._unmounted = [msgspec.json.decode(body, type=_Record) for body in bodies]
+        self.tree, self._facts = EMPTY, {}
         for record in self._unmounted:
             self._note(record.facts)
 
+    @contextmanager
+    def decoding(self) -> Iterator[None]:
+        """For the first use of what was read, when a failure means that it is damaged."""
+        try:
+            yield
+        except (Damaged, *MALFORMED) as error:
+            self._found_damaged(error)
+
+    def _found_damaged(self, error: Exception) -> None:
+        why = f"a record makes no sense ({error!r:.200})"
+        if not self._start_afresh:
+            raise error if isinstance(error, Damaged) else Damaged(f"{self._journal.name} is damaged: {why}")
+        self._start_afresh(why)
+        self._load([])
+
     def mount(self, schema: Schema) -> None:
         self.schema = schema
-        for record in self._unmounted:
-            self.tree = patch(schema.root, self.tree, unpack(record.changes))
+        with self.decoding():
+            for record in self._unmounted:
+                self.tree = patch(schema.root, self.tree, unpack(record.changes))
         self._unmounted = []
 
     def facts(self, kind: str, shape: type[T]) -> dict[str, T]:
@@ -90,10 +131,18 @@ class Store:
         found = {
             name.removeprefix(start): fact for name, fact in self._facts.items() if name.startswith(start)
         }
-        return {name: msgspec.convert(fact, shape) for name, fact in found.items()}
+        try:
+            return {name: msgspec.convert(fact, shape) for name, fact in found.items()}
+        except msgspec.ValidationError as error:
+            self._found_damaged(error)
+            return {}
 
     def fact(self, name: str, shape: type[T]) -> T | None:
-        return msgspec.convert(self._facts[name], shape) if name in self._facts else None
+        try:
+            return msgspec.convert(self._facts[name], shape) if name in self._facts else None
+        except msgspec.ValidationError as error:
+            self._found_damaged(error)
+            return None
 
     def _note(self, facts: Mapping[str, Any]) -> None:
         for name, fact in facts.items():
@@ -116,10 +165,20 @@ class Store:
         plain = msgspec.to_builtins(dict(facts or {}))
         done: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
         self._queue.append(_Write(_encode(changes, plain), changes, plain, on_stored, done, trees))
-        if self._writer is None or self._writer.done():
-            self._writer = asyncio.create_task(self._drain(), context=Context())  # it is no one commit's
+        self._start_writer()
         if error := await done:  # if the caller is cancelled, the write still goes ahead
             raise error
+
+    def write_soon(self, facts: Mapping[str, object]) -> None:
+        """The facts hold at once. They are stored as soon as the disk allows, and before any later write."""
+        plain = msgspec.to_builtins(dict(facts))
+        self._note(plain)
+        self._deferred.append(_encode((), plain))
+        self._start_writer()
+
+    def _start_writer(self) -> None:
+        if self._writer is None or self._writer.done():
+            self._writer = asyncio.create_task(self._drain(), context=Context())  # it is no one commit's
 
     async def catch_up(self) -> None:
         """Take up what another writer has appended."""
@@ -145,18 +204,27 @@ class Store:
 
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
-        while self._queue:
+        if self._retry:
+            self._retry.cancel()
+        while self._queue or self._deferred:
             batch, self._queue = self._queue, []
             try:
                 if self._broken:
-                    raise self._broken
-                await loop.run_in_executor(self._thread, self._journal.append, [w.record for w in batch])
+                    self._mend(self._broken)
+                deferred = len(self._deferred)
+                records = [*self._deferred, *(write.record for write in batch)]
+                await loop.run_in_executor(self._thread, self._journal.append, records)
             except Exception as error:  # the writers hold cards, so they must hear of any failure
                 if not isinstance(error, NotWritten):
                     self._break(error)
                 for write in batch:
                     write.finish(RpcError("resource-denied", f"cannot write the store: {error}"))
+                if self._deferred and not self._queue:
+                    self._backoff.failed()
+                    self._retry = loop.call_later(self._backoff.pause, self._start_writer)
+                    return
                 continue
+            del self._deferred[:deferred]
             for write in batch:
                 self._publish(write)
             if self._tail_bytes > max(self._snapshot_bytes, MIN_BYTES_TO_COMPACT):
@@ -186,6 +254,13 @@ class Store:
         self._broken = error
         self.on_broken(error)
 
+    def _mend(self, broken: SetupError) -> None:
+        """An expendable store is written anew, from memory."""
+        if not self._start_afresh:
+            raise broken
+        self._start_afresh(str(broken))
+        self._deferred, self._broken = [self.snapshot()()], None
+
     @property
     def backlog(self) -> int:
         return len(self._queue)
@@ -206,6 +281,8 @@ class Store:
     async def close(self) -> None:
         if self._writer:
             await self._writer
+        if self._retry:
+            self._retry.cancel()
         self._thread.shutdown()
         self._journal.close()
 

@@ -1,4 +1,4 @@
-"""The commands about redundant masters: switchover, and moving a store."""
+"""The commands about redundant masters: switchover, and moving or mending a store."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from master.settings import EtcdSettings
 
 app = typer.Typer()
-stores = typer.Typer(help="Move a stopped chassis's store between SQLite and etcd.", no_args_is_help=True)
+stores = typer.Typer(help="Move a stopped chassis's store, or go on after damage.", no_args_is_help=True)
 
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A master's settings, with [etcd].")]
 Urls = Annotated[
@@ -70,3 +70,14 @@ def from_etcd(config: Config = None, urls: Urls = None, directory: Dir = None) -
     print(
         f"The store is in {chassis.store}." + (f" The one that was there is kept in {kept}." if kept else "")
     )
+
+
+@stores.command()
+def accept_loss(directory: Dir = None) -> None:
+    """Go on with what a damaged store still holds."""
+    from backplane.storage import backup
+
+    store = Directory.find(directory).store
+    loss, kept = backup.accept_loss(store)
+    print(one_line(f"{store} is sound again: {loss}. The damaged files are kept in {kept}."))
+    print("Once the master runs, `cardcage history` shows the last commit that is left.")

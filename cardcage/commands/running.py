@@ -2,6 +2,7 @@
 
 import logging
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -79,6 +80,8 @@ def master(
     handover: Annotated[Path | None, typer.Option("--endpoints", hidden=True)] = None,
 ) -> None:
     """Run a master, for cards to join."""
+    from backplane.background import Background
+    from backplane.files import withdraw, write_when_there_is_room
     from cardcage import endpoints, processes
     from master.server import serving
     from master.settings import Settings
@@ -106,16 +109,29 @@ def master(
                 if server.role.is_active or endpoints.is_of(file, settings.name):
                     endpoints.write(file, endpoints.describe(chassis, settings, server, os.getpid()))
 
-            publish()
-            server.role.on_change.append(publish)
+            def publish_when_there_is_room() -> None:
+                later.cancel()
+                write_when_there_is_room(publish, later)
+
+            later = Background()
+            if handover:  # the lab would wait for it in vain
+                publish()
+            else:
+                publish_when_there_is_room()
+            server.role.on_change.append(publish_when_there_is_room)
             try:
                 if not handover:
                     found = endpoints.describe(chassis, settings, server, os.getpid())
-                    print(endpoints.how_to_connect(chassis, found, processes.program()), flush=True)
+                    with suppress(OSError):  # its output may go to the disk that is full
+                        print(endpoints.how_to_connect(chassis, found, processes.program()), flush=True)
                 raise await server.failure
             finally:
-                server.role.on_change.remove(publish)
+                server.role.on_change.remove(publish_when_there_is_room)
+                later.cancel()
                 if endpoints.is_of(file, settings.name):
-                    file.unlink(missing_ok=True)
+                    if handover:
+                        file.unlink(missing_ok=True)
+                    else:
+                        withdraw(file)
 
     processes.run_until_stopped(serve())

@@ -45,7 +45,7 @@ async def serving_opflex(
     own_state: Providers,
 ) -> AsyncIterator[int]:
     """Gives the port."""
-    observations = Store(directory.observations)
+    observations = Store(directory.observations, expendable=True)
     observations.mount(store.schema)
     observer = Observer(observations, settings.opflex.intervals, partial(_notify_fault, store, notifications))
     engine = Engine(store, observer)

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import msgspec
 
 from backplane.errors import SetupError, require_format
-from backplane.storage.journal import FORMAT, News, NotWritten
+from backplane.storage.inspection import FORMAT
+from backplane.storage.journal import News, NotWritten
 from master.redundancy.etcd import Declined, Etcd, Item, Json, Unreachable, created_at, delete, get, past, put
 
 CHUNK_BYTES = 1 << 19

@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from backplane.errors import SetupError
-from backplane.storage.backup import install, set_aside
+from backplane.storage.backup import advice_on_damage, install, set_aside
 from backplane.storage.journal import InUse, NotWritten, SqliteJournal, locked
 from backplane.storage.store import merged
 from master.redundancy.election import Election
@@ -40,13 +40,15 @@ def _alone(settings: EtcdSettings) -> Iterator[EtcdJournal]:
 
 def to_etcd(file: Path, settings: EtcdSettings, replace: bool) -> Path | None:
     """Gives the directory in which the SQLite store is kept, out of any master's way."""
-    if not file.exists():
+    if not file.exists() or not file.stat().st_size:
         raise SetupError(f"there is no store {file}")
     with _alone(settings) as journal:
         if not replace and journal.read():
             raise SetupError(f"{journal.name} is not empty; --replace overwrites it")
-        with closing(SqliteJournal(file)) as source:
-            journal.supersede(merged(source.read()))
+        with advice_on_damage(), closing(SqliteJournal(file)) as source:
+            if not (records := source.read()):
+                raise SetupError(f"{file} is empty")
+            journal.supersede(merged(records))
         with locked(file):
             return set_aside(file)
 

@@ -44,7 +44,6 @@ class MasterLinks:
         self._groups: dict[str, _Group] = store.facts("group", _Group)  # by the address in the card's table
         self._primary: MasterSession | None = None  # once joined
         self._held: deque[str] = deque(maxlen=MAX_HELD_NOTIFICATIONS)
-        self._saving = Background()
 
     async def serve(self, attempt: Attempt) -> None:
         self._forget_removed()
@@ -86,16 +85,11 @@ class MasterLinks:
 
     def _remember(self, address: str, group: _Group) -> None:
         """So that a card that restarts finds the others, though the one in its table is down."""
-
-        async def save() -> None:
-            with suppress(RpcError):
-                await self._store.write(facts={f"group/{address}": group or None})
-
         if group:
             self._groups[address] = group
         else:
             self._groups.pop(address, None)
-        self._saving.start(save())
+        self._store.write_soon({f"group/{address}": group or None})
 
     @asynccontextmanager
     async def _open(

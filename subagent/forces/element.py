@@ -176,7 +176,8 @@ class ForwardingElement:
             try:
                 await self._store.write(facts={_INDICES: new})
             except RpcError as error:
-                log.warning("cannot save the indices of the SM rows: %s", error)
+                log.warning("cannot save the indices of the SM rows yet: %s", error)
+                self._store.write_soon({_INDICES: new})
 
     def primary_changed(self, old: str, new: str) -> None:
         for event, address in (("primary-ce-down", old), ("primary-ce-changed", new)):

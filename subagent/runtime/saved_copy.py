@@ -6,7 +6,9 @@ import asyncio
 import logging
 from pathlib import Path
 
+from backplane.backoff import Backoff
 from backplane.errors import RpcError, SetupError
+from backplane.files import RETRY_SECONDS
 from backplane.storage.journal import InUse
 from backplane.storage.store import Store
 from backplane.yang import path as paths
@@ -21,25 +23,29 @@ DELAY_SECONDS = 0.5
 
 
 class SavedCopy:
+    """What a card starts from while its master is away. A damaged one is set aside."""
+
     def __init__(self, directory: Path) -> None:
         try:
-            self.store = Store(directory / "card.db")
+            self.store = Store(directory / "card.db", expendable=True)
         except InUse:
             raise SetupError(f"the card {directory.name} is already running in {directory}") from None
         self._changed = asyncio.Event()
+        self._backoff = Backoff(*RETRY_SECONDS)
         self._schema = self.store.schema
         self.tree: Node | None = None  # until the card has been configured
 
     def mount(self, schema: Schema) -> None:
         self.store.mount(schema)
         self._schema = schema
-        try:
-            check_tree_fits(schema, self.store.tree)
-            self.tree = self.store.tree if self.store.fact("configured", bool) else None
-        except RpcError as error:
-            log.warning(
-                "the saved configuration does not fit the modules, and waits for a master's: %s", error
-            )
+        with self.store.decoding():
+            try:
+                check_tree_fits(schema, self.store.tree)
+                self.tree = self.store.tree if self.store.fact("configured", bool) else None
+            except RpcError as error:
+                log.warning(
+                    "the saved configuration does not fit the modules, and waits for a master's: %s", error
+                )
 
     def update(self, schema: Schema, tree: Node) -> None:
         if tree is not self.tree:
@@ -47,9 +53,11 @@ class SavedCopy:
             self._changed.set()
 
     async def keep_saving(self) -> None:
+        if self.tree and self.store.is_new:  # it was set aside after the tree had been read
+            self._changed.set()
         while True:
             await self._changed.wait()
-            await asyncio.sleep(DELAY_SECONDS)
+            await asyncio.sleep(self._backoff.pause or DELAY_SECONDS)
             await self._save()
 
     async def _save(self) -> None:
@@ -65,7 +73,12 @@ class SavedCopy:
             if changes or not store.fact("configured", bool):
                 await store.write(changes, {"configured": True})
         except RpcError as error:
-            log.warning("cannot save the configuration: %s", error)
+            if not self._backoff.pause:
+                log.warning("cannot save the configuration, and will keep trying: %s", error)
+            self._backoff.failed()
+            self._changed.set()
+        else:
+            self._backoff.reset()
 
     async def close(self) -> None:
         if self._changed.is_set():

@@ -5,7 +5,7 @@ import pytest
 from backplane.storage.journal import NotWritten, SqliteJournal
 
 # A small batch is one statement, and a large one a transaction.
-pytestmark = pytest.mark.parametrize("count", [1, 3, 64, 65])
+each_size = pytest.mark.parametrize("count", [1, 3, 64, 65])
 
 
 @pytest.fixture
@@ -15,6 +15,7 @@ def journal(tmp_path):
         yield journal
 
 
+@each_size
 def test_a_batch_is_there_for_the_next_process_in_its_order(tmp_path, count):
     records = [b"%d" % n for n in range(count)]
     with closing(SqliteJournal(tmp_path / "store.db")) as journal:
@@ -23,6 +24,7 @@ def test_a_batch_is_there_for_the_next_process_in_its_order(tmp_path, count):
         assert journal.read() == records
 
 
+@each_size
 @pytest.mark.parametrize("replacing_all", [False, True])
 def test_a_batch_whose_last_record_finds_no_room_leaves_nothing(journal, count, replacing_all):
     journal._db.execute("PRAGMA max_page_count=16")
@@ -30,3 +32,7 @@ def test_a_batch_whose_last_record_finds_no_room_leaves_nothing(journal, count, 
         journal.append([b"small"] * (count - 1) + [bytes(1 << 20)], replacing_all=replacing_all)
     journal.append([b"next"])
     assert journal.read() == [b"first", b"next"]
+
+
+def test_each_write_is_synced_before_it_returns(journal):
+    assert journal._db.execute("PRAGMA synchronous").fetchone() == (2,)  # FULL

@@ -6,7 +6,7 @@ import pytest
 
 from backplane.errors import RpcError, SetupError
 from backplane.storage import store as store_module
-from backplane.storage.journal import InUse, SqliteJournal
+from backplane.storage.journal import Damaged, InUse, NotWritten, SqliteJournal
 from backplane.storage.store import Store
 from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.data.changes import diff
@@ -144,3 +144,94 @@ async def test_a_store_that_cannot_be_trusted_is_refused_untouched(opened, file,
     with pytest.raises(SetupError, match=complaint):
         Store(file)
     assert file.read_bytes() == before
+
+
+@pytest.fixture
+def no_room(monkeypatch):
+    """Writes fail while the list that it gives is not empty."""
+    failures, append = [], SqliteJournal.append
+
+    def failing(*given, **options):
+        if failures:
+            raise failures[0]
+        append(*given, **options)
+
+    monkeypatch.setattr(SqliteJournal, "append", failing)
+    monkeypatch.setattr(store_module, "RETRY_SECONDS", (0.01, 0.01))
+    return failures
+
+
+@pytest.mark.parametrize("then_a_write", [False, True])
+async def test_facts_that_must_wait_for_room_hold_at_once_and_are_stored_first(
+    opened, file, no_room, then_a_write
+):
+    async with opened() as store, asyncio.timeout(5):
+        no_room.append(NotWritten("full"))
+        store.write_soon({"owed": 1, "changed": 1})
+        assert store.fact("owed", int) == 1
+        with pytest.raises(RpcError, match="full"):
+            await put(store, rules("a"))
+        no_room.clear()
+        if then_a_write:
+            await put(store, {}, changed=2)
+        while not sql(file, "SELECT id FROM records"):
+            await asyncio.sleep(0.01)
+    async with opened() as store:
+        assert (store.fact("owed", int), store.fact("changed", int)) == (1, 1 + then_a_write)
+
+
+async def test_an_expendable_store_is_written_anew_after_a_write_of_unknown_outcome(file, no_room):
+    store = Store(file, expendable=True)
+    await store.write(facts={"early": 1})
+    no_room.append(SetupError("the sync failed"))
+    with pytest.raises(RpcError, match="sync failed"):
+        await store.write(facts={"late": 2})
+    no_room.clear()
+    await store.write(facts={"late": 3})
+    await store.close()
+    store = Store(file)
+    assert (store.fact("early", int), store.fact("late", int)) == (1, 3)
+    await store.close()
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        b"not JSON",
+        b'{"changes": 7, "facts": {}}',
+        b'{"changes": [[1, 2, 3]], "facts": {}}',
+        b'{"changes": [], "facts": {"count": "seven"}}',
+        b'{"changes": [], "facts": {"counts/a": "seven"}}',
+    ],
+)
+@pytest.mark.parametrize("expendable", [False, True])
+async def test_a_record_that_passes_its_check_and_makes_no_sense_is_damage(file, record, expendable):
+    async def use():
+        store = Store(file, expendable=expendable)
+        try:
+            store.mount(store.schema)
+            assert (store.fact("count", int), store.facts("counts", int)) == (None, {})
+            await store.write(facts={"next": 1})
+        finally:
+            await store.close()
+
+    with closing(SqliteJournal(file)) as journal:
+        journal.append([record])
+    before = file.read_bytes()
+    if expendable:
+        await use()
+        assert file.with_name("damaged-store.db").read_bytes() == before
+        assert len(sql(file, "SELECT id FROM records")) == 1
+    else:
+        with pytest.raises(Damaged, match="makes no sense"):
+            await use()
+        assert file.read_bytes() == before
+
+
+async def test_an_expendable_store_of_a_newer_format_is_refused_untouched(file):
+    await Store(file).close()
+    sql(file, "PRAGMA user_version=2")
+    before = {one: one.read_bytes() for one in file.parent.iterdir()}
+    with pytest.raises(SetupError, match="has format 2"):
+        Store(file, expendable=True)
+    assert {one: one.read_bytes() for one in file.parent.iterdir()} == before

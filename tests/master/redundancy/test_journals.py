@@ -8,7 +8,9 @@ import msgspec
 import pytest
 
 from backplane.errors import SetupError
-from backplane.storage.journal import FORMAT, NotWritten, SqliteJournal
+from backplane.storage.backup import advice_on_damage
+from backplane.storage.inspection import FORMAT
+from backplane.storage.journal import NotWritten, SqliteJournal
 from backplane.tls import Tls
 from cardcage.lab import etcd
 from master.redundancy.election import Election
@@ -133,7 +135,7 @@ def test_a_snapshot_replaces_all_before_it(storage):
 def test_damage_and_a_newer_format_are_refused(storage, harm, advice):
     filled(storage, b"a", b"b", b"c")
     getattr(storage, harm)()
-    with pytest.raises(SetupError, match=advice):
+    with pytest.raises(SetupError, match=advice), advice_on_damage():
         storage.writer().read()
 
 
@@ -225,6 +227,10 @@ def test_a_store_moves_into_etcd_and_back(cluster, chassis):
     chassis.master()
     add("on-sqlite")
     stop()
+    sound = (store := chassis.directory / "store.db").read_bytes()
+    store.write_bytes(sound.replace(b"on-sqlite", b"on-sqlitf"))
+    assert "accept-loss" in chassis.run("store", "to-etcd", "--config", config).stderr
+    store.write_bytes(sound)
     assert chassis.run("store", "to-etcd", "--config", config).stderr == ""
     chassis.master("--config", config)
     add("on-etcd")

@@ -132,3 +132,14 @@ def test_virtual_cards_come_back_with_their_host(host):
     wait_for(lambda: host.has("v1", ["p0"]))
     host.describe("p0", "again")
     assert host.applied[-1].endswith("again")
+
+
+def test_a_virtual_card_sets_a_damaged_copy_aside(host):
+    host.assign(v1=["p0"])
+    host.chassis.kill("host")
+    host.chassis.await_state("v1", "absent")
+    directory = host.chassis.directory / "cards/host/virtual/v1"
+    (directory / "card.db-wal").write_bytes(rubbish := b"rubbish" * 1000)
+    host.start()
+    wait_for(lambda: host.has("v1", ["p0"]))
+    assert (directory / "damaged-card.db-wal").read_bytes() == rubbish
