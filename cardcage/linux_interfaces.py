@@ -283,7 +283,11 @@ def create(card: CardInfo) -> Module:
         with writing:
             batches = _by_link(changes)
             # All goals move before any link does, so that the undo of a failure finds what to take off.
-            before = dict(goals)
+            # After a restart, only a deletion's `before` tells of what an earlier process has set.
+            before = {
+                name: goals[name].after([Change(c.path, None, c.before) for c in batch if c.after is None])
+                for name, batch in batches.items()
+            }
             goals.update({name: goals[name].after(batch) for name, batch in batches.items()})
             for name in batches:
                 if link := netlink.links().get(name):

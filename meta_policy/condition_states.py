@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from sortedcontainers import SortedList
 
@@ -17,6 +18,7 @@ class ConditionState:
     result: bool | Unknown = False  # of the condition now
     held: bool = False  # the same, once its hold time has passed
     due: float | None = None
+    hasty: bool = False  # its next change skips the hold time
 
 
 class ConditionStates:
@@ -28,6 +30,43 @@ class ConditionStates:
         self.users: dict[str, set[str]] = {}
         self.flipped: set[str] = set()
         self._due: SortedList[tuple[float, str]] = SortedList()
+        self.at_mark: dict[str, ConditionState | None] = {}  # how those that have changed since `mark` were
+        self._is_marked = False
+
+    def mark(self) -> None:
+        self.at_mark, self._is_marked = {}, True
+
+    def _changing(self, name: str) -> None:
+        if self._is_marked and name not in self.at_mark:
+            self.at_mark[name] = replace(self.rules[name]) if name in self.rules else None
+
+    def rewind(self, now: float, settling: Callable[[str], float | None]) -> None:
+        """What was done since `mark` has been taken back, so no hold time may keep its effect.
+
+        A condition may still differ from what it was, because of a sampled value, which may be the effect of
+        the rule itself. If `settling` gives seconds, the rule is put back and waits for at least so long.
+        """
+        for name, old in list(self.at_mark.items()):
+            rule = self.rules.get(name)
+            if rule is None or isinstance(rule.result, Unknown):
+                continue
+            if old is None or old.condition != rule.condition:
+                if not rule.result:
+                    self._put(name, False, None)
+            elif rule.result == old.held:
+                self._put(name, old.held, None)
+            elif old.due is not None:
+                self._put(name, old.held, old.due)
+            elif (seconds := settling(name)) is not None:
+                self._put(name, old.held, now + max(seconds, rule.hold_off if old.held else rule.hold_on))
+            else:
+                rule.hasty = rule.held != old.held
+        self.advance(now)
+
+    def _put(self, name: str, held: bool, due: float | None) -> None:
+        if self.rules[name].held != held:
+            self._flip(name)
+        self._schedule(name, due)
 
     def install(self, name: str, condition: Condition, hold_on: float, hold_off: float, now: float) -> None:
         """A new condition starts from false: the hold time of the old one must not keep it active."""
@@ -35,6 +74,7 @@ class ConditionStates:
         if old and (old.condition, old.hold_on, old.hold_off) == (condition, hold_on, hold_off):
             return
         held = old is not None and old.held and old.condition == condition
+        self._changing(name)
         self.remove(name)
         self.rules[name] = ConditionState(condition, hold_on, hold_off, held, held)
         for parameter in variables(condition):
@@ -44,6 +84,7 @@ class ConditionStates:
     def remove(self, name: str) -> None:
         if name not in self.rules:
             return
+        self._changing(name)
         self._schedule(name, None)
         for parameter in variables(self.rules.pop(name).condition):
             self.users[parameter].discard(name)
@@ -73,19 +114,22 @@ class ConditionStates:
             self._flip(self._due[0][1])
 
     def _evaluate(self, name: str, now: float) -> None:
+        self._changing(name)
         rule = self.rules[name]
         rule.result = evaluate(rule.condition, self.values)
         hold = rule.hold_off if rule.held else rule.hold_on
         if (rule.result is True) == rule.held:
             self._schedule(name, None)
-        elif not hold or isinstance(rule.result, Unknown):
+        elif not hold or rule.hasty or isinstance(rule.result, Unknown):
             self._flip(name)
         elif rule.due is None:
             self._schedule(name, now + hold)
 
     def _flip(self, name: str) -> None:
+        self._changing(name)
         self._schedule(name, None)
         self.rules[name].held ^= True
+        self.rules[name].hasty = False
         self.flipped.add(name)
 
     def _schedule(self, name: str, due: float | None) -> None:

@@ -30,6 +30,7 @@ from subagent.rules.record import Record
 from subagent.rules.runner import RuleRunner
 from subagent.rules.sampling import Sampler
 from subagent.runtime.applier import Applier
+from subagent.runtime.footprint import Footprint
 from subagent.runtime.queue import CommitQueue
 from subagent.runtime.saved_copy import SavedCopy
 from subagent.runtime.services import Services, notification_of
@@ -68,7 +69,7 @@ class Card:
         """The parts that need the modules, which take time to load."""
         info, settings, runner = self._info, self._settings, self._runner
         self._saved.mount(module_set.schema)
-        self._applier = Applier(module_set, runner)
+        self._applier = Applier(module_set, runner, Footprint(info.directory / "footprint"))
         self.queue = CommitQueue(
             module_set, self._applier, lambda direct: self._saved.update(self.queue.module_set.schema, direct)
         )

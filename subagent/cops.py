@@ -71,7 +71,7 @@ class CopsCard(Device):
         switched: dict[str, Actions | None] = {str(n): None for n in before if n not in pib.active}
         switched |= {str(n): self._actions(one) for n, one in pib.active.items() if before.get(n) != one}
         active = now.active.changed(self._module_set.schema.root, switched)
-        return replace(now, direct=self._tree(pib.direct), active=active)
+        return replace(now, direct=self._tree(pib.direct), active=active, synced=True)
 
     async def validate(self, pib: Pib) -> None:
         await self._queue.validate(self._inputs(pib))

@@ -75,6 +75,7 @@ class Check(msgspec.Struct, frozen=True):
     """Would the card take these packed changes? With `whole`, they build its entire slice from nothing.
 
     Until its own clock reaches `apply_by`, the card may apply them as soon as they have passed.
+    `suspects` are packed changes that make what the hardware may hold beyond a `whole` slice.
     """
 
     sequence: int
@@ -84,6 +85,7 @@ class Check(msgspec.Struct, frozen=True):
     preview: bool = False
     cause: Cause = Cause()
     apply_by: float | None = None
+    suspects: msgspec.Raw = msgspec.Raw(b"[]")
 
 
 class Checked(msgspec.Struct, frozen=True):

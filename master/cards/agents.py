@@ -17,11 +17,16 @@ from backplane.netconf.link import Label, Link
 from backplane.netconf.managed import RuleLimits
 from backplane.netconf.messages import error_in
 from backplane.netconf.names import CHASSIS
+from backplane.yang.data.changes import Change, patch
+from backplane.yang.data.tree import EMPTY, overlay
+from backplane.yang.encoding.packing import pack
 from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region
 from lfb import sm
+from meta_policy import rules
 
+MAX_SUSPECT_BYTES = 8 << 20
 _SLOWEST_CLOCK = 0.999  # NTP slews a clock by half as much at most
 
 
@@ -141,6 +146,8 @@ class Card(SubAgent):
         self.sequence = 0
         self._clocks: tuple[float, float] | None = None  # its own as last heard, and ours then
         self.doubts = 0  # counts the reasons to resync, so that one that comes during a resync is not lost
+        self.suspects = EMPTY  # what it may hold beyond its slice, in case it has lost its own footprint
+        self._suspected = 0
         self.needs_sync = asyncio.Event()
         self.needs_sync.set()
 
@@ -180,7 +187,18 @@ class Card(SubAgent):
         self.problem = problem or self.problem
         self.needs_sync.set()
 
+    def suspect(self, schema: Schema, changes: Sequence[Change]) -> None:
+        """The card may be on either side of these changes."""
+        made = [
+            Change(change.path, None, change.before if change.after is None else change.after)
+            for change in changes
+            if not isinstance(change.after, tuple) and change.path.steps[0].member != rules.TOP
+        ]
+        if self._suspected + (size := len(pack(made))) <= MAX_SUSPECT_BYTES:
+            self._suspected += size
+            self.suspects = overlay(patch(schema.root, EMPTY, made), self.suspects)
+
     def synced(self, doubts_at_start: int) -> None:
         if self.doubts == doubts_at_start:
-            self.problem = ""
+            self.problem, self.suspects, self._suspected = "", EMPTY, 0
             self.needs_sync.clear()

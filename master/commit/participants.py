@@ -17,8 +17,10 @@ from backplane.yang.data.changes import Change, diff
 from backplane.yang.data.tree import EMPTY, Node
 from backplane.yang.encoding.packing import pack
 from backplane.yang.encoding.xml_reader import split_tag
+from backplane.yang.path import Path
+from backplane.yang.path import Step as PathStep
 from backplane.yang.schema.nodes import Schema
-from master.cards.agents import Card, SubAgent
+from master.cards.agents import Card, SubAgent, Unanswered
 from master.cards.plain_edits import PlainEdit, write_back
 from master.commit.protocol import Step
 
@@ -76,11 +78,23 @@ class CardPart:
         # A card that was frozen, or cut off, must not apply what the operator has been told has failed.
         apply_by = self.agent.clock_in(self._seconds / 2) if ahead else None
         changes = msgspec.Raw(self._packed)
-        return managed.Check(
+        check = managed.Check(
             self._sequence, self._seconds, self.whole, changes, self._previewing, self._cause, apply_by
         )
+        if self.whole and (tops := self.agent.suspects.members):
+            suspects = pack(Change(Path((PathStep(top),)), None, value) for top, value in tops.items())
+            return msgspec.structs.replace(check, suspects=msgspec.Raw(suspects))
+        return check
 
     async def take(self, step: Step, label: Label | None, ahead: bool) -> float | None:
+        try:
+            return await self._take(step, label, ahead)
+        except RpcError as error:
+            if step is Step.UNDO or (isinstance(error, Unanswered) and (ahead or step is Step.APPLY)):
+                self.agent.suspect(self._schema, self._changes)
+            raise
+
+    async def _take(self, step: Step, label: Label | None, ahead: bool) -> float | None:
         if step is not Step.CHECK:
             operation = managed.Apply if step is Step.APPLY else managed.Undo
             await self._ask(operation(self._sequence, self._cause), step.value, label)

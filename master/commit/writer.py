@@ -106,6 +106,10 @@ class CommitWriter:
                 part.agent.synced(part.doubts_at_start)
         if plan.trimmed:
             context.registry.trim(plan.trimmed)
+        if plan.pending and plan.slices:
+            shares = plan.slices.route(change for change in plan.changes if change.after is None)
+            for card in plan.pending:
+                card.suspect(context.store.schema, shares.get(card, ()))
         for card in (*plan.pending, *self._rerouted()):
             card.mark_out_of_sync()
         if plan.changes:

@@ -19,6 +19,11 @@ class Polling:
         self._engine, self._sampler, self._queue = engine, sampler, queue
         self._tasks = Background()
         self._periods: set[float] = set()
+        self._round = 0
+
+    def drop_readings(self) -> None:
+        """Those under way may show a commit that has been taken back."""
+        self._round += 1
 
     def close(self) -> None:
         self._tasks.cancel()
@@ -37,11 +42,14 @@ class Polling:
             if not due:
                 self._periods.discard(period)
                 return
+            begun_in = self._round
             readings = await self._sampler.read(due, self._queue.sources, engine.attributes)
             if any(engine.states.values.get(name) != value for name, value in readings.items()):
-                await self._queue.evaluate_rules(partial(self._take_up, due, readings))
+                await self._queue.evaluate_rules(partial(self._take_up, due, readings, begun_in))
 
-    def _take_up(self, read: list[Parameter], readings: Readings) -> None:
+    def _take_up(self, read: list[Parameter], readings: Readings, begun_in: int) -> None:
+        if begun_in != self._round:
+            return
         sampled = self._engine.sampled
         still = {one.name: readings[one.name] for one in read if sampled.get(one.name) is one}
         self._engine.states.set(still, time.monotonic())

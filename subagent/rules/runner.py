@@ -11,18 +11,19 @@ from dataclasses import replace
 from backplane.background import set_within
 from backplane.errors import RpcError
 from backplane.netconf.managed import Preview
-from backplane.yang.data.tree import Entry
+from backplane.yang.data.tree import EMPTY, Entry
 from meta_policy.actions import Actions
 from meta_policy.active import Active
 from meta_policy.engine import Engine
 from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
 from subagent.rules.admission import Admission
+from subagent.rules.last_commit import LastCommit
 from subagent.rules.polling import Polling
 from subagent.rules.preview import preview
 from subagent.rules.record import Record
 from subagent.rules.sampling import Sampler
 from subagent.runtime.applier import Plan
-from subagent.runtime.queue import CommitQueue, Rules
+from subagent.runtime.queue import CommitQueue, Rules, Step
 from subagent.runtime.sources import ConfigSources
 from subagent.runtime.validity import Validate
 
@@ -51,6 +52,9 @@ class RuleRunner(Rules):
         )
         self._woken = asyncio.Event()
         self._polling = Polling(self.engine, sampler, queue)
+        self._last = LastCommit(EMPTY, EMPTY)
+        self._rewinding = False  # until the engine has gone back to how the last commit found it
+        self._reverting: LastCommit | None = None  # takes the place of the last, once the card has taken it
 
     @property
     def _wanted(self) -> Active:
@@ -78,6 +82,20 @@ class RuleRunner(Rules):
     async def admissible(self, sources: ConfigSources, validate: Validate) -> tuple[ConfigSources, Plan]:
         """Without the active rules that cannot stand beside a commit's direct configuration."""
         return await self._admission.survivors(sources, validate)
+
+    def begin(self, before: ConfigSources, after: ConfigSources, step: Step) -> None:
+        self._rewinding = step is Step.UNDO or (
+            step is Step.RESYNC
+            and bool(self.engine.states.at_mark)
+            and self._last.is_reverted_in(after.module_set.schema, after.direct)
+        )
+        self._reverting = LastCommit(before.direct, after.direct) if self._rewinding else None
+        if not self._rewinding:
+            self._mark(LastCommit(before.direct, after.direct))
+
+    def _mark(self, last: LastCommit) -> None:
+        self._last, last.failed = last, frozenset(self._failed)
+        self.engine.states.mark()
 
     async def completed(self, goal: ConfigSources) -> tuple[ConfigSources, Plan] | None:
         """`goal` with the rules that are due there, if those are others. So no port flaps."""
@@ -117,6 +135,10 @@ class RuleRunner(Rules):
             return
         moved = await self._follow(sources) or self._followed
         self._followed = False
+        if self._reverting and self._reverting.after is sources.direct:
+            self._mark(self._reverting)
+            self._reverting = None
+            self._polling.drop_readings()
         now = time.monotonic()
         engine.states.advance(now)
         if retrying := self._retry_at is not None and now >= self._retry_at:
@@ -130,6 +152,34 @@ class RuleRunner(Rules):
 
     async def _follow(self, sources: ConfigSources) -> bool:
         """Bring the engine to `sources`, and tell whether that was a change."""
+        moved = await self._follow_direct(sources)
+        if self._rewinding:
+            self._rewinding = False
+            await self._rewind(sources)
+            return True
+        if self._last.touched is None:
+            self._last.touched = frozenset(self.engine.states.at_mark)
+        return moved
+
+    async def _rewind(self, sources: ConfigSources) -> None:
+        """The last commit was never stored, so the rules go back to how it found them."""
+        engine, last = self.engine, self._last
+
+        def sampled_by(name: str) -> list[Parameter]:
+            return [engine.sampled[used] for used in engine.uses(name) if used in engine.sampled]
+
+        def settling(name: str) -> float | None:
+            """Two periods, so that one whole reading comes after the hardware has been put back."""
+            periods = (one.every for one in sampled_by(name))
+            return 2 * max(periods, default=0) if name in (last.touched or ()) else None
+
+        stale = {one.name: one for name in engine.states.at_mark for one in sampled_by(name)}
+        readings = await self._sampler.read(stale.values(), sources, engine.attributes)
+        engine.states.set(readings, time.monotonic())
+        engine.states.rewind(time.monotonic(), settling)
+        self._failed = {name: failure for name, failure in self._failed.items() if name in last.failed}
+
+    async def _follow_direct(self, sources: ConfigSources) -> bool:
         engine, attributes = self.engine, self._attributes(sources)
         rebound = sources.module_set is not self._module_set or attributes != engine.attributes
         if rebound:

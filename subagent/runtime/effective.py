@@ -21,10 +21,9 @@ from lfb import Module
 from subagent.modules.module_set import ModuleSet
 
 
-def module_changes(module_set: ModuleSet, before: Node | None, after: Node) -> dict[Module, list[Change]]:
-    """`before` is None while nothing has been applied, not even defaults."""
-    schema, slices = module_set.schema, module_set.slices
-    shares = slices.route(_effective_diff(schema, before, after))
+def module_changes(module_set: ModuleSet, difference: list[Change]) -> dict[Module, list[Change]]:
+    """Each module's share of an `effective_diff`, spelled out."""
+    schema, shares = module_set.schema, module_set.slices.route(difference)
     return {
         module: [
             leaf
@@ -58,7 +57,8 @@ def _owned(module_set: ModuleSet, module: Module, change: Change) -> bool:
     return isinstance(change.after, tuple) or module_set.slices.owner(change.path.steps) is module
 
 
-def _effective_diff(schema: Schema, before: Node | None, after: Node) -> list[Change]:
+def effective_diff(schema: Schema, before: Node | None, after: Node) -> list[Change]:
+    """The topmost nodes that differ. `before` is None while nothing has been applied, not even defaults."""
     view = View(schema, defaults=True)
     if before is None:
         return diff(schema.root, EMPTY, as_node(with_defaults(view.root(after))))

@@ -8,6 +8,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
+from enum import Enum, auto
 from functools import partial
 
 from msgspec import Struct
@@ -37,6 +38,14 @@ Preparation = Callable[[ConfigSources, ConfigSources, Check], Awaitable[ConfigSo
 _Commit = tuple[int, int]  # the number of the link, and the sequence number on it
 
 
+class Step(Enum):
+    """Why the direct configuration changes."""
+
+    COMMIT = auto()  # and so all before it is stored
+    RESYNC = auto()
+    UNDO = auto()
+
+
 class Rules:
     """What the queue asks of a card's rules, each time from within a turn. This is for a card with none."""
 
@@ -45,6 +54,9 @@ class Rules:
 
     async def admissible(self, sources: ConfigSources, validate: Validate) -> tuple[ConfigSources, Plan]:
         return sources, await validate(sources)
+
+    def begin(self, before: ConfigSources, after: ConfigSources, step: Step) -> None:
+        """The card is about to move, in a way that may be taken back, or that may take back the last."""
 
     async def completed(self, goal: ConfigSources) -> tuple[ConfigSources, Plan] | None:
         return None
@@ -61,6 +73,7 @@ class Rules:
 
 class _Accepted(Struct, frozen=True):
     commit: _Commit
+    step: Step
     before: ConfigSources
     after: ConfigSources
     plan: Plan
@@ -101,7 +114,8 @@ class CommitQueue:
         """Give the modules the card's own copy, so that it serves before any master does."""
         async with self._turn:
             # Even if it fails, or an undo would wipe it.
-            self.sources = replace(self.sources, direct=saved, forwarding=forwarding)
+            before, self.sources = self.sources, replace(self.sources, direct=saved, forwarding=forwarding)
+            self.rules.begin(before, self.sources, Step.COMMIT)  # the copy may hold one that was never stored
             try:
                 await self._applier.start(self.module_set)
                 await self._move(self.sources)
@@ -122,11 +136,16 @@ class CommitQueue:
             self._checked = None
             small = len(step.changes) < _INLINE_BYTES and not step.whole
             changes, after = self._patched(step) if small else await asyncio.to_thread(self._patched, step)
+            if step.whole and not self.sources.synced:  # else this process has seen all that the master has
+                self._applier.suspect(unpack(step.suspects))
             for prepare in self.preparations:
                 after = await prepare(self.sources, after, step)
             after = self.rules.yielding(after)
             plan = self._fit(changes, after) if small else await asyncio.to_thread(self._fit, changes, after)
-            self._checked = _Accepted(commit, self.sources, *await self._accepted(after, plan, step.seconds))
+            after, plan = await self._accepted(after, plan, step.seconds)
+            self._checked = _Accepted(
+                commit, Step.RESYNC if step.whole else Step.COMMIT, self.sources, after, plan
+            )
             return await self.rules.preview(self._checked.after) if step.preview else None
         finally:
             self.unapplied = self._checked.after.module_set if self._checked else None
@@ -135,14 +154,16 @@ class CommitQueue:
     def _patched(self, step: Check) -> tuple[list[Change], ConfigSources]:
         changes = unpack(step.changes)
         direct = patch(self.module_set.schema.root, EMPTY if step.whole else self.sources.direct, changes)
-        return changes, replace(self.sources, direct=direct, forwarding=self.sources.forwarding or step.whole)
+        if step.whole:
+            return changes, replace(self.sources, direct=direct, forwarding=True, synced=True)
+        return changes, replace(self.sources, direct=direct)
 
     def _fit(self, changes: list[Change], after: ConfigSources) -> Plan:
         check_changes_fit(after.module_set.schema, [change for change in changes if change.after is not None])
         return self._plan(after)
 
     def _plan(self, sources: ConfigSources) -> Plan:
-        return self._applier.plan(sources.effective(), sources.module_set)
+        return self._applier.plan(sources.effective(), sources.module_set, sources.decides)
 
     async def validate(
         self, sources: ConfigSources, seconds: float = HANDLER_SECONDS, plan: Plan | None = None
@@ -219,6 +240,7 @@ class CommitQueue:
             plan = await asyncio.to_thread(self._plan, goal)
             if not undo:
                 goal, plan = await self._accepted(goal, plan, HANDLER_SECONDS)
+        self.rules.begin(self.sources, goal, Step.UNDO if undo else checked.step)
         await self._move(goal, plan)
         await self.rules.evaluate_rules()
 

@@ -6,7 +6,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
-from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.data.slices import Slices
+from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup
+from backplane.yang.path import Step, Steps
 from lfb import sm
 from meta_policy import rules
 from meta_policy.active import Active
@@ -22,6 +24,8 @@ class ConfigSources:
     rendered: Node = EMPTY
     lent: Mapping[str, Node] = field(default_factory=dict)  # what each virtual card wants of its ports
     forwarding: bool = True
+    synced: bool = False  # whether a controller has sent the whole slice since the card started
+    heard: frozenset[str] = frozenset()  # the virtual cards that have said what they want since then
     _stacks: tuple[Stack, Stack] = field(default_factory=lambda: (Stack(), Stack()))
 
     @property
@@ -50,9 +54,24 @@ class ConfigSources:
             return Node({member: value for member, value in self.direct.members.items() if member == sm.TOP})
         return self._stacks[1].over(self.module_set.schema.root, self.ruled, self._policy)
 
+    @cached_property
+    def _borrowers(self) -> Slices[str]:
+        schema = self.module_set.schema
+        cards = as_entries(lookup(self.direct, (Step(sm.TOP), Step(f"{sm.MODULE}:card"))))
+        tables = filter(None, (sm.Tables.of(name, schema, self.direct) for (name,) in cards))
+        rows = (row for table in tables for row in table.virtual_card)
+        return Slices(schema, ((row.name, region) for row in rows for region in row.regions))
+
+    def decides(self, steps: Steps) -> bool:
+        """Whether a node that the effective tree lacks is known to be unwanted. A saved copy may be old."""
+        borrower = self._borrowers.owner(steps)
+        return not self.forwarding or (self.synced if borrower is None else borrower in self.heard)
+
     def moved(self, start: ConfigSources, goal: ConfigSources) -> ConfigSources:
         """With whatever differs between `start` and `goal` as `goal` has it. Rules are decided afresh."""
         names = (one.name for one in fields(self) if one.name != "active")
-        return replace(
-            self, **{n: getattr(goal, n) for n in names if getattr(goal, n) is not getattr(start, n)}
-        )
+        moved = {n: getattr(goal, n) for n in names if getattr(goal, n) is not getattr(start, n)}
+        if "lent" in moved:  # a virtual card may have applied a commit of its own meanwhile
+            newer = {n: tree for n, tree in self.lent.items() if tree is not start.lent.get(n)}
+            moved["lent"] = {name: newer.get(name, tree) for name, tree in goal.lent.items()}
+        return replace(self, **moved)

@@ -104,9 +104,8 @@ class VirtualCards:
             def change(sources: ConfigSources) -> ConfigSources:
                 if row not in self._rows(sources):
                     raise Refused(f"{self._host} has taken ports back")
-                return replace(
-                    sources, lent={row.name: tree} | {n: t for n, t in sources.lent.items() if n != row.name}
-                )
+                lent = {row.name: tree} | {n: t for n, t in sources.lent.items() if n != row.name}
+                return replace(sources, lent=lent, heard=sources.heard | {row.name})
 
             return change
 

@@ -213,6 +213,20 @@ def test_removing_an_mtu_restores_the_earlier_one_even_after_a_restart(rack, cli
     client.rpc("<cancel-commit/>")
 
 
+def test_what_was_rolled_back_while_the_card_was_down_goes_even_without_a_saved_copy(rack, client):
+    commit(client, "a1", address("2001:db8:7::7/64") + mtu(9000))
+    rack.kill("a")
+    await_card(client, "a", "absent")
+    saved = list((rack.root / "a").rglob("card.db*"))
+    assert saved
+    for file in saved:
+        file.unlink()
+    client.rpc("<cancel-commit/>")
+    start_card(rack, "a", *linux("a0,a1"))
+    await_card(client, "a")
+    assert link("a", "a1") == FOUND
+
+
 @pytest.mark.parametrize(
     ("content", "reason"),
     [

@@ -69,6 +69,11 @@ class CuedCard:
         if self.process.poll() is not None:
             self.start()
 
+    def lose(self, *patterns):
+        """Files of its own, while it is down."""
+        for file in [file for pattern in patterns for file in self.directory.glob(pattern)]:
+            file.unlink()
+
     @property
     def speeds(self):
         """What its hardware holds."""

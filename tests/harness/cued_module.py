@@ -19,7 +19,8 @@ def create(card):
         owns=f"/ports/port[starts-with(name,'{card.name}/')]",
         initial={"ports": {"port": [{"name": f"{card.name}/1", "speed": 1}]}},
     )
-    speeds = {}
+    hardware = card.directory / "speeds"  # it outlives the process
+    speeds = json.loads(hardware.read_text()) if hardware.exists() else {}
     previous_step = None
 
     def record(step, changes):
@@ -30,7 +31,7 @@ def create(card):
 
     def publish():
         (card.directory / "speeds.new").write_text(json.dumps(speeds))
-        (card.directory / "speeds.new").replace(card.directory / "speeds")
+        (card.directory / "speeds.new").replace(hardware)
 
     def obey(step, path):
         cue = card.directory / f"cue-{step}"

@@ -25,6 +25,7 @@ from master.role import Role
 from subagent.cardlink.master_session import MasterSession
 from subagent.modules.handlers import HandlerRunner
 from subagent.runtime.applier import Applier
+from subagent.runtime.footprint import Footprint
 from subagent.runtime.queue import CommitQueue
 from tests.simulation import rack
 from tests.simulation.etcd import PREFIX, Connection
@@ -128,11 +129,14 @@ class Master(_Process):
 
 
 class _Device(HandlerRunner):
-    """Hardware that knows only the changes that its module is given, and may fail part of the way."""
+    """Hardware that knows only the changes that its module is given, and may fail part of the way.
+
+    It outlives the card's process, which may die between any two changes.
+    """
 
     def __init__(self, card):
         super().__init__()
-        self._card, self._loop, self.holds = card, card.loop, {}
+        self._card, self._loop, self.holds = card, card.loop, card.world.hardware[card.name]
 
     async def call(self, module, handler, *arguments, seconds):
         return await super().call(module, handler, self, *arguments, seconds=seconds)
@@ -145,12 +149,31 @@ class _Device(HandlerRunner):
         loop, name = self._loop, self._card.name
         await asyncio.sleep(loop.delay(f"{name}'s hardware"))
         for change in changes:
+            if not self._card.alive:
+                raise RpcError("operation-failed", "the process is dead")
             if change.path.name in rack.LEAVES.values():
                 self.holds[change.path.keys["name"]] = change.after
                 if change.after is None:
                     del self.holds[change.path.keys["name"]]
+            if loop.fault("card crashed while applying", name, 0.3):
+                self._card.crash()
             if loop.fault("apply failed", name, 0.5):
                 raise RpcError("operation-failed", "the bus is stuck")
+
+
+class _Footprint(Footprint):
+    """The file is the world's, and a dead process adds nothing to it."""
+
+    def __init__(self, card):
+        self._card, self._lines = card, card.world.footprints[card.name]
+        super().__init__()
+
+    def _stored(self):
+        return b"".join(self._lines)
+
+    def append(self, lines):
+        if self._card.alive:
+            self._lines.append(lines)
 
 
 class Card(_Process):
@@ -159,7 +182,8 @@ class Card(_Process):
     def __init__(self, world, name):
         super().__init__(world, name)
         self.device, module_set = _Device(self), rack.module_set(name)
-        self.queue = CommitQueue(module_set, Applier(module_set, self.device), self._save)
+        applier = Applier(module_set, self.device, _Footprint(self))
+        self.queue = CommitQueue(module_set, applier, self._save)
         self._term = 0
         self.tasks.start(self._run())
 
@@ -178,6 +202,8 @@ class Card(_Process):
         return max(masters, key=lambda master: master.role.term, default=None)
 
     async def _run(self):
+        if self.loop.fault("saved copy lost", self.name, 5):
+            self.world.saved.pop(self.name, None)
         if (saved := self.world.saved.get(self.name, EMPTY)).members:
             await self.queue.restore(saved)
         while True:

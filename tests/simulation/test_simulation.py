@@ -3,6 +3,7 @@
 import asyncio
 
 import pytest
+from msgspec.structs import replace
 
 from backplane.storage.store import Store
 from backplane.yang.validation.incremental import Footprint
@@ -11,6 +12,8 @@ from master.commit.participants import CardPart
 from master.commit.protocol import Answer, Commit, Step
 from master.redundancy import journal
 from master.redundancy.etcd import created_at
+from subagent.runtime.applier import Applier
+from subagent.runtime.sources import ConfigSources
 from tests.simulation.checker import Checker
 from tests.simulation.etcd import MemoryEtcd
 from tests.simulation.loop import SeededLoop
@@ -24,6 +27,7 @@ def test_every_promise_holds_under_every_kind_of_fault():
     assert {what.partition(":")[0] for result in results.values() for _, what in result.trace} >= {
         *("delay", "message dropped", "link cut", "card crashed", "master crashed", "apply failed"),
         *("answer lost", "cut off from etcd", "lease ended early", "expired"),
+        *("card crashed while applying", "saved copy lost"),
     }
 
 
@@ -77,6 +81,19 @@ def skip_resync(patches):
     patches.setattr(Card, "mark_out_of_sync", lambda self, problem="": None)
 
 
+def spare_every_stray(patches):
+    patches.setattr(ConfigSources, "decides", lambda self, steps: False)
+
+
+def note_the_footprint_after_the_apply(patches):
+    apply = Applier.apply
+
+    async def late(self, plan):
+        await apply(self, replace(plan, added=b"", removed=plan.added + plan.removed))
+
+    patches.setattr(Applier, "apply", late)
+
+
 def drop_the_fence(patches):
     def unfenced(key, revision, *end):
         return created_at("absent", 0) if revision else created_at(key, 0, *end)
@@ -95,6 +112,8 @@ def drop_reservations(patches):
         (tear_the_write, "no commit is partly stored"),
         (skip_undo, "cards equal their slices"),
         (skip_resync, "cards equal their slices"),
+        (spare_every_stray, "cards equal their slices"),
+        (note_the_footprint_after_the_apply, "cards equal their slices"),
         (drop_the_fence, "no write after its term"),
         (drop_reservations, "running is valid"),
     ],

@@ -55,6 +55,8 @@ class World:
         self.etcd.on_entry = self.checker.entry_landed
         self.has_keep_alives = self.random.random() < 0.25  # they would be most of the work
         self.saved, self._processes, self._numbers = {}, {}, itertools.count(1)
+        self.hardware = {name: {} for name in rack.CARDS}
+        self.footprints = {name: [] for name in rack.CARDS}
         self._over = False
         # Commits that share no card overlap, and only the budget's reservation keeps them apart.
         self._widths, self._port_share = self.random.choice((((1,), 1.0), ((1, 2, 3), 0.6), ((1, 1, 2), 0.3)))

@@ -3,6 +3,7 @@ import pytest
 from tests.harness import Refusal, wait_for
 
 RECORDER = """
+import os, signal
 from subagent import Module
 
 def create(card):
@@ -18,6 +19,9 @@ def create(card):
     def apply(changes):
         with open("applied", "a") as applied:
             applied.writelines(f"{change.path} {change.after}\\n" for change in changes)
+        if os.path.exists("die"):
+            os.remove("die")
+            signal.raise_signal(signal.SIGKILL)
 
     return module
 """
@@ -54,10 +58,10 @@ class Host:
         if ports is None:
             return self.chassis.state(name) is None
         text = " ".join(self.operator.get(f"/cardcage/status/sub-agent[name='{name}']").itertext())
-        return "in-sync" in text and [f"p{n}" for n in range(4) if f"'p{n}'" in text] == ports
+        return "in-sync" in text and [f"p{n}" for n in range(10) if f"'p{n}'" in text] == ports
 
-    def describe(self, port, text):
-        entry = f"<interface><name>{port}</name><description>{text}</description></interface>"
+    def describe(self, port, text, more=""):
+        entry = f"<interface><name>{port}</name><description>{text}</description>{more}</interface>"
         self.operator.edit(
             f'<interfaces xmlns="urn:ietf:params:xml:ns:yang:ietf-interfaces">{entry}</interfaces>'
         )
@@ -143,3 +147,27 @@ def test_a_virtual_card_sets_a_damaged_copy_aside(host):
     host.start()
     wait_for(lambda: host.has("v1", ["p0"]))
     assert (directory / "damaged-card.db-wal").read_bytes() == rubbish
+
+
+def test_a_restart_of_the_host_takes_nothing_off_a_lent_port(host):
+    host.assign(v1=["p0"])
+    host.chassis.kill("host")
+    host.chassis.await_state("v1", "absent")
+    before = host.applied
+    host.start()
+    wait_for(lambda: host.has("v1", ["p0"]))
+    assert [line for line in host.applied[len(before) :] if line.endswith("None")] == []
+
+
+def test_a_commit_on_a_lent_port_in_which_the_host_died_is_taken_off(host):
+    host.assign(v1=["p9"])  # it has no configuration, so the virtual card has nothing to apply
+    (host.chassis.root / "die").touch()
+    with pytest.raises(Refusal):
+        host.describe(
+            "p9", "stray", '<type xmlns:t="urn:ietf:params:xml:ns:yang:iana-if-type">t:other</type>'
+        )
+    host.chassis.processes["host"].wait()
+    host.chassis.await_state("v1", "absent")
+    host.start()
+    host.chassis.await_state("v1", "in-sync")
+    assert [line for line in host.applied if "'p9'" in line][-1] == "/interfaces/interface[name='p9'] None"
