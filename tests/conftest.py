@@ -9,6 +9,7 @@ from tests.harness import Chassis
 from tests.harness.chassis import product_environment
 from tests.harness.fork_server import ForkServer
 
+NO_RECORDINGS = "CARDCAGE_PEER_DATA does not name the recordings of other implementations"
 # These are about starting as a user does, so their processes are never forks.
 REAL_STARTS = (
     "tests/test_examples.py",
@@ -40,9 +41,9 @@ def pytest_collection_modifyitems(items):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
-    """CI has everything that a test can need, so there a skip is a failure."""
+    """CI has all that a test can need but the recordings, so there any other skip is a failure."""
     report = yield
-    if report.skipped and os.environ.get("CARDCAGE_NO_SKIPS"):
+    if report.skipped and os.environ.get("CARDCAGE_NO_SKIPS") and NO_RECORDINGS not in str(report.longrepr):
         report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
     return report
 
@@ -79,5 +80,5 @@ def shared_chassis(request, tmp_path_factory):
 @pytest.fixture(scope="session")
 def peer_data():
     if not os.environ.get("CARDCAGE_PEER_DATA"):
-        pytest.skip("CARDCAGE_PEER_DATA does not name the recordings of other implementations")
+        pytest.skip(NO_RECORDINGS)
     return Path(os.environ["CARDCAGE_PEER_DATA"]).resolve()
