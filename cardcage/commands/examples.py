@@ -12,6 +12,7 @@ EXAMPLES = {
     "switchover": ["", "m2"],
     "store to-etcd": ["--config master.toml"],
     "store from-etcd": ["--etcd http://127.0.0.1:2379"],
+    "store accept-loss": [""],
     "confirm": [""],
     "cancel": ["", "--id cardcage:alice"],
     "watch": ["", "/netconf-config-change --count 1 --json"],
