@@ -13,6 +13,7 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from backplane.errors import SetupError
 from backplane.tls import Tls
@@ -35,12 +36,16 @@ def _issue(directory, name, issuer=None):
     own = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
     signer, signing_key = issuer or (own, key)
     host = x509.IPAddress(ipaddress.ip_address("127.0.0.1"))
+    usages = [ExtendedKeyUsageOID.CLIENT_AUTH] + [ExtendedKeyUsageOID.SERVER_AUTH] * (
+        name != "client"
+    )  # as the manual says
     certificate = (
         x509.CertificateBuilder(
             signer, own, key.public_key(), x509.random_serial_number(), now - timedelta(1), now + timedelta(1)
         )
         .add_extension(x509.BasicConstraints(issuer is None, None), critical=True)
         .add_extension(x509.SubjectAlternativeName([host]), critical=False)
+        .add_extension(x509.ExtendedKeyUsage(usages), critical=False)
         .sign(signing_key, hashes.SHA256())
     )
     pem = serialization.Encoding.PEM
