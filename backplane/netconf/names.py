@@ -17,3 +17,8 @@ MANAGED_CARD = "urn:cardcage:capability:managed-card:1.0"  # a card adds ?name=N
 
 DEFAULT_PORT = 8300
 CARD_LOGIN = "card:"  # a card's SSH user is this and its name; no operator's name has a colon
+
+# The SSH keys that both of our SSH libraries can use: asyncssh, and the command line's paramiko.
+KEY_TYPES = ("ssh-ed25519", "ssh-rsa", *(f"ecdsa-sha2-nistp{bits}" for bits in (256, 384, 521)))
+MIN_RSA_BITS = 1024
+KEY_RULE = f"an Ed25519 key, an ECDSA key on a NIST curve, or an RSA key of at least {MIN_RSA_BITS} bits"

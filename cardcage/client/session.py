@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -16,7 +15,6 @@ from ncclient.transport import AuthenticationError, SSHUnknownHostError
 from ncclient.transport import session as ncclient_session
 
 from backplane.errors import RpcError, SetupError
-from backplane.files import read_text
 from backplane.netconf.get_schema import schema_request
 from backplane.netconf.messages import child, error_in, required
 from backplane.netconf.names import CHASSIS, NETCONF, NOTIFICATION
@@ -26,25 +24,13 @@ from backplane.yang.encoding.json_codec import to_python
 from backplane.yang.encoding.xml_reader import read_xml, split_tag
 from backplane.yang.encoding.xml_text import element, quote
 from backplane.yang.schema.nodes import Schema
+from cardcage.client.ssh import Login, Transport
 from cardcage.endpoints import Endpoints
 
-CONNECT_SECONDS = 10
 REPLY_SECONDS = 600
 _LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
 
 ncclient_session.TICK = 0.005  # it looks for requests to send only this often; its own 0.1 s would add up
-
-
-@dataclass(frozen=True)
-class Login:
-    """With no `host_key`, the master must be in ~/.ssh/known_hosts."""
-
-    host: str
-    port: int
-    user: str
-    key: Path | None
-    host_key: Path | None
-    password: str | None = field(default=None, repr=False)
 
 
 def _admin(endpoints: Endpoints) -> Login:
@@ -53,42 +39,31 @@ def _admin(endpoints: Endpoints) -> Login:
     return Login(netconf["host"], netconf["port"], netconf["user"], key, key.with_name("host_key.pub"))
 
 
-def _host_key(file: Path) -> str:
-    words = read_text(file).split()
-    if not (found := [word for word in words if word.startswith("AAAA")]) or "PRIVATE" in words:
-        raise SetupError(f"{file} is not an SSH public key; give a copy of the master's host_key.pub")
-    return found[0]
-
-
 class Client:
+    """One session with a master, for the commands and the lab."""
+
     def __init__(self, master_at: Login | Endpoints) -> None:
         login = master_at if isinstance(master_at, Login) else _admin(master_at)
         self.address, self.user = (login.host, login.port), login.user
         master = f"the master at {login.host} port {login.port}"
-        if login.key and "PRIVATE KEY" not in read_text(login.key):
-            raise SetupError(f"{login.key} is not an SSH private key")
+        device = manager.make_device_handler(None)
+        self._transport = Transport(device)
         try:
-            self._session = manager.connect(
-                host=login.host,
-                port=login.port,
-                username=login.user,
-                key_filename=login.key and str(login.key),
-                password=login.password,
-                hostkey_b64=login.host_key and _host_key(login.host_key),
-                allow_agent=False,
-                look_for_keys=False,
-                timeout=CONNECT_SECONDS,
-            )
+            with ExitStack() as unless_logged_in:
+                unless_logged_in.callback(self.__exit__)
+                self._transport.log_in(login)
+                unless_logged_in.pop_all()
         except SSHUnknownHostError:
             raise SetupError(
                 f"the host key of {master} is not in {login.host_key or '~/.ssh/known_hosts'}; "
                 "give a copy of its host_key.pub with --host-key"
             ) from None
         except AuthenticationError:
-            means = f"the key {login.key}, which must have no passphrase" if login.key else "that password"
+            means = f"the key {login.key}" if login.key else "that password"
             raise SetupError(f"{master} did not let {login.user} in with {means}") from None
         except (NCClientError, OSError, ValueError) as error:
             raise SetupError(f"cannot reach {master}: {error}") from None
+        self._session = manager.Manager(self._transport, device)
         self._session.raise_mode = RaiseMode.NONE
         self._session.timeout = REPLY_SECONDS
         self._session.huge_tree = True
@@ -97,7 +72,8 @@ class Client:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._session._session.close()
+        if self._transport.transport:
+            self._transport.close()
 
     def call(self, operation: str) -> Element:
         """The reply, or its error raised. The default namespace of `operation` is NETCONF's."""

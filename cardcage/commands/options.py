@@ -73,7 +73,8 @@ def connect_locally(given: Path | None) -> Client:
 
 def _connect_remotely(master: str) -> Client:
     from backplane.netconf.names import DEFAULT_PORT
-    from cardcage.client.session import Client, Login
+    from cardcage.client.session import Client
+    from cardcage.client.ssh import Login
 
     if (address := split_address(master, DEFAULT_PORT)) is None:
         raise typer.BadParameter(f"{master!r} is not HOST:PORT", param_hint="--master")

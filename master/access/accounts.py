@@ -11,10 +11,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+
 from backplane.directory import Directory
 from backplane.errors import RpcError, SetupError
 from backplane.files import read_bytes, write_atomically
-from backplane.netconf.names import CARD_LOGIN
+from backplane.netconf.names import CARD_LOGIN, KEY_RULE, KEY_TYPES, MIN_RSA_BITS
 from backplane.netconf.ssh_stream import asyncssh
 from backplane.storage.store import Store
 
@@ -53,7 +55,7 @@ def _checked(text: str) -> str:
 
 
 def _key_pair(file: Path) -> asyncssh.SSHKey:
-    """Made on the first start."""
+    """Made on the first start. One that the command line could not use is refused."""
     if not file.exists():
         write_atomically(file, asyncssh.generate_private_key("ssh-ed25519").export_private_key())
     try:
@@ -62,6 +64,9 @@ def _key_pair(file: Path) -> asyncssh.SSHKey:
         raise SetupError(
             f"{file} is not an SSH private key; restore it, or remove it to get a new one"
         ) from None
+    is_short = isinstance(key.pyca_key, RSAPrivateKey) and key.pyca_key.key_size < MIN_RSA_BITS
+    if key.get_algorithm() not in KEY_TYPES or is_short:
+        raise SetupError(f"{file} must be {KEY_RULE}; replace it, or remove it to get a new one")
     public, line = file.with_suffix(".pub"), f"{_public(key)}\n".encode()
     if not public.exists() or read_bytes(public) != line:
         write_atomically(public, line)
