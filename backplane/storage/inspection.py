@@ -78,8 +78,7 @@ def _read_database(file: Path, database: bytearray, found: Findings) -> str | No
             version, application = (
                 db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("user_version", "application_id")
             )
-            if application == APPLICATION:
-                require_format(file, version, FORMAT)
+            require_format(file, version, FORMAT)
             tables = db.execute("SELECT sql FROM sqlite_master").fetchall()
             if not (tables or version or application):  # its maker was stopped at once
                 return damage

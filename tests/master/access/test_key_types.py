@@ -44,7 +44,8 @@ def test_keys_work_with_the_command_line_a_card_and_a_proxy(chassis, kind, host_
     give_key(chassis, "admin_key", kind, admin_form)
     chassis.master()
     succeeds(chassis, "enrol", "tray")
-    chassis.card("tray", "--enrolment", "tray.enrolment", "--load", FANS, "--dir", "elsewhere")
+    chassis.card("tray", "--enrolment", "tray.enrolment", "--load", FANS, "--dir", "elsewhere", wait=False)
+    wait_for(lambda: "in-sync" in succeeds(chassis, "status"), "the card")
     keys = chassis.directory / "admin_key", chassis.directory / "host_key.pub"
     login = ServerLogin.read("admin", "127.0.0.1", chassis.endpoints["netconf"]["port"], *keys)
     assert b"hello" in asyncio.run(greeting_to_a_proxy(login))
