@@ -79,6 +79,14 @@ class Client(asyncssh.SSHClientSession):
             framed = await self._answer
         return 1000 * (time.perf_counter() - start), framed
 
+    async def begin(self, start):
+        """Send the start of a message, and never its end."""
+        self._answer = asyncio.get_running_loop().create_future()
+        self._answer.add_done_callback(asyncio.Future.exception)  # a refusal may come, or nothing
+        self._channel.write(b"\n#%d\n%b" % (len(start), start))
+        while self._channel.get_write_buffer_size():
+            await asyncio.sleep(0.01)
+
     def checked(self, framed):
         chunks, at = [], 0
         while framed[at : at + 4] != b"\n##\n":

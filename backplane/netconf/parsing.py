@@ -35,6 +35,7 @@ _NAME_TABLE = "_ParserDictionaryContext"  # lxml's key in the state of a thread
 _RENEW_AFTER_BYTES = 1 << 20
 _NODE_BYTES = 128  # of libxml2, for an element, an attribute or a text
 _MAX_START_TAG_BYTES = 1 << 16
+_SHORTEST_BLOCK = 4096
 _START_TAG = re.compile(rb"""<(?:[^<>"']++|"[^<"]*+"|'[^<']*+')*+>""")
 _PROLOG = re.compile(rb"(?:\xef\xbb\xbf)?(?:[ \t\r\n]++|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
 _ROOT = re.compile(rb"<(?:[^\s<>/:!?]+:)?[\w.\x80-\xff-]+[\s/>]")
@@ -81,7 +82,8 @@ class MessageParser:
 
     def __init__(self) -> None:
         self.size = 0
-        self._data = bytearray()
+        self._head = bytearray()
+        self._blocks: list[bytes] = []  # the rest; one growing buffer would leave holes in the heap
         self._root_at: int | None = None
         self._tags = 0
         self._end_tags = 0
@@ -96,7 +98,7 @@ class MessageParser:
     def root(self) -> Element | None:
         """The root with nothing in it, for the reply to a message that is refused."""
         at = self._root_at
-        tag = None if at is None else _START_TAG.match(self._data, at, at + _MAX_START_TAG_BYTES)
+        tag = None if at is None else _START_TAG.match(self._head, at, at + _MAX_START_TAG_BYTES)
         if tag is None:
             return None
         with suppress(etree.XMLSyntaxError):
@@ -106,7 +108,12 @@ class MessageParser:
         return None
 
     def add(self, data: bytes) -> None:
-        self._data += data if self._data else data.lstrip()
+        if len(self._head) <= MAX_PROLOG_BYTES + _MAX_START_TAG_BYTES:
+            self._head += data if self._head else data.lstrip()
+        elif self._blocks and len(self._blocks[-1]) < _SHORTEST_BLOCK:
+            self._blocks[-1] += data
+        else:
+            self._blocks.append(data)
         self.size += len(data)
         self._tags += data.count(b"<")
         self._end_tags += data.count(b"</")
@@ -118,7 +125,7 @@ class MessageParser:
 
     def discard(self) -> None:
         """Free all but what `root` needs."""
-        self._data = self._data[: MAX_PROLOG_BYTES + _MAX_START_TAG_BYTES]
+        self._blocks = []
 
     def finish(self) -> Element:
         """The message. Any thread may call this, and others run meanwhile."""
@@ -131,7 +138,7 @@ class MessageParser:
         raise RpcError(tag, why, layer="rpc")
 
     def _parsed(self) -> Element:
-        data, parser = bytes(self._data), _Parser(**_OPTIONS)
+        data, parser = b"".join([self._head, *self._blocks]), _Parser(**_OPTIONS)
         self.discard()
         try:
             message: Element = parser.read(data)
@@ -152,13 +159,13 @@ class MessageParser:
 
     def _find_root(self, last: bool) -> None:
         """Nothing goes to the parser before the root is in sight, so it never meets a DTD."""
-        prolog = _PROLOG.match(self._data, 0, MAX_PROLOG_BYTES)
+        prolog = _PROLOG.match(self._head, 0, MAX_PROLOG_BYTES)
         at = prolog.end() if prolog else 0
-        if _ROOT.match(self._data, at, MAX_PROLOG_BYTES):
+        if _ROOT.match(self._head, at, MAX_PROLOG_BYTES):
             self._root_at = at
-        elif self._data.startswith(b"<!D", at):
+        elif self._head.startswith(b"<!D", at):
             raise _malformed("a document type declaration is not allowed")
-        elif last or len(self._data) > MAX_PROLOG_BYTES:
+        elif last or len(self._head) > MAX_PROLOG_BYTES:
             raise _malformed("the message does not start with an XML element in UTF-8")
 
 

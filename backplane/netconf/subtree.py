@@ -85,16 +85,24 @@ class Pattern:
 
 
 class SubtreeFilter:
-    def __init__(self, patterns: Iterable[Pattern]) -> None:
-        self.patterns = tuple(patterns)
+    """Its patterns are made when they are first needed. If it `is_long`, that is work for a thread."""
+
+    def __init__(self, patterns: Iterable[Pattern], is_long: bool = False) -> None:
+        self._patterns, self.is_long = patterns, is_long
+
+    @property
+    def patterns(self) -> tuple[Pattern, ...]:
+        self._patterns = tuple(self._patterns)
+        return self._patterns
 
     @classmethod
     def read(cls, element: Element) -> SubtreeFilter:
-        if next(islice(element.iter(), MAX_FILTER_NODES, None), None) is not None:
+        size = sum(1 for _ in islice(element.iter(), MAX_FILTER_NODES + 1))
+        if size > MAX_FILTER_NODES:
             raise RpcError(
                 "too-big", f"the filter has more than {MAX_FILTER_NODES} elements", layer="protocol"
             )
-        return cls(Pattern.read(child) for child in element)
+        return cls(map(Pattern.read, element), is_long=size > _MAX_PATHS)
 
     def select(self, root: Place, budget: Budget) -> list[Place]:
         return [place for pattern in self.patterns for place in _select(root, pattern, budget)]

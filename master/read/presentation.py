@@ -67,11 +67,16 @@ def present(
 ) -> Node:
     """`tree` is made of `sources`, the highest first, and of any state."""
     root = View(schema, defaults=query.adds_defaults, state=query.state).root(tree)
-    shown = ReadableView(root, scope, query.defaults is Defaults.TRIM)
+    shown = ReadableView(root, scope, query.defaults is Defaults.TRIM, budget=budget)
     if shown.scope is None and query.defaults is Defaults.EXPLICIT and query.depth is None:
-        result = assemble(root, query.filter.select(root, budget)) if query.filter else tree
+        result = tree
+        if query.filter:
+            places = query.filter.select(root, budget)
+            budget.allow(len(places))
+            result = assemble(root, places)
     else:
         selected = list(map(view_node, query.filter.select(shown, budget))) if query.filter else [shown]
+        budget.allow(len(selected))
         least = _least_depths(selected, query.depth)
         rendered = ((_cursor(node), _render(node, query.depth, least, budget)) for node in selected)
         content = {cursor: value for cursor, value in rendered if value is not None}
@@ -180,6 +185,7 @@ class _Refiner:
         stored: Entries[Entry],
         inherited: _Note | None,
     ) -> Entries[Entry]:
+        self.budget.allow(len(result))
         kept: dict[Key, Entry] = {}
         for key, entry in result.items():
             here = [s._replace(value=v) for s in sources if (v := as_entries(s.value).get(key)) is not None]

@@ -16,12 +16,18 @@ class ReadableView(Place):
     """`scope` is None where all below may be read. With `trim`, values equal to their default are hidden."""
 
     def __init__(
-        self, inner: Place, scope: Scope | None, trim: bool = False, parent: ReadableView | None = None
+        self,
+        inner: Place,
+        scope: Scope | None,
+        trim: bool = False,
+        parent: ReadableView | None = None,
+        budget: Budget | None = None,
     ) -> None:
         self.inner = inner
         self.scope = None if scope is None or scope.permits_all_below(Right.READ) else scope
         self.trim = trim
         self._parent = parent
+        self._budget = budget  # passing over what is hidden is work too
 
     @property
     def only_a_way(self) -> bool:
@@ -40,9 +46,11 @@ class ReadableView(Place):
         for child in children:
             if self.trim and isinstance(child, Cursor) and _equals_default(child):
                 continue
-            shown = ReadableView(child, self.scope and self.scope.enter(child), self.trim, self)
+            shown = ReadableView(child, self.scope and self.scope.enter(child), self.trim, self, self._budget)
             if shown.scope is None or shown._may_be_seen(shown.scope):
                 yield shown
+            elif self._budget:
+                self._budget.allow(1)
 
     def _may_be_seen(self, scope: Scope) -> bool:
         node = scope.node

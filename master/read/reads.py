@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from itertools import islice
-from typing import NamedTuple, TypeVar
+from itertools import chain, islice
+from typing import NamedTuple
 
 from lxml import etree
 from lxml.etree import _Element as Element
@@ -16,33 +16,31 @@ from backplane.errors import RpcError
 from backplane.netconf.element_place import ElementPlace
 from backplane.netconf.filters import Filter, XPathFilter
 from backplane.netconf.link import Label
-from backplane.netconf.messages import child
+from backplane.netconf.messages import child, serialize
 from backplane.netconf.names import CARD_LINK, CHASSIS, NETCONF
 from backplane.netconf.parsing import parse_own
 from backplane.netconf.subtree import SubtreeFilter, filter_for
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.cursor import Cursor, View
-from backplane.yang.data.tree import EMPTY, Node, as_node, overlay
+from backplane.yang.data.tree import EMPTY, Node, Value, as_node, overlay
 from backplane.yang.encoding.json_codec import from_json
-from backplane.yang.encoding.xml_reader import read_xml
+from backplane.yang.encoding.xml_reader import read_xml, split_tag
 from backplane.yang.encoding.xml_writer import stream_xml, write_xml
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region, Selector
-from backplane.yang.xpath.place import Budget, OutOfTime, Place
+from backplane.yang.xpath.place import Budget, Place
 from master.access.caller import Caller
 from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
 from master.read import plain_data
+from master.read.effort import FILTER_SECONDS, LONG_LIST, alone, as_long_filter, bounded, entries_in
+from master.read.packed import packed
 from master.read.presentation import INTENDED, Query, Source, present
 from master.read.readable import ReadableView, view_node
+from master.read.rounds import Rounds
 
-T = TypeVar("T")
-
-FILTER_SECONDS = 5.0
-MAX_LONG_FILTERS = 4
 UNAVAILABLE = "cardcage-chassis:unavailable"
-_INLINE_SECONDS = 0.01
 _INLINE_ELEMENTS = 2000  # more state than this is read in a thread, where it delays no one
 _MAX_REACH = 256
 
@@ -67,12 +65,32 @@ class Data(NamedTuple):
         if not self.plain:
             return stream_xml(schema, schema.root, self.tree)
         regions = [region for agent in self.plain for region in agent.regions]
+        tops = {split_tag(element) for part in self.plain.values() for element in part}
+        # Only what a plain sub-agent has a part in is collated. A stub keeps the place of each of the others.
+        apart = {
+            member: node
+            for member in self.tree.members
+            if ((node := schema.root.children[member]).namespace, node.name) not in tops
+        }
+        joint = Node(
+            {member: EMPTY if member in apart else value for member, value in self.tree.members.items()},
+            self.tree.notes,
+        )
 
-        def collated() -> list[str]:
-            own = parse_own(f"<data>{write_xml(schema, schema.root, self.tree)}</data>")
-            return list(plain_data.collate([own, *self.plain.values()], regions, self.reach))
+        def collated() -> list[Iterable[str]]:
+            own = parse_own(f"<data>{write_xml(schema, schema.root, joint)}</data>")
+            whole = {
+                serialize(stub): Node({member: self.tree.members[member]}, self.tree.notes)
+                for member, node in apart.items()
+                for stub in own.iterchildren(node.tag)
+            }
+            return [
+                stream_xml(schema, schema.root, whole[text]) if text in whole else [text]
+                for text in plain_data.collate([own, *self.plain.values()], regions, self.reach)
+            ]
 
-        return await asyncio.to_thread(collated)
+        is_large = entries_in(joint) > LONG_LIST
+        return chain.from_iterable(await (alone(collated) if is_large else asyncio.to_thread(collated)))
 
 
 class Reads:
@@ -88,12 +106,15 @@ class Reads:
         self._registry = registry
         self._own_state = own_state
         self._timeout = card_timeout
-        self._long_filters = asyncio.Semaphore(MAX_LONG_FILTERS)
+        self._rounds = Rounds[_CardState | RpcError]()
 
     async def read(self, caller: Caller, config: Node, query: Query) -> Data:
         """For the configuration `config` and any state over it."""
         schema = self._store.schema
-        reach = _reach(query.filter, schema) if query.state or self._registry.plain else []
+        if isinstance(query.filter, SubtreeFilter) and query.filter.is_long:
+            reach = await as_long_filter(partial(_reach, query.filter, schema))
+        else:
+            reach = _reach(query.filter, schema) if query.state or self._registry.plain else []
         answers = await self._gather(
             caller, query, reach, self._registry.agents if query.state else self._registry.plain
         )
@@ -101,27 +122,29 @@ class Reads:
         # A configuration with a hole in it could pass for a backup, so only state may be partly missing.
         if failed and (not query.state or all(_within(region, failed) for region in reach)):
             raise next(iter(failed.values()))
-        tree = await self._overlaid(config, answers.values(), reach) if query.state else config
-        layers = [
-            source
-            for answer in answers.values()
-            if isinstance(answer, _CardState)
-            for source in answer.layers
-        ]
-        tree = await self.filtered(caller, [Source(INTENDED, "", config), *layers], tree, query)
+        states = [answer for answer in answers.values() if isinstance(answer, _CardState)]
+        sources = [Source(INTENDED, "", config), *(layer for state in states for layer in state.layers)]
+        over = self._over(states, reach) if query.state else []
+        missing = [agent for agent in failed if isinstance(agent, Card)]
+
+        def work(budget: Budget) -> Node:
+            tree: Node = reduce(overlay, over, config)
+            budget.restart()
+            tree = present(schema, sources, tree, query, caller.access.root, budget)
+            for card in missing:
+                budget.allow(entries_in(tree))
+                tree = _marked(schema, tree, card, reach)
+            return tree
+
+        tree = await bounded(work, partial(packed, stored=config), any(state.is_large for state in states))
         plain = {agent: answer for agent, answer in answers.items() if isinstance(answer, Element)}
-        for agent in failed:
-            if isinstance(agent, Card):
-                tree = _marked(schema, tree, agent, reach)
-            else:
-                plain[agent] = _placeholder(agent, reach)
+        plain |= {agent: _placeholder(agent, reach) for agent in failed if not isinstance(agent, Card)}
         return Data(schema, tree, plain, reach)
 
     async def filtered(self, caller: Caller, sources: Sequence[Source], tree: Node, query: Query) -> Node:
-        schema = self._store.schema
-        return await self._bounded(
-            lambda budget: present(schema, sources, tree, query, caller.access.root, budget)
-        )
+        work = partial(present, self._store.schema, sources, tree, query, caller.access.root)
+        shown: Node = await bounded(work, lambda whole: whole)
+        return shown
 
     async def with_state(self, caller: Caller, regions: Sequence[Region]) -> Node:
         """Running, with the state of `regions` over it, for the master's own use."""
@@ -129,7 +152,9 @@ class Reads:
         for agent, answer in answers.items():
             if isinstance(answer, RpcError) and all(_within(region, [agent]) for region in regions):
                 raise answer
-        return await self._overlaid(self._store.tree, answers.values(), regions)
+        states = [answer for answer in answers.values() if isinstance(answer, _CardState)]
+        work: Callable[[], Node] = partial(reduce, overlay, self._over(states, regions), self._store.tree)
+        return await asyncio.to_thread(work) if any(state.is_large for state in states) else work()
 
     async def _gather(
         self, caller: Caller, query: Query, reach: Sequence[Region], among: Sequence[SubAgent]
@@ -139,22 +164,10 @@ class Reads:
         asking = [self._ask(agent, label, caller, query, reach) for agent, label in labelled]
         return dict(zip(agents, await asyncio.gather(*asking) if asking else (), strict=True))
 
-    async def _overlaid(self, tree: Node, answers: Iterable[object], reach: Sequence[Region]) -> Node:
-        for answer in answers:
-            if isinstance(answer, _CardState):
-                work = partial(
-                    reduce, overlay, [*(as_node(one.value) for one in answer.layers), answer.state], tree
-                )
-                tree = await asyncio.to_thread(work) if answer.is_large else work()
-        return reduce(overlay, self._own(self._store.schema, reach), tree)
-
-    async def _bounded(self, work: Callable[[Budget], T]) -> T:
-        """Most filters are done at once. The others start again in a thread, where they delay no one."""
-        try:
-            return work(Budget(_INLINE_SECONDS, strict=True))
-        except OutOfTime:
-            async with self._long_filters:
-                return await asyncio.to_thread(lambda: work(Budget(FILTER_SECONDS)))
+    def _over(self, states: Iterable[_CardState], reach: Sequence[Region]) -> list[Node]:
+        """The trees to lay over the configuration, in order."""
+        of_cards = ((*(as_node(layer.value) for layer in one.layers), one.state) for one in states)
+        return [*chain.from_iterable(of_cards), *self._own(self._store.schema, reach)]
 
     def _own(self, schema: Schema, reach: Sequence[Region]) -> Iterable[Node]:
         for (member, *below), provide in self._own_state.items():
@@ -198,21 +211,24 @@ class Reads:
             selection = filter_for(regions)
         step, source = ("get", "") if state else ("get-config", "<source><running/></source>")
         body = f"<{step}>{source}{selection.xml(schema)}</{step}>"
+        ask = partial(agent.ask, body, self._timeout, schema, step, label, regions[0])
+        if isinstance(agent, Card):
+            put = partial(self._state_of, agent, ask, regions[0])
+            if not agent.reachable or all(any(step.matches for step in r.selectors) for r in narrow):
+                return await put()
+            # The answer may hold whole lists. Where those are known to be long, one is read at a time.
+            if any(self._entries_in(region) > LONG_LIST for region in regions):
+                return await self._rounds.ask(agent, (agent, body), put, self._timeout)
+            return await self._rounds.ask((agent, body), (agent, body), put, self._timeout / 5)
         try:
-            answer = await agent.ask(body, self._timeout, schema, step, label, regions[0])
+            answer = await ask()
         except RpcError as error:
             return error
-        if isinstance(agent, Card):
-            try:
-                if next(islice(answer.iter(), _INLINE_ELEMENTS, None), None) is None:
-                    return self._card_state(agent, answer, is_large=False)
-                return await asyncio.to_thread(self._card_state, agent, answer, is_large=True)
-            except RpcError as error:
-                return agent.blame(
-                    RpcError("operation-failed", str(error)), step, "sent bad state for", regions[0]
-                )
         data = next(answer.iterchildren("{*}data"), etree.Element("data"))
-        plain_data.clip(data, regions)
+        if _is_large(data):
+            await alone(partial(plain_data.clip, data, regions))
+        else:
+            plain_data.clip(data, regions)
         root = ReadableView(ElementPlace(data), scope)
 
         def readable(budget: Budget) -> list[Place]:
@@ -220,8 +236,37 @@ class Reads:
             return [part for node in selected for part in node.readable_parts()]
 
         if isinstance(wanted, XPathFilter) or root.scope or (scope and scope.depends_on_keys):
-            plain_data.keep_with_keys(data, await self._bounded(readable), regions)
+            keep = partial(plain_data.keep_with_keys, data, regions=regions)
+            if _is_large(data):
+                await alone(lambda: keep(readable(Budget(FILTER_SECONDS))))
+            else:
+                keep(await bounded(readable, list))
         return data
+
+    async def _state_of(
+        self, card: Card, ask: Callable[[], Awaitable[Element]], region: Region
+    ) -> _CardState | RpcError:
+        try:
+            answer = await ask()
+        except RpcError as error:
+            return error
+        try:
+            if _is_large(answer):
+                return await asyncio.to_thread(self._card_state, card, answer, is_large=True)
+            return self._card_state(card, answer, is_large=False)
+        except RpcError as error:
+            return card.blame(RpcError("operation-failed", str(error)), "get", "sent bad state for", region)
+
+    def _entries_in(self, region: Region) -> int:
+        """Of the configured lists that `region` lies in or holds."""
+        value: Value | None = self._store.tree
+        for node in region.nodes(self._store.schema):
+            value = value.members.get(node.member) if isinstance(value, Node) else value
+        return entries_in(value)
+
+
+def _is_large(xml: Element) -> bool:
+    return next(islice(xml.iter(), _INLINE_ELEMENTS, None), None) is not None
 
 
 def _reach(wanted: Filter | None, schema: Schema) -> list[Region]:

@@ -27,6 +27,11 @@ class Budget:
         self._end = time.monotonic() + seconds
         self._credit = 64
 
+    def restart(self) -> None:
+        """The work so far was no part of the evaluation. It counts against a strict budget alone."""
+        if not self._strict:
+            self._end = time.monotonic() + self.seconds
+
     def spend(self, work: int = 1) -> None:
         self._credit -= work
         if self._credit < 0:
