@@ -19,6 +19,7 @@ from backplane.yang.schema.region import Match, Region, Selector, canonical_matc
 from backplane.yang.xpath.place import Budget, Place, Prefixes, Spelling
 
 MAX_FILTER_NODES = 100_000
+_MAX_NAMED = 4096  # well above the registrations that one sub-agent may hold
 _MAX_PATHS = 1024  # the reach of a filter with more is told by its first two levels
 _MAX_MATCHES = 16  # likewise for one step: with fewer matches it reaches more
 
@@ -124,7 +125,11 @@ class SubtreeFilter:
 
     def regions(self) -> list[Region]:
         """The regions that this filter names when it is a registration."""
-        return [Region(path) for pattern in self.patterns for path in _named(pattern)]
+        paths = (path for pattern in self.patterns for path in _named(pattern))
+        regions = [Region(path) for path in islice(paths, _MAX_NAMED + 1)]
+        if len(regions) > _MAX_NAMED:
+            raise RpcError("too-big", f"the filter names more than {_MAX_NAMED} regions", layer="protocol")
+        return regions
 
     def within(self, regions: Sequence[Region]) -> SubtreeFilter:
         """The part of this filter that concerns `regions`."""
