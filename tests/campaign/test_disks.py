@@ -137,11 +137,13 @@ def assert_commits_wait_for_room(disk, admin):
 def test_a_master_starts_on_a_full_disk_and_the_command_line_finds_it(disk, killed):
     chassis = disk.chassis
     master = chassis.master()
+    chassis.card(*CARD)
     add_group(chassis.connect(), "kept")
     chassis.kill("master") if killed else stop(master)
     disk.fill()
     master = chassis.start("master", "master", "--port", 0, "--module", "ietf-system")
     wait_for(lambda: "kept" in chassis.run("get", "/nacm").stdout, "the master")
+    wait_for(lambda: "in-sync" in chassis.run("status").stdout, "the card", 20)
     assert_commits_wait_for_room(disk, chassis.connect())
     chassis.kill("master")
     chassis.master()
