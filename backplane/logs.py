@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import io
 import json
 import logging
 import os
 import sys
+import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from contextvars import ContextVar, Token
 from datetime import UTC, datetime
 from types import MappingProxyType
+from typing import TextIO, cast
 
 from backplane.terminal import inert, inert_json, one_line
 
+log = logging.getLogger(__name__)
+
 FORMAT_VARIABLE = "CARDCAGE_LOG_FORMAT"
+MAX_UNFINISHED_LINE = 1 << 16
+_CONTINUED = "  | "
 
 _about: ContextVar[Mapping[str, object]] = ContextVar("about", default=MappingProxyType({}))
 
@@ -35,12 +42,15 @@ def about(**fields: object) -> Iterator[None]:
 
 
 class Formatter(logging.Formatter):
+    """A record is one line. A traceback follows it, with each line set off so that none passes for one."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        line, *more = super().format(record).split("\n")
+        return "\n".join([line, *(_CONTINUED + inert(text) for text in more)])
+
     def formatMessage(self, record: logging.LogRecord) -> str:
         fields = " ".join(f"{name}={value}" for name, value in _about.get().items())
         return one_line(super().formatMessage(record) + (f" [{fields}]" if fields else ""))
-
-    def formatException(self, ei: object) -> str:
-        return inert(super().formatException(sys.exc_info() if not isinstance(ei, tuple) else ei))
 
 
 class _JsonFormatter(logging.Formatter):
@@ -58,6 +68,8 @@ class _JsonFormatter(logging.Formatter):
         }
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
+        if record.stack_info:
+            line["stack"] = record.stack_info
         return inert_json(json.dumps(line, default=str))
 
 
@@ -73,3 +85,59 @@ def start_logging(who: str, level: int = logging.INFO, is_card: bool = False) ->
     logging.basicConfig(level=level, handlers=[handler], force=True)
     for library in ("asyncssh", "paramiko", "ncclient", "httpx", "httpcore"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
+    logging.captureWarnings(capture=True)
+    sys.excepthook = lambda _, error, __: log.critical("stopped by an exception", exc_info=error)
+    sys.unraisablehook = lambda lost: log.error("an exception was ignored", exc_info=lost.exc_value)
+    threading.excepthook = _thread_failed
+
+
+def _thread_failed(failure: threading.ExceptHookArgs) -> None:
+    if failure.exc_type is not SystemExit:
+        log.error("the thread %s failed", failure.thread and failure.thread.name, exc_info=failure.exc_value)
+
+
+class _Printed(io.TextIOBase):
+    """Stands in for standard output or error, and logs each line that is written to it."""
+
+    encoding = "utf-8"
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._thread = threading.local()
+
+    def fileno(self) -> int:
+        return self._stream.fileno()
+
+    def write(self, text: str) -> int:
+        *lines, rest = (getattr(self._thread, "rest", "") + text).split("\n")
+        if len(rest) > MAX_UNFINISHED_LINE:
+            lines, rest = [*lines, rest], ""
+        self._thread.rest = rest
+        if not getattr(self._thread, "busy", False):  # a handler may write here, as when it fails
+            self._thread.busy = True
+            try:
+                for line in lines:
+                    log.warning("printed: %s", line)
+            finally:
+                self._thread.busy = False
+        return len(text)
+
+    def flush(self) -> None:
+        if getattr(self._thread, "rest", ""):
+            self.write("\n")
+
+
+@contextmanager
+def printing_to_log() -> Iterator[None]:
+    """What modules print, or give to `sys.exit`, would otherwise stand among the log's own lines."""
+    try:
+        with (
+            redirect_stdout(cast(TextIO, _Printed(sys.stdout))),
+            redirect_stderr(cast(TextIO, _Printed(sys.stderr))),
+        ):
+            yield
+    except SystemExit as stop:
+        if stop.code is None or isinstance(stop.code, int):
+            raise
+        log.critical("stopped: %s", stop.code)
+        raise SystemExit(1) from None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -181,6 +182,7 @@ class Client:
 
     def schema(self) -> Schema:
         """The master's, compiled here: JSON cannot be read or written without it."""
+        from backplane.yang.compiler.deviations import deviations_of
         from backplane.yang.compiler.modules import compile_schema
         from backplane.yang.schema.sources import Model
 
@@ -198,7 +200,17 @@ class Client:
         models += [
             model(submodule, implemented=False) for submodule in library.iterfind("*/{*}module/{*}submodule")
         ]
-        return compile_schema({model.name: model for model in models})
+        advertised = {
+            (name.text, m.findtext("{*}name"))
+            for m in library.iterfind("*/{*}module")
+            for name in m.iterfind("{*}deviation/{*}name")
+        }
+
+        def as_served(model: Model) -> Model:
+            confined = {d.tree for d in deviations_of(model) if (d.module, d.tree) not in advertised}
+            return replace(model, confined=tuple(confined))
+
+        return compile_schema({model.name: as_served(model) for model in models})
 
 
 def _sub_agent(status: Element, pre_provisioned: Container[str | None]) -> dict[str, Any]:

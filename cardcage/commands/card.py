@@ -10,7 +10,7 @@ import typer
 from backplane.addresses import split_address
 from backplane.directory import Directory
 from backplane.errors import SetupError
-from backplane.logs import start_logging
+from backplane.logs import printing_to_log, start_logging
 from cardcage.commands.options import Dir, valid_name
 
 if TYPE_CHECKING:
@@ -250,4 +250,5 @@ def card(
         else:
             await Card(info, modules, settings).run()
 
-    run_until_stopped(serve())
+    with printing_to_log():
+        run_until_stopped(serve())

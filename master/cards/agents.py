@@ -23,6 +23,7 @@ from backplane.yang.encoding.packing import pack
 from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region
+from backplane.yang.schema.sources import Model
 from lfb import sm
 from meta_policy import rules
 
@@ -56,6 +57,10 @@ class CardRecord:
     host: str = ""  # of a virtual card
     adopted: bool = True  # false until what it offered is stored
     limits: RuleLimits = field(default_factory=RuleLimits)
+    digests: dict[str, str] = field(default_factory=dict)  # of its own text of each model, where known
+
+    def has_text(self, model: Model) -> bool:
+        return model.name in self.models and self.digests.get(model.name, model.digest) == model.digest
 
     @property
     def is_service(self) -> bool:

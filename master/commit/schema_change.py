@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from backplane.errors import RpcError
 from backplane.netconf.get_schema import schema_request
@@ -68,18 +69,8 @@ class SchemaChange:
                     lambda: Reservation(Footprint({_MODELS}, {_MODELS}))
                 )
                 self.schema = self._store.schema
-            # Another card may have brought the same models meanwhile.
-            needed = {s.name for s in brought.models if self._models.needs_text(s, card.name, self.schema)}
-            schema = await self._models.extended(
-                self.schema, brought.models, {n: fetched[n] for n in needed & fetched.keys()}
-            )
-            resolved = tuple(region.resolved(schema) for region in regions)
-            self._claims.setdefault(card, card.registered)
-            card.registered = self._registry.with_added(card, resolved)
-            if not self._models.only_adds(self.schema, schema):
-                await self._check_replacement(card, schema, within)
             record = CardRecord(
-                regions=resolved,
+                regions=tuple(regions),
                 models=tuple(stub.name for stub in brought.models),
                 modules=brought.modules,
                 rpcs=brought.rpcs,
@@ -87,13 +78,31 @@ class SchemaChange:
                 has_sm=brought.tables is not None,
                 host=self._registry.host_of(card.name),
                 limits=brought.limits,
+                digests={stub.name: stub.digest for stub in brought.models},
             )
+            arrival = self._models.arrival(record, self._others(card))
+            schema = await self._models.extended(self.schema, card.name, arrival, brought.models, fetched)
+            record = replace(record, regions=tuple(region.resolved(schema) for region in regions))
+            self._claims.setdefault(card, card.registered)
+            card.registered = self._registry.with_added(card, record.regions)
+            if not self._models.only_adds(self.schema, schema):
+                await self._check_replacement(card, schema, within)
             self.schema, self.records[card] = schema, record
             return record
 
+    def _others(self, card: Card) -> dict[str, CardRecord]:
+        """Its virtual cards run its own models, so they are not others."""
+        return {
+            other.name: record
+            for other in self._registry.cards.values()
+            if other is not card
+            and (record := self.records.get(other) or other.record)
+            and not (record.host and card.name in self._registry.hosts_of(other.name))
+        }
+
     async def _fetch_new(self, card: Card, link: Link | None, brought: Join) -> dict[str, str]:
-        """The texts of the models that would become the chassis's, by name."""
-        names = [s.name for s in brought.models if self._models.needs_text(s, card.name, self._store.schema)]
+        """The texts that are not the chassis's, by name."""
+        names = [s.name for s in brought.models if self._models.differs(s, self._store.schema)]
         texts = await asyncio.gather(*(self._fetch(card, link, name) for name in names))
         return dict(zip(names, texts, strict=True))
 

@@ -6,8 +6,11 @@ There is one revision of each. All but the master's own are kept in the store.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Iterable, Mapping, Set
+import logging
+from collections.abc import Iterable, Mapping, Sequence, Set
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 from backplane.errors import RpcError, SetupError
@@ -15,12 +18,16 @@ from backplane.netconf.managed import ModelStub
 from backplane.storage.store import Store
 from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.data.tree import Node
-from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.comparison import added, counterparts, demands
+from backplane.yang.schema.nodes import MARKS, Schema
 from backplane.yang.schema.sources import Model, find_models
 from backplane.yang.validation.compatibility import check_tree_fits
 from backplane.yang.validation.full_check import validate_present
 from master.cards.agents import CardRecord
+from master.datastore.confinement import Arrival, with_deviations_confined
 from master.settings import Settings
+
+log = logging.getLogger(__name__)
 
 _OWN = (
     *("cardcage-chassis", "cardcage-history", "cardcage-opflex", "cardcage-rules", "cardcage-sm"),
@@ -41,6 +48,8 @@ _OWN_FEATURES = {
 
 
 class Models:
+    """Which text of each model the chassis serves, and what a card's arrival makes of that."""
+
     def __init__(self, store: Store, settings: Settings) -> None:
         """Mounts the store. What `unstored` gives must then be written."""
         self._store = store
@@ -50,9 +59,10 @@ class Models:
         given = find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features)
         self._given_models = given
         self._features = settings.features
-        models = self._with_given(stored)
-        store.mount(compile_schema(models))
         self._given = given.keys() | store.facts("given", bool).keys()
+        self._masters_models = self._with_given(self._own)
+        models = self._confined(self._with_given(stored), self._cards_records())
+        store.mount(self._compile(models))
         if any(_essence(models[name]) != _essence(stored.get(name)) for name in models):
             try:
                 self.check_data(store.schema, store.tree, self._cards_records())
@@ -60,21 +70,61 @@ class Models:
                 raise SetupError(
                     f"the stored configuration does not fit the given modules: {error}"
                 ) from None
+        elif any(model.confined for model in models.values()):
+            try:
+                check_tree_fits(store.schema, store.tree)
+            except RpcError as error:
+                log.warning("a stored value fits only a card's deviation; change or remove it: %s", error)
 
     def _with_given(self, stored: Mapping[str, Model]) -> dict[str, Model]:
+        return self._with_given_features(self._merged(stored, self._given_models.values()))
+
+    def _with_given_features(self, models: dict[str, Model]) -> dict[str, Model]:
         given = self._given_models
-        models = self._merged(stored, given.values())
         return models | {
             name: replace(models[name], features=given[name].features) for name in self._features
         }
 
+    @property
+    def _masters(self) -> Set[str]:
+        """The master's own models and the operator's, with all that they import."""
+        return self._given | self._own.keys()
+
+    def _confined(self, models: Mapping[str, Model], records: Sequence[CardRecord]) -> dict[str, Model]:
+        replaced = {n for n, m in self._given_models.items() if n in models and models[n].text != m.text}
+        return with_deviations_confined(models, records, self._masters, self._given - replaced)
+
+    def _compile(self, models: Mapping[str, Model], *, restore_marks: bool = True) -> Schema:
+        """The operator's marks hold even where the store has a card's later revision without them."""
+        schema = compile_schema(models)
+        # Or a card could take the prefix that an operator writes in an access rule.
+        masters = self._masters
+        prefixes = {m.prefix: m.namespace for m in schema.modules.values() if m.name in masters}
+        schema.known_prefixes |= prefixes | schema.namespaces
+        if restore_marks and self._has_other_text(models, self._masters_models):
+            for node, twin in counterparts(self._masters_schema.root, schema.root):
+                if twin:
+                    twin.extensions |= node.extensions & MARKS
+        return schema
+
+    def _has_other_text(self, one: Mapping[str, Model], other: Mapping[str, Model]) -> bool:
+        """For any of the master's models."""
+        return any(
+            one[n].text != other[n].text for n in self._masters_models.keys() & one.keys() & other.keys()
+        )
+
+    @cached_property
+    def _masters_schema(self) -> Schema:
+        return compile_schema(self._masters_models)
+
     def reload(self) -> None:
-        """Another master has stored models."""
+        """Another master has stored models, or cards' records."""
         store = self._store
-        models = self._with_given(self._merged(self._own, store.facts("model", Model).values()))
         self._given |= store.facts("given", bool).keys()
-        if any(_essence(model) != _essence(store.schema.models.get(name)) for name, model in models.items()):
-            store.schema = compile_schema(models)
+        models = self._with_given(self._merged(self._own, store.facts("model", Model).values()))
+        models = self._confined(models, self._cards_records())
+        if not _is_compiled(models, store.schema):
+            store.schema = self._compile(models)
 
     def unstored(self) -> dict[str, object]:
         """What this master serves, and the store does not hold yet."""
@@ -101,39 +151,109 @@ class Models:
             return stub.digest != held.digest
         if held is None or stub.revision != held.revision:
             return held is None or (stub.revision > held.revision and stub.name not in self.own_modules)
-        if stub.digest == held.digest or stub.name in self._own:
+        if stub.digest == held.digest or stub.name in self._masters_models:
             return False
         records = self._store.facts("card", CardRecord)
         return not any(stub.name in record.models for name, record in records.items() if name != card)
 
-    async def extended(self, present: Schema, stubs: Iterable[ModelStub], texts: Mapping[str, str]) -> Schema:
-        """The schema with a card's models in it: the present one, if they add nothing."""
-        arriving = []
-        for stub in stubs:
-            use = Model(stub.name, stub.revision, texts.get(stub.name, ""), stub.implemented, stub.features)
-            arriving.append(use if stub.name in texts else present.models[stub.name].also_used_as(use))
-        kept = {
-            n: m for n, m in present.models.items() if not (n in texts and n in self._store.schema.retired)
+    def differs(self, stub: ModelStub, schema: Schema) -> bool:
+        """Whether a card's text of a model is not the chassis's, and could matter to the chassis."""
+        held = schema.models.get(stub.name)
+        return held is None or (stub.digest != held.digest and stub.name not in self.own_modules)
+
+    def arrival(self, record: CardRecord, others: Mapping[str, CardRecord]) -> Arrival:
+        return Arrival(record, others, self._store.tree, self.own_modules, self._masters)
+
+    async def extended(
+        self,
+        present: Schema,
+        name: str,
+        arrival: Arrival,
+        stubs: Sequence[ModelStub],
+        texts: Mapping[str, str],
+    ) -> Schema:
+        """The schema with a card's models in it: the present one, if they change nothing.
+
+        `texts` are the card's, where they differ from the chassis's.
+        """
+        cards = {
+            s.name: Model(s.name, s.revision, texts.get(s.name, ""), s.implemented, s.features) for s in stubs
         }
-        models = self._merged(kept, arriving)
-        if all(_essence(model) == _essence(present.models.get(name)) for name, model in models.items()):
-            return present
+        taken = {s.name for s in stubs if s.name in texts and self.needs_text(s, name, present)}
         try:
-            return await asyncio.to_thread(compile_schema, models)
+            try:
+                schema = await self._extended(present, arrival, cards, taken)
+            except RpcError:
+                # A later revision of, say, ietf-inet-types changes others' data, but is seldom needed.
+                imported = {
+                    n
+                    for n in taken & present.modules.keys()
+                    if not cards[n].implemented or (n in self._masters and not present.modules[n].implemented)
+                }
+                if not imported:
+                    raise
+                schema = await self._extended(present, arrival, cards, taken - imported)
         except SetupError as error:
             raise RpcError(
                 "invalid-value", f"its models do not compile with the chassis's: {error}"
             ) from None
+        held = {n: schema.models[n] for n in cards if n in schema.models}
+        arrival.check_deviations(
+            schema, (m for m in held.values() if m.confined and arrival.card.has_text(m))
+        )
+        own_view = {
+            n: m if n in texts else replace(m, text=held[n].text) for n, m in cards.items() if n in held
+        }
+        if any(model.text != held[n].text for n, model in own_view.items()):
+            with suppress(SetupError):  # then the card does not have what it says it has
+                arrival.check_protections(await asyncio.to_thread(compile_schema, own_view), schema)
+        return schema
+
+    async def _extended(
+        self, present: Schema, arrival: Arrival, cards: Mapping[str, Model], taken: Set[str]
+    ) -> Schema:
+        arriving = [
+            model if name in taken else present.models[name].also_used_as(model)
+            for name, model in cards.items()
+            if name in taken or name in present.models
+        ]
+        kept = {
+            n: m for n, m in present.models.items() if not (n in taken and n in self._store.schema.retired)
+        }
+        records = [arrival.card, *arrival.others.values()]
+        models = self._confined(self._with_given_features(self._merged(kept, arriving)), records)
+        if _is_compiled(models, present):
+            return present
+        # A text that arrives now must have the operator's marks itself.
+        arrives = self._has_other_text(models, present.models)
+        schema = await asyncio.to_thread(self._compile, models, restore_marks=not arrives)
+        # A deviation that is no longer served because its card has gone is not this card's doing.
+        before = {
+            n: replace(m, confined=tuple(sorted({*m.confined, *present.models[n].confined})))
+            for n, m in self._confined(present.models, records).items()
+        }
+        if not _is_compiled(before, present):
+            present = await asyncio.to_thread(self._compile, before)
+        await asyncio.to_thread(arrival.check_change, present, schema)
+        return schema
 
     @staticmethod
     def only_adds(present: Schema, schema: Schema) -> bool:
         """Whether all that the present schema allows means the same under `schema`."""
         return schema is present or (
-            all(schema.models[name].text == model.text for name, model in present.models.items())
+            all(
+                _meaning(schema.models.get(name)) == _meaning(model) for name, model in present.models.items()
+            )
             and all(
                 schema.modules[name] == module
                 for name, module in present.modules.items()
                 if module.implemented
+            )
+            and not any(
+                demand.is_mandatory or any(inner.musts for inner in node.walk())
+                for node in added(present.root, schema.root)
+                if node.parent is not schema.root
+                for demand in demands(node)
             )
         )
 
@@ -153,7 +273,9 @@ class Models:
         if schema is not store.schema or not store.schema.derived.get("stored"):
             stored = self._own | store.facts("model", Model)
             new = {n: m for n, m in schema.models.items() if _essence(m) != _essence(stored.get(n))}
-        facts: dict[str, object] = {f"model/{name}": replace(model, file="") for name, model in new.items()}
+        facts: dict[str, object] = {
+            f"model/{name}": replace(model, file="", confined=()) for name, model in new.items()
+        }
         facts |= {f"given/{name}": True for name in self._given - store.facts("given", bool).keys()}
         was = store.facts("retired", bool).keys()
         retired = (was | dropped) - in_use - self._given - self._own.keys()
@@ -172,3 +294,12 @@ class Models:
 
 def _essence(model: Model | None) -> object:
     return model and (model.text, model.implemented, model.features if model.implemented else None)
+
+
+def _meaning(model: Model | None) -> object:
+    return model and (model.text, model.confined)
+
+
+def _is_compiled(models: Mapping[str, Model], schema: Schema) -> bool:
+    pairs = ((model, schema.models.get(name)) for name, model in models.items())
+    return all(_essence(one) == _essence(other) and _meaning(one) == _meaning(other) for one, other in pairs)

@@ -21,7 +21,7 @@ def follow(chassis: Chassis) -> None:
 
 def _heard_facts(chassis: Chassis, facts: Mapping[str, object]) -> None:
     kinds = {name.partition("/")[0] for name in facts}
-    if kinds & {"model", "given"}:
+    if kinds & {"model", "given", "card"}:
         chassis.models.reload()
     if "card" in kinds:
         chassis.registry.reload()

@@ -21,6 +21,7 @@ from backplane.yang.schema.sources import Model, find_models
 from lfb import sm
 from lfb.forces.classes import LfbClass, class_id
 from lfb.module import Handler, Module
+from subagent.modules.deviated import Deviated, find_deviated
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class ModuleSet:
     slices: Slices[Module]
     operations: dict[SchemaNode, dict[Module, Handler]]
     initial: Node
+    deviated: Deviated
 
     def owns(self, steps: Steps) -> bool:
         """Whether a node is a module's, and so not of the card's own management."""
@@ -131,4 +133,5 @@ def bind(modules: Sequence[Module]) -> ModuleSet:
         if shared := next((a for a in regions[one] for b in regions[other] if a.overlaps(b)), None):
             raise SetupError(f"the modules {one.name} and {other.name} both own {shared}")
     slices = Slices(schema, ((module, region) for module in modules for region in regions[module]))
-    return ModuleSet(schema, regions, slices, operations, initial)
+    deviated = find_deviated(schema, [region for owned in regions.values() for region in owned])
+    return ModuleSet(schema, regions, slices, operations, initial, deviated)

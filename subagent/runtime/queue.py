@@ -25,6 +25,7 @@ from lfb import Module
 from subagent.modules.handlers import HANDLER_SECONDS
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.applier import Applier, Plan
+from subagent.runtime.deviations import check_deviations
 from subagent.runtime.sources import ConfigSources
 from subagent.runtime.validity import Validate, check_valid
 
@@ -160,6 +161,7 @@ class CommitQueue:
 
     def _fit(self, changes: list[Change], after: ConfigSources) -> Plan:
         check_changes_fit(after.module_set.schema, [change for change in changes if change.after is not None])
+        check_deviations(self.sources, after)
         return self._plan(after)
 
     def _plan(self, sources: ConfigSources) -> Plan:

@@ -51,7 +51,9 @@ class DebugTable:
     def _file(self, name: str) -> logging.Handler:
         if name not in self._files:
             self._directory.mkdir(mode=0o700, exist_ok=True)
-            handler = RotatingFileHandler(self._directory / name, "a", MAX_FILE_BYTES, OLD_FILES, "utf-8")
+            handler = RotatingFileHandler(
+                self._directory / name, "a", MAX_FILE_BYTES, OLD_FILES, "utf-8", errors="backslashreplace"
+            )
             handler.setFormatter(Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
             self._files[name] = handler
         return self._files[name]

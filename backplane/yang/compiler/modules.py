@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from backplane.errors import RpcError, SetupError
+from backplane.yang.compiler.deviations import is_deviated, prepare_deviations
+from backplane.yang.compiler.marks import marks_of, type_statements
 from backplane.yang.compiler.statements import (
     Features,
     argument,
@@ -38,11 +40,12 @@ def compile_schema(models: Mapping[str, Model]) -> Schema:
     for name, model in models.items():
         if model.implemented and name not in modules:
             raise SetupError(f"{model.file or name} is a submodule; give the module that includes it")
+    models = {name: model for name, model in models.items() if name in statements}
     # A module of identities alone has nothing to implement, and its identities are of no use unless it is.
     implemented = {
         name
         for name, module in modules.items()
-        if models[name].implemented
+        if (models[name].implemented and not (models[name].confined and _is_empty(module)))
         or (module.i_identities and not module.i_children and not module.search("augment"))
     }
     while True:
@@ -50,6 +53,11 @@ def compile_schema(models: Mapping[str, Model]) -> Schema:
         if not compiler.needed:
             return compiler.schema
         implemented |= compiler.needed
+
+
+def _is_empty(module: Statement) -> bool:
+    """A client would apply the confined deviations of a module that is listed as implemented."""
+    return not (module.i_children or any(map(module.search, ("augment", "deviation", "include", "feature"))))
 
 
 def _validated(models: Mapping[str, Model]) -> dict[str, Statement]:
@@ -60,10 +68,10 @@ def _validated(models: Mapping[str, Model]) -> dict[str, Statement]:
             raise problem(statement, f"expected {name} but found {statement.arg}")
         for link in statement.search("import") + statement.search("include"):
             link.substmts = [s for s in link.substmts if s.keyword != "revision-date"]
-        if not models.get(argument(statement, "belongs-to") or name, model).implemented:
-            statement.substmts = [s for s in statement.substmts if s.keyword != "deviation"]
-        for deviation in statement.search("deviation"):
-            _replace_added_config(deviation)
+        owner = models.get(argument(statement, "belongs-to") or name, model)
+        prepare_deviations(statement, model, implemented=owner.implemented)
+    statements = _without_strays(statements)
+    for name, statement in statements.items():
         context.revs[name] = [(revision_of(statement) or "unknown", None)]
         context.add_parsed_module(statement)
     try:
@@ -75,14 +83,13 @@ def _validated(models: Mapping[str, Model]) -> dict[str, Statement]:
     return statements
 
 
-def _replace_added_config(deviation: Statement) -> None:
-    """pyang counts an inherited `config` as present, and so lets it be replaced but never added."""
-    for deviate in deviation.search("deviate"):
-        if deviate.arg == "add" and (config := deviate.search_one("config")):
-            replacement = deviate.copy()
-            replacement.arg, replacement.substmts = "replace", [config]
-            deviate.substmts.remove(config)
-            deviation.substmts.append(replacement)
+def _without_strays(statements: dict[str, Statement]) -> dict[str, Statement]:
+    """A submodule that nothing includes is no part of the module that it says it belongs to."""
+    reached = [name for name, statement in statements.items() if statement.keyword == "module"]
+    for name in reached:
+        included = (link.arg for link in statements[name].search("include"))
+        reached += [other for other in included if other in statements and other not in reached]
+    return {name: statements[name] for name in sorted(reached)}
 
 
 class _Compiler:
@@ -131,23 +138,33 @@ class _Compiler:
         )
 
     def add_children(
-        self, parent: SchemaNode, statement: Statement, within: _Cases = (), whens: tuple[When, ...] = ()
+        self,
+        parent: SchemaNode,
+        statement: Statement,
+        within: _Cases = (),
+        whens: tuple[When, ...] = (),
+        marks: frozenset[str] = frozenset(),
     ) -> None:
         children = getattr(statement, "i_children", [])
         keys = getattr(statement, "i_key", None) or []
         for child in filter(self.exists, [*keys, *(c for c in children if c not in keys)]):
-            conditions = whens + self.whens(child, parent)
+            conditions, marked = whens + self.whens(child, parent), marks | marks_of(child)
             if child.keyword != "choice":
-                self.add_node(parent, child, within, conditions)
+                self.add_node(parent, child, within, conditions, marked)
                 continue
             mandatory, default = argument(child, "mandatory") == "true", argument(child, "default")
             config = parent.config and child.i_config is not False
             choice = Choice(child.arg, mandatory, default, config, within, conditions)
+            choice.deviated = is_deviated(child.search_one("mandatory"))
             parent.choices.append(choice)
             for case in filter(self.exists, child.i_children):
                 choice.cases.setdefault(case.arg, [])
                 self.add_children(
-                    parent, case, (*within, (choice, case.arg)), conditions + self.whens(case, parent)
+                    parent,
+                    case,
+                    (*within, (choice, case.arg)),
+                    conditions + self.whens(case, parent),
+                    marked | marks_of(case),
                 )
 
     def exists(self, statement: Statement) -> bool:
@@ -176,12 +193,18 @@ class _Compiler:
                 xpath_of(must, self.schema.namespaces, namespace),
                 argument(must, "error-message"),
                 argument(must, "error-app-tag"),
+                is_deviated(must),
             )
             for must in statement.search("must")
         )
 
     def add_node(
-        self, parent: SchemaNode, statement: Statement, within: _Cases, whens: tuple[When, ...]
+        self,
+        parent: SchemaNode,
+        statement: Statement,
+        within: _Cases,
+        whens: tuple[When, ...],
+        marks: frozenset[str],
     ) -> None:
         kind = Kind("anydata" if statement.keyword == "anyxml" else statement.keyword)
         module = statement.i_module.i_modulename
@@ -202,9 +225,11 @@ class _Compiler:
             musts=self.musts(statement, namespace),
             whens=whens,
             within=within,
-            extensions=frozenset(
+            extensions=marks.union(
                 ":".join(s.keyword) for s in statement.substmts if isinstance(s.keyword, tuple)
             ),
+            deviated=frozenset(str(s.keyword) for s in statement.substmts if is_deviated(s)),
+            type_text=tuple(map(_type_text, type_statements(statement))),
             position=len(parent.children),
         )
         if kind in _OPERATIONS:
@@ -300,6 +325,18 @@ class _Compiler:
             except RpcError as error:
                 if not self.needed:
                     raise problem(default, f"bad default: {error.message}") from None
+
+
+def _type_text(statement: Statement) -> str:
+    """A typedef's name, or what a `type` itself says of its values."""
+    if statement.keyword == "typedef":
+        return qualified(statement, statement.arg)
+    limits = [
+        (limit.keyword, limit.arg, *(argument(limit, name) for name in ("modifier", "value", "position")))
+        for limit in statement.substmts
+        if limit.keyword != "type"
+    ]
+    return f"{statement.arg.rpartition(':')[2]} {limits}"
 
 
 def _targets(module: Statement, keyword: str) -> set[str]:

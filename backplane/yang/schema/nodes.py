@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 P = ParamSpec("P")
 T = TypeVar("T")
 
+MARKS = frozenset({"ietf-netconf-acm:default-deny-all", "ietf-netconf-acm:default-deny-write"})
+
 
 class Kind(Enum):
     ROOT = "root"
@@ -36,6 +38,7 @@ class Must:
     xpath: XPath
     message: str | None
     app_tag: str | None
+    deviated: bool = False  # a deviation added it
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,7 @@ class Choice:
     config: bool
     within: tuple[tuple[Choice, str], ...]  # the cases that enclose it, outermost first
     whens: tuple[When, ...]
+    deviated: bool = False  # a deviation set `mandatory`
     cases: dict[str, list[SchemaNode]] = field(default_factory=dict)  # nested choices' nodes too
 
 
@@ -80,7 +84,9 @@ class SchemaNode:
     whens: tuple[When, ...] = ()
     uniques: tuple[tuple[SchemaNode, ...], ...] = ()
     within: tuple[tuple[Choice, str], ...] = ()
-    extensions: frozenset[str] = frozenset()
+    extensions: frozenset[str] = frozenset()  # its own, and the marks of the choice, uses and so on around it
+    deviated: frozenset[str] = frozenset()  # the keywords of the properties that a deviation gave it
+    type_text: tuple[str, ...] = ()  # each type and typedef that makes its type, to compare two schemas by
     output: SchemaNode | None = None
     position: int = 0
     choices: list[Choice] = field(default_factory=list)

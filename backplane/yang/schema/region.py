@@ -125,6 +125,11 @@ class Region:
         return "".join(selector.xpath() for selector in self.selectors) or "/"
 
 
+def region_of(node: SchemaNode) -> Region:
+    """Every instance of a node."""
+    return Region(tuple(Selector(level.namespace, level.name) for level in node.lineage))
+
+
 def canonical_match(match: Match, node: SchemaNode, prefixes: Prefixes) -> Match:
     leaf = (node.keys or (node,))[node.key_names.index(match.key)]
     return (

@@ -23,7 +23,10 @@ Statement = Any  # pyang's, which has no types
 
 @dataclass(frozen=True)
 class Model:
-    """The text of a module or submodule, and how it is used. `features` of None means all of them."""
+    """The text of a module or submodule, and how it is used. `features` of None means all of them.
+
+    Its deviations are left out where they lie under a top-level node of a module in `confined`.
+    """
 
     name: str
     revision: str
@@ -31,6 +34,7 @@ class Model:
     implemented: bool = False
     features: tuple[str, ...] | None = None
     file: str = ""  # for messages
+    confined: tuple[str, ...] = ()
 
     @property
     def digest(self) -> str:

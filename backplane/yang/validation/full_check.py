@@ -36,6 +36,17 @@ def check_everything(cursor: Cursor, decidable: Callable[[SchemaNode], bool] = l
     check_subtree(cursor)
 
 
+def check_uniques(parent: Cursor, child: SchemaNode) -> None:
+    seen: dict[tuple[object, ...], Path] = {}
+    for instance in parent.instances(child):
+        for leaves in child.uniques:
+            values = [found.value for leaf in leaves for found in instance.below(leaf)]
+            if len(values) == len(leaves):
+                other = seen.setdefault((leaves, *values), instance.path)
+                if other != instance.path:
+                    raise not_unique(instance, other, leaves)
+
+
 class _Walk:
     def __init__(self, decidable: Callable[[SchemaNode], bool]) -> None:
         self._decidable = decidable
@@ -55,15 +66,10 @@ class _Walk:
         conditional = child.whens and parent.stored(child) is not None and self._decidable(child)
         if conditional and (when := parent.unmet(child)):
             raise not_allowed(parent, child, when)
-        seen: dict[tuple[object, ...], Path] = {}
         for instance in parent.instances(child):
             self.node(instance)
-            for leaves in child.uniques:
-                values = [found.value for leaf in leaves for found in instance.below(leaf)]
-                if len(values) == len(leaves):
-                    other = seen.setdefault((leaves, *values), instance.path)
-                    if other != instance.path:
-                        raise not_unique(instance, other, leaves)
+        if child.uniques:
+            check_uniques(parent, child)
 
     def _resolves(self, cursor: Cursor, reference: LeafRef | InstanceIdentifier) -> bool:
         """A plain path gives the same values for all the leaves under the node that it climbs to."""
