@@ -11,7 +11,7 @@ import pytest
 from backplane.errors import Refused
 from backplane.yang.path import Step
 from master.cops.connection import Connection
-from master.settings import CopsSettings, Settings
+from master.settings import CopsSettings
 from meta_policy import Device, Key, Pep, PepSettings
 from meta_policy.cops.ber import encode_text
 from meta_policy.cops.conversation import HANDLE, Conversation
@@ -284,10 +284,9 @@ def test_a_refused_decision_is_reported_and_sent_again(pdp, caplog):
 def test_a_pep_passes_a_dead_pdp_and_follows_a_standbys_redirect(pdp):
     host, port = address(pdp)
     role = SimpleNamespace(is_active=False, active=SimpleNamespace(host=host, cops_port=port))
-    standby = SimpleNamespace(role=role, settings=Settings())
 
     async def serve(reader, writer):
-        await Connection(standby, CopsSettings(), Stream(reader, writer, [KEY]), "").serve()
+        await Connection(role, None, CopsSettings(), 30, Stream(reader, writer, [KEY]), "").serve()
 
     async def scenario(dead):
         async with (
