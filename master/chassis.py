@@ -67,8 +67,8 @@ class Chassis:
         ).providers()
         reads = Reads(store, registry, self.own_state, timeout)
         own_rpcs = (
-            ChassisRpcs(store, guard, self.accounts, sessions, registry, commits, role).handlers
-            | HistoryRpcs(store, guard, commits.history, confirmation, sessions).handlers
+            ChassisRpcs(store, guard, self.accounts, registry, commits, role).handlers
+            | HistoryRpcs(store, guard, commits.history, confirmation, self.accounts).handlers
         )
         rpcs = Rpcs(store, registry, reads, own_rpcs, timeout)
         self.management = Management(

@@ -129,7 +129,7 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         give_back()
         gc.freeze()  # the collector need not walk the loaded tree again and again
         door = _Door(chassis)
-        ssh = SshListener(settings, chassis.accounts, door.enter)
+        ssh = SshListener(settings, chassis.accounts, chassis.sessions, door.enter)
         port = await ssh.listen()
         stack.callback(ssh.close)
         commits, role, own_state = chassis.commits, chassis.role, chassis.own_state

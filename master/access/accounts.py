@@ -6,7 +6,7 @@ import asyncio
 import hashlib
 import hmac
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -74,33 +74,40 @@ def _key_pair(file: Path) -> asyncssh.SSHKey:
 
 
 class Accounts:
+    """Credentials, for the listeners. A credential is the public key or the hash that let someone in."""
+
     def __init__(self, store: Store, directory: Directory) -> None:
         self._store = store
         self.host_key = _key_pair(directory.host_key)
         self.public_host_key = _public(self.host_key)
         self._admin_key = _public(_key_pair(directory.admin_key))
+        # Told of every change, with the session that made it, which is to get its reply.
+        self.on_change: Callable[[int], None] = lambda session: None
 
     def get(self, login: str) -> Account | None:
         return self._store.fact(f"account/{login}", Account)
 
-    def exists(self, login: str) -> bool:
-        return login == ADMIN or self.get(login) is not None
+    def holds(self, login: str, credential: str) -> bool:
+        account = self.get(login) or Account()
+        return credential in (*account.keys, account.password) or (login, credential) == (
+            ADMIN,
+            self._admin_key,
+        )
 
-    def accepts_key(self, login: str, key: asyncssh.SSHKey) -> bool:
-        offered, account = _public(key), self.get(login) or Account()
-        return offered in account.keys or (login == ADMIN and offered == self._admin_key)
+    def accept_key(self, login: str, key: asyncssh.SSHKey) -> str | None:
+        return offered if self.holds(login, offered := _public(key)) else None
 
     def has_passwords(self) -> bool:
         return any(account.password for account in self._store.facts("account", Account).values())
 
-    async def accepts_password(self, login: str, password: str) -> bool:
+    async def accept_password(self, login: str, password: str) -> str | None:
         stored = (self.get(login) or Account()).password
         # An unknown name takes as long as a wrong password.
         _, n, r, p, salt, _ = stored.split("$") if stored else ("", *map(str, _SCRYPT), "00", "")
         hashed = await asyncio.to_thread(_hash, password, bytes.fromhex(salt), int(n), int(r), int(p))
-        return hmac.compare_digest(hashed, stored or "")
+        return stored if hmac.compare_digest(hashed, stored or "") else None
 
-    async def set_user(self, name: str, keys: Sequence[str], password: str | None) -> None:
+    async def set_user(self, name: str, keys: Sequence[str], password: str | None, session: int) -> None:
         if not keys and password is None:
             raise RpcError(
                 "missing-element", "give a public key or a password", info=[("bad-element", "public-key")]
@@ -108,10 +115,15 @@ class Accounts:
         hashed = password and await asyncio.to_thread(_hash, _prepared(password), os.urandom(16), *_SCRYPT)
         old = self.get(name) or Account()
         account = Account(tuple(map(_checked, keys)) or old.keys, hashed or old.password)
-        await self._store.write(facts={f"account/{name}": account})
+        await self._write(name, account, session)
 
     async def enrol(self, card: str, key: str) -> None:
-        await self._store.write(facts={f"account/{CARD_LOGIN}{card}": Account((_checked(key),))})
+        await self._write(CARD_LOGIN + card, Account((_checked(key),)), 0)
 
-    async def remove(self, login: str) -> None:
-        await self._store.write(facts={f"account/{login}": None})
+    async def remove(self, login: str, session: int) -> None:
+        await self._write(login, None, session)
+
+    async def _write(self, login: str, account: Account | None, session: int) -> None:
+        await self._store.write(
+            facts={f"account/{login}": account}, on_stored=lambda: self.on_change(session)
+        )

@@ -24,6 +24,7 @@ class Peer:
     user: str | None = None
     card: str | None = None
     host: str | None = None
+    connection: object = None  # which several sessions may share
 
 
 class Ending(Enum):

@@ -8,9 +8,8 @@ from functools import partial
 from backplane.errors import RpcError, no_such
 from backplane.netconf.names import CARD_LOGIN
 from backplane.storage.store import Store
-from master.access.accounts import ADMIN, Accounts
+from master.access.accounts import Accounts
 from master.access.caller import Caller
-from master.access.sessions import Sessions
 from master.cards import sm_tables
 from master.cards.registry import Registry
 from master.commit.commits import Commits
@@ -27,7 +26,6 @@ class ChassisRpcs:
     _store: Store
     _guard: Guard
     _accounts: Accounts
-    _sessions: Sessions
     _registry: Registry
     _commits: Commits
     _role: Role
@@ -45,7 +43,6 @@ class ChassisRpcs:
     async def _enrol_card(self, caller: Caller, given: Members) -> Members:
         self._guard.require_active()
         await self._accounts.enrol(given["name"], given["public-key"])
-        self._sessions.end_all(lambda peer: peer.card == given["name"], "its key was replaced")
         return {"host-key": self._accounts.public_host_key}
 
     async def _forget_card(self, caller: Caller, given: Members) -> None:
@@ -58,7 +55,7 @@ class ChassisRpcs:
             raise RpcError("in-use", f"{name} is connected; stop it first")
 
         def forgotten() -> None:
-            self._sessions.end_all(lambda peer: peer.card == name, "it was forgotten")
+            self._accounts.on_change(caller.session)
             if gone := self._registry.cards.pop(name, None):
                 if gone.link:
                     gone.link.close("it was forgotten")
@@ -78,13 +75,13 @@ class ChassisRpcs:
 
     async def _set_user(self, caller: Caller, given: Members) -> None:
         self._guard.require_active()
-        await self._accounts.set_user(given["name"], given.get("public-key", []), given.get("password"))
+        await self._accounts.set_user(
+            given["name"], given.get("public-key", []), given.get("password"), caller.session
+        )
 
     async def _remove_user(self, caller: Caller, given: Members) -> None:
         self._guard.require_active()
         name = given["name"]
         if self._accounts.get(name) is None:
             raise RpcError("invalid-value", f"no credentials are stored for {name}")
-        await self._accounts.remove(name)
-        if name != ADMIN:  # whose key in the chassis directory still holds
-            self._sessions.end_all(lambda peer: peer.user == name, "its user was removed")
+        await self._accounts.remove(name, caller.session)

@@ -9,7 +9,6 @@ from functools import partial
 import msgspec
 
 from backplane.errors import RpcError, SetupError
-from backplane.netconf.names import CARD_LOGIN
 from backplane.storage import backup
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, diff, patch
@@ -17,9 +16,8 @@ from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup
 from backplane.yang.encoding.listing import listing, redacted_path
 from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.compatibility import check_changes_fit, check_tree_fits
-from master.access.accounts import ADMIN, Account
+from master.access.accounts import Account, Accounts
 from master.access.caller import Caller
-from master.access.sessions import Sessions
 from master.commit.confirmed import Confirmation
 from master.commit.transaction import Mode, Transaction
 from master.datastore.history import History
@@ -35,7 +33,7 @@ class HistoryRpcs:
     _guard: Guard
     _history: History
     _confirmation: Confirmation
-    _sessions: Sessions
+    _accounts: Accounts
 
     @property
     def handlers(self) -> dict[str, OwnRpc]:
@@ -124,13 +122,7 @@ class HistoryRpcs:
             raise RpcError("invalid-value", f"the backup does not fit ({error}); {advice}") from None
         removed = {name for name in store.facts("account", object) if f"account/{name}" not in restored}
         accounts = {f"account/{name}": None for name in removed} | restored
-        shut_out = partial(self._shut_out, removed - {ADMIN})
+        shut_out = partial(self._accounts.on_change, caller.session)
         return await self._put_back(
             Transaction(caller, lambda _: tree, Mode.PUT_BACK, facts=accounts, on_stored=shut_out)
-        )
-
-    def _shut_out(self, logins: set[str]) -> None:
-        self._sessions.end_all(
-            lambda peer: (peer.user or f"{CARD_LOGIN}{peer.card}") in logins,
-            "its account is not in the restored backup",
         )

@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import partial
 
-from backplane.netconf.names import CARD_LOGIN
 from backplane.yang.data.changes import diff
 from backplane.yang.data.tree import Node
-from master.access.accounts import ADMIN
 from master.access.caller import SYSTEM
 from master.chassis import Chassis
 from master.datastore.history import Entry
@@ -28,19 +26,9 @@ def _heard_facts(chassis: Chassis, facts: Mapping[str, object]) -> None:
     if kinds & {"model", "card", "retired"}:
         chassis.schema_served()
     if "account" in kinds:
-        _end_revoked_sessions(chassis, facts)
+        chassis.accounts.on_change(0)
     numbers = (name for name in facts if name.startswith("history/"))
     chassis.commits.history.stored({name: chassis.store.fact(name, Entry) for name in numbers})
-
-
-def _end_revoked_sessions(chassis: Chassis, facts: Mapping[str, object]) -> None:
-    """As the active master did with its own, when it removed a user or replaced a card's key."""
-    for session in list(chassis.sessions.open.values()):
-        card, user = session.peer.card, session.peer.user
-        if card and f"account/{CARD_LOGIN}{card}" in facts:
-            chassis.sessions.end(session, "its key was replaced or removed")
-        elif user and user != ADMIN and facts.get(f"account/{user}", True) is None:
-            chassis.sessions.end(session, "its user was removed")
 
 
 def _followed(chassis: Chassis, before: Node) -> None:

@@ -20,7 +20,7 @@ from backplane.netconf.ssh_stream import (
     send_no_filler,
 )
 from master.access.accounts import Accounts
-from master.access.sessions import Peer
+from master.access.sessions import Ending, Peer, Sessions
 from master.settings import Settings
 from master.transport.login_limits import LoginLimits
 
@@ -39,16 +39,18 @@ class _Connection(asyncssh.SSHServer):
         self._attempts = 0
         self._channels = Background()
         self._key_refused_for: str | None = None
+        self._credentials: dict[str, str] = {}  # by login: the last accepted, which is the one that got in
+        self._login: str | None = None
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
         self._connection = conn
         self._host = (conn.get_extra_info("peername") or ("",))[0]
-        self._listener.connections.add(conn)
+        self._listener.connections.add(self)
         if len(self._listener.connections) > self._listener.settings.max_sessions:
             conn.disconnect(asyncssh.DISC_TOO_MANY_CONNECTIONS, "too many connections")
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._listener.connections.discard(self._connection)
+        self._listener.connections.discard(self)
         self._channels.cancel()
         # Clients try key after key, so only the end of it all is a failure.
         if self._key_refused_for is not None:
@@ -72,7 +74,8 @@ class _Connection(asyncssh.SSHServer):
         return False
 
     def auth_completed(self) -> None:
-        self._key_refused_for = None
+        self._key_refused_for, self._login = None, self._connection.get_extra_info("username")
+        self.end_if_revoked()  # the account may have changed since the credential was checked
         send_no_filler(self._connection)
         # An idle operator's client may not be reading at all, so only TCP itself probes that one.
         if self._connection.get_extra_info("username").startswith(CARD_LOGIN):
@@ -91,7 +94,49 @@ class _Connection(asyncssh.SSHServer):
         self._listener.channels.add(channel)
         closed = self._channels.start(channel.wait_closed())
         closed.add_done_callback(lambda _: self._listener.channels.discard(channel))
-        return channel, self._listener.session
+        return channel, self._session
+
+    async def _session(
+        self,
+        reader: asyncssh.SSHReader[bytes],
+        writer: asyncssh.SSHWriter[bytes],
+        errors: asyncssh.SSHWriter[bytes],
+    ) -> None:
+        channel = writer.channel
+        assert isinstance(channel, asyncssh.SSHServerChannel)
+        login = channel.get_extra_info("username")
+        if channel.get_subsystem() != "netconf":
+            errors.write(b"This server has only the netconf subsystem: use ssh -s netconf.\r\n")
+            channel.exit(1)
+        elif self._is_revoked:
+            channel.exit(1)
+        else:
+            user, card = (
+                (None, login.removeprefix(CARD_LOGIN)) if login.startswith(CARD_LOGIN) else (login, None)
+            )
+            await self._listener.serve(Peer(user, card, self._host, self), SshStream(reader, writer))
+            self.end_if_revoked()
+
+    @property
+    def _is_revoked(self) -> bool:
+        login = self._login
+        return login is not None and not self._accounts.holds(login, self._credentials[login])
+
+    def end_if_revoked(self, answering: int = 0) -> None:
+        """The session `answering` has revoked its own credential, and ends once it has its reply."""
+        if not self._is_revoked:
+            return
+        sessions, spared = self._listener.sessions, False
+        for session in [one for one in sessions.open.values() if one.peer.connection is self]:
+            if session.id == answering:
+                session.ending, spared = Ending.CLOSED, True
+            else:
+                sessions.end(session, "its key or password was replaced or removed")
+        if not spared:
+            self.close()
+
+    def close(self) -> None:
+        self._connection.close()
 
     def public_key_auth_supported(self) -> bool:
         return True
@@ -99,7 +144,8 @@ class _Connection(asyncssh.SSHServer):
     async def validate_public_key(self, username: str, key: asyncssh.SSHKey) -> bool:
         """A key cannot be guessed, so a good one is never refused, and no one can lock its holder out."""
         self._key_refused_for = username  # until it is proved, since naming a key is not holding it
-        if self._accounts.accepts_key(username, key):
+        if credential := self._accounts.accept_key(username, key):
+            self._credentials[username] = credential
             return True
         return await self._refuse(self._listener.limits.exceeded(self._host, username, time.monotonic()))
 
@@ -116,7 +162,8 @@ class _Connection(asyncssh.SSHServer):
                 self._log(username, "too many failures in the last minute")
                 return await self._refuse(slowly=False)
             limits.failed(self._host, username, time.monotonic())
-            if await self._accounts.accepts_password(username, password):
+            if credential := await self._accounts.accept_password(username, password):
+                self._credentials[username] = credential
                 limits.succeeded(self._host, username)
                 return True
         self._log(username, "wrong password")
@@ -124,16 +171,23 @@ class _Connection(asyncssh.SSHServer):
 
 
 class SshListener:
+    """Logs operators and cards in, and hands each NETCONF channel to `serve`."""
+
     def __init__(
-        self, settings: Settings, accounts: Accounts, serve: Callable[[Peer, Stream], Awaitable[None]]
+        self,
+        settings: Settings,
+        accounts: Accounts,
+        sessions: Sessions,
+        serve: Callable[[Peer, Stream], Awaitable[None]],
     ) -> None:
         self.settings = settings
         self.accounts = accounts
-        self.connections: set[asyncssh.SSHServerConnection] = set()
+        self.connections: set[_Connection] = set()
         self.channels: set[asyncssh.SSHServerChannel[bytes]] = set()
         self.limits = LoginLimits()
         self.checking = asyncio.Lock()  # one password at a time: a hash takes 16 MiB and a core
-        self._serve = serve
+        self.sessions, self.serve = sessions, serve
+        accounts.on_change = self._end_revoked
 
     async def listen(self) -> int:
         """Returns the port."""
@@ -158,24 +212,9 @@ class SshListener:
             raise cannot_listen(host, port, error, "--port") from None
         return self._acceptor.get_port()
 
-    async def session(
-        self,
-        reader: asyncssh.SSHReader[bytes],
-        writer: asyncssh.SSHWriter[bytes],
-        errors: asyncssh.SSHWriter[bytes],
-    ) -> None:
-        channel = writer.channel
-        assert isinstance(channel, asyncssh.SSHServerChannel)
-        login, host = channel.get_extra_info("username"), channel.get_extra_info("peername")[0]
-        if channel.get_subsystem() != "netconf":
-            errors.write(b"This server has only the netconf subsystem: use ssh -s netconf.\r\n")
-            channel.exit(1)
-        elif not self.accounts.exists(login):  # removed since this connection logged in
-            channel.exit(1)
-        elif login.startswith(CARD_LOGIN):
-            await self._serve(Peer(card=login.removeprefix(CARD_LOGIN), host=host), SshStream(reader, writer))
-        else:
-            await self._serve(Peer(user=login, host=host), SshStream(reader, writer))
+    def _end_revoked(self, answering: int) -> None:
+        for connection in list(self.connections):
+            connection.end_if_revoked(answering)
 
     def close(self) -> None:
         self._acceptor.close()
