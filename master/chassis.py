@@ -63,7 +63,7 @@ class Chassis:
             sessions,
             locks,
             notifications,
-            access.denials,
+            access.denials.counts,
         ).providers()
         reads = Reads(store, registry, self.own_state, timeout)
         own_rpcs = (

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from lxml.etree import _Element as Element
 
-from backplane.errors import RpcError
+from backplane.errors import Layer, RpcError
 from backplane.netconf.element_place import ElementPlace
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.edit import Operation
 from backplane.yang.data.tree import EMPTY, Entry, Node, as_node, bare
+from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.operations import Message, locate
 from backplane.yang.path import Path, Step, Steps
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.xpath.axes import lineage
 from backplane.yang.xpath.place import Place
+from master.access.denials import Denials
 from master.access.plain import first_denied_edit, leaves_readable, possible_actions
 from master.access.rules import NACM, Policy, Right, policy_for
 from master.access.scope import Scope, barred
@@ -30,8 +31,8 @@ _DENIED_BY_DEFAULT = ("ietf-netconf:kill-session", "ietf-netconf:delete-config")
 class Access:
     """One user's rights, as they were when a request began. With no policy, the user may do anything."""
 
-    def __init__(self, schema: Schema, policy: Policy | None, denials: Counter[str]) -> None:
-        self._schema, self._policy, self._denials = schema, policy, denials
+    def __init__(self, schema: Schema, user: str, policy: Policy | None, denials: Denials) -> None:
+        self._schema, self._user, self._policy, self._denials = schema, user, policy, denials
         self.root: Scope | None = None
         if policy:
             rules = (
@@ -54,18 +55,19 @@ class Access:
         by_default = f"{module}:{name}" in _DENIED_BY_DEFAULT or (node and right in barred(node))
         return right in self._policy.defaults and not by_default
 
-    def _denied(self, right: Right, what: object, path: Path) -> RpcError:
-        if right is Right.EXEC:
-            self._denials["denied-operations"] += 1
-            return RpcError("access-denied", f"you may not run {what}", path, layer="protocol")
-        self._denials["denied-data-writes"] += 1
-        return RpcError("access-denied", f"you may not {right.value} {what}", path)
+    def denied(self, right: Right, what: object, path: Path, at: Steps = ()) -> RpcError:
+        """The user is told `what`. The log has the node `at`, which they may not be able to read."""
+        is_run = right is Right.EXEC
+        verb, kind = ("run", "denied-operations") if is_run else (right.value, "denied-data-writes")
+        self._denials.note(kind, self._user, f"{verb} {redacted_path(self._schema.root, at) if at else what}")
+        layer: Layer = "protocol" if is_run else "application"
+        return RpcError("access-denied", f"you may not {verb} {what}", path, layer=layer)
 
     def check_rpc(self, namespace: str, name: str) -> None:
         if self._policy and not self._may_use(Right.EXEC, namespace, name):
             module = self._schema.module_of.get(namespace)
             path = Path((Step("ietf-netconf:rpc"), Step(f"{module}:{name}")) if module else ())
-            raise self._denied(Right.EXEC, name[:80], path)
+            raise self.denied(Right.EXEC, name[:80], path)
 
     def _may_reach(self, operation: Place, right: Right) -> bool:
         """An action or nested notification needs `right`, and its ancestors must be readable."""
@@ -81,7 +83,7 @@ class Access:
         *_, request = lineage(action)
         meant = possible_actions(request) if isinstance(request, ElementPlace) else [action]
         if self.root and not all(self._may_reach(place, Right.EXEC) for place in meant):
-            raise self._denied(Right.EXEC, f"{action.name[:80]} here", Path())
+            raise self.denied(Right.EXEC, f"{action.name[:80]} here", Path())
 
     def may_receive(self, event: Element) -> bool:
         if self.root is None:
@@ -97,7 +99,8 @@ class Access:
             allowed = leaves_readable(self.root.enter(place), place)
         else:
             allowed = self._may_use(Right.READ, *split_tag(event))
-        self._denials["denied-notifications"] += not allowed
+        if not allowed:
+            self._denials.note("denied-notifications", self._user, f"receive {split_tag(event)[1]}")
         return allowed
 
     def _is_plain_data(self, event: Element) -> bool:
@@ -128,7 +131,8 @@ class Access:
             if denied and not (right is Right.DELETE and self._is_side_effect(steps, after)):
                 # A replace or a commit reaches nodes that the request does not name.
                 path = self._readable_part(denied.path)
-                raise self._denied(right, path if path == denied.path else f"data under {path}", path)
+                what = path if path == denied.path else f"data under {path}"
+                raise self.denied(right, what, path, denied.steps)
 
     def _uses(self, changes: Iterable[Change]) -> Iterator[tuple[Right, Steps, Entry | None]]:
         for change in changes:
@@ -175,7 +179,7 @@ class Access:
     def check_plain_edit(self, config: Element, default: Operation) -> None:
         if self.root and (denied := first_denied_edit(self.root, ElementPlace(config), default.value)):
             right, place = denied
-            raise self._denied(right, place.name[:80] or "everything", Path())
+            raise self.denied(right, place.name[:80] or "everything", Path())
 
     def redacted(self, error: RpcError) -> RpcError:
         """An error can lie in, and its message can quote, data that the user may not read (section 3.4.3)."""
@@ -208,7 +212,7 @@ class AccessControl:
         self._recovery_user = recovery_user
         self._known: dict[str, Access] = {}
         self._known_for: tuple[object, object] = (None, None)
-        self.denials = Counter[str]()
+        self.denials = Denials()
 
     def of(self, user: str) -> Access:
         schema, nacm = self._store.schema, as_node(self._store.tree.members.get(NACM))
@@ -216,8 +220,8 @@ class AccessControl:
             self._known, self._known_for = {}, (schema, nacm)
         if user not in self._known:
             policy = None if user == self._recovery_user else policy_for(user, schema, nacm)
-            self._known[user] = Access(schema, policy, self.denials)
+            self._known[user] = Access(schema, user, policy, self.denials)
         return self._known[user]
 
 
-UNRESTRICTED = Access(Schema({}, {}), None, Counter())
+UNRESTRICTED = Access(Schema({}, {}), "", None, Denials())
