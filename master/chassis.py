@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 
 from backplane.directory import Directory
 from backplane.errors import RpcError
@@ -11,6 +12,7 @@ from backplane.storage.store import Store
 from backplane.yang.validation.compatibility import check_tree_fits
 from master.access.accounts import ADMIN, Accounts
 from master.access.nacm import AccessControl
+from master.access.passwords import in_clear
 from master.access.sessions import Sessions
 from master.cards.agents import Card
 from master.cards.registry import Registry
@@ -32,6 +34,8 @@ from master.management.rpcs import Rpcs
 from master.read.reads import Reads
 from master.role import Role
 from master.settings import Settings
+
+log = logging.getLogger(__name__)
 
 _LEAVING_SECONDS = 0.5  # a card that has heard that the term is over closes its link itself
 
@@ -103,6 +107,8 @@ class Chassis:
                     raise
                 self.store.write_soon(facts)  # a full disk must not keep reads from being served
         self.schema_served()
+        for leaf in in_clear(self.store.schema.root, self.store.tree):
+            log.warning("%s holds a password in clear; set it again to have it hashed", leaf)
         await self.confirmation.resume(after_failover=self.role.is_redundant)
 
     def step_down(self, why: str) -> None:

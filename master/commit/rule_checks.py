@@ -11,15 +11,16 @@ from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Schema
+from master.access.passwords import CLEAR, takes_password
 from master.cards.agents import Card
 from master.cards.rule_shares import Share
-from meta_policy.actions import MAX_ACTIONS, Actions, actions_of, place_of, state_leaf
+from meta_policy.actions import MAX_ACTIONS, Actions, actions_of, place_of, resolve, state_leaf
 from meta_policy.condition_text import RESERVED
 from meta_policy.conditions import variables
 from meta_policy.conflicts import tie
 from meta_policy.errors import Cause, RuleError
 from meta_policy.reach import check_reach
-from meta_policy.rules import PARAMETER, RULE, Parameter, Rule, entries
+from meta_policy.rules import PARAMETER, RULE, Parameter, Rule, entries, filled
 
 _Owns = Callable[[Steps], bool]
 
@@ -70,9 +71,21 @@ class RuleCheck:
             raise RuleError(Cause.ACTIONS_MISSING, "it has no actions; give `set` or `remove`")
         if len(rule.set) + len(rule.remove) > MAX_ACTIONS:
             raise RuleError(Cause.NO_ROOM, f"a rule may have {MAX_ACTIONS} actions")
+        for path in (path for path, text in rule.set.items() if text.startswith(CLEAR)):
+            if self._may_be_password(path):
+                raise RuleError(
+                    Cause.BAD_ACTION, f"it would store a password for {path[:200]}; give its hash"
+                )
         if unknown := rule.cards.difference(cards):
             known = ", ".join(sorted(cards)) or "none"
             raise RuleError(Cause.UNKNOWN_CARD, f"there is no card {min(unknown)}; the cards are {known}")
+
+    def _may_be_password(self, path: str) -> bool:
+        try:
+            steps = resolve(filled(path, None, Cause.BAD_ACTION), self._schema)
+        except RpcError:
+            return True
+        return takes_password(self._schema.root.at(steps).type)
 
     def _check_known(self, names: Sequence[str]) -> None:
         if unknown := [name for name in names if self._parameters.get((name,)) is None]:

@@ -13,6 +13,7 @@ from backplane.yang.data.edit import Edit
 from backplane.yang.data.tree import Node
 from backplane.yang.schema.nodes import Schema
 from master.access.caller import Caller
+from master.access.passwords import hashed
 from master.cards.agents import Card
 from master.cards.plain_edits import PlainEdit
 
@@ -47,7 +48,8 @@ class Transaction:
     on_stored: Callable[[], None] | None = None
 
     def applied(self, schema: Schema, tree: Node) -> Node:
-        return self.edit.applied(schema, tree) if isinstance(self.edit, Edit) else self.edit(tree)
+        after = self.edit.applied(schema, tree) if isinstance(self.edit, Edit) else self.edit(tree)
+        return hashed(schema.root, tree, after)
 
     @property
     def is_dry_run(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lxml.etree import _Element as Element
@@ -21,6 +21,7 @@ from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Kind, SchemaNode
 from backplane.yang.schema.region import Match, Region, Selector
 from master.access.caller import Caller
+from master.access.passwords import hashed
 from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
 from master.read.reads import Reads
@@ -112,6 +113,7 @@ class Rpcs:
         return await agent.ask(body, self._timeout, self._store.schema, name, label)
 
     async def _delegate(self, caller: Caller, card: SubAgent, given: Message) -> Message:
+        given = replace(given, content=hashed(given.node, EMPTY, given.content))
         answer = await self._ask(caller, card, given.xml(), given.node.name)
         output = given.output(EMPTY)
         try:

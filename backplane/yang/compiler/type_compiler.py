@@ -45,7 +45,8 @@ def compile_type(statement: Statement, schema: Schema, features: Features, names
             if "ietf-yang-types:xpath1.0" in names:
                 return XPathText(schema, names_nodes="ietf-netconf-acm:node-instance-identifier" in names)
             canonical = next((CANONICAL[name] for name in names if name in CANONICAL), None)
-            return types.String(_lengths(chain), list(_patterns(chain)), canonical)
+            kind = types.CryptHash if "iana-crypt-hash:crypt-hash" in names else types.String
+            return kind(_lengths(chain), list(_patterns(chain)), canonical)
         case "binary":
             return types.Binary(_lengths(chain))
         case "boolean":

@@ -147,6 +147,10 @@ class String(Type):
             raise bad_value(text, f"is not valid: {str(error)[:200]}") from None
 
 
+class CryptHash(String):
+    """A password of RFC 7317 section 5. The master hashes one that starts with `$0$`, which is clear text."""
+
+
 class Boolean(Type):
     def parse(self, text: str, prefixes: Prefixes) -> str:
         word = text.strip(SPACE)
