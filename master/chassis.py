@@ -16,6 +16,7 @@ from master.access.passwords import in_clear
 from master.access.sessions import Sessions
 from master.cards.agents import Card
 from master.cards.registry import Registry
+from master.cards.rule_rights import RuleRights
 from master.commit.commits import Commits
 from master.commit.confirmed import Confirmation
 from master.datastore.candidate import Candidate
@@ -50,11 +51,12 @@ class Chassis:
         self.accounts, access = Accounts(store, directory), AccessControl(store, ADMIN)
         registry = self.registry = Registry(store, self.models.own_modules)
         sessions, locks = self.sessions, self.locks = Sessions(), Locks()
-        self.candidate, guard = Candidate(store), Guard(role, locks)
+        rights = RuleRights(store, access, registry)
+        self.candidate, guard = Candidate(store), Guard(role, locks, rights)
         notifications = self.notifications = Notifications()
         self.events = Events(store, notifications)
         commits = self.commits = Commits(
-            store, self.models, registry, locks, guard, timeout, self.schema_served
+            store, self.models, registry, locks, guard, rights, timeout, self.schema_served
         )
         commits.on_commit.append(self.events.config_change)
         confirmation = self.confirmation = Confirmation(store, commits, locks, sessions, self.events)
@@ -63,13 +65,13 @@ class Chassis:
             settings.domain,
             role,
             registry,
-            commits.rule_shares,
+            commits.rules,
             sessions,
             locks,
             notifications,
             access.denials.counts,
         ).providers()
-        reads = Reads(store, registry, self.own_state, timeout)
+        reads = Reads(store, registry, self.own_state, timeout, rights.censored)
         own_rpcs = (
             ChassisRpcs(store, guard, self.accounts, registry, commits, role).handlers
             | HistoryRpcs(store, guard, commits.history, confirmation, self.accounts).handlers
@@ -99,6 +101,7 @@ class Chassis:
         """Before this master begins to take writes."""
         self.registry.reload()
         self.commits.history.reload()
+        self.commits.rules.rights.reload()
         if facts := self.models.unstored() | ({"created": timestamp()} if self.store.is_new else {}):
             try:
                 await self.store.write(facts=facts)

@@ -139,14 +139,15 @@ def evaluate(condition: Condition, values: Mapping[str, str | Unknown]) -> bool 
             return node.text if node.quoted else Fraction(node.text)
         if isinstance(node, Variable):
             return value_of(text(node))
-        left, right = number(term(node.left)), number(term(node.right))
+        left, right = number(node.left, term(node.left)), number(node.right, term(node.right))
         if node.operator == "/" and not right:
             raise _Unevaluable("it divides by zero")
         return ARITHMETIC[node.operator](left, right)
 
-    def number(value: Value) -> Fraction:
+    def number(node: Term, value: Value) -> Fraction:
         if isinstance(value, str):
-            raise _Unevaluable(f"{value[:80]!r} is not a number")
+            what = node.name if isinstance(node, Variable) else repr(value[:80])  # its value may be secret
+            raise _Unevaluable(f"{what} is not a number")
         return value
 
     def holds(node: Condition) -> bool:
@@ -160,7 +161,7 @@ def evaluate(condition: Condition, values: Mapping[str, str | Unknown]) -> bool 
         left, right = (text(s) if as_text and isinstance(s, Variable) else term(s) for s in sides)
         if isinstance(left, str) and isinstance(right, str) and equality:
             return COMPARISONS[node.operator](left, right)
-        return COMPARISONS[node.operator](number(left), number(right))
+        return COMPARISONS[node.operator](number(node.left, left), number(node.right, right))
 
     try:
         return holds(condition)

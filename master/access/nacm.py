@@ -162,6 +162,22 @@ class Access:
                 break
         return Path(path.steps[:readable])
 
+    def may_read(self, steps: Steps) -> bool:
+        return self.root is None or self._readable_part(Path(steps)).steps == steps
+
+    def permits(self, right: Right, steps: Steps, *, all_below: bool = False) -> bool:
+        scope = self.root and self._descend(steps)[0]
+        return scope is None or (scope.permits_all_below(right) if all_below else scope.permits(right))
+
+    def readable(self, changes: Iterable[Change]) -> list[Change]:
+        """Those that may be read whole."""
+        return [
+            change
+            for change in changes
+            if self.may_read(change.path.steps)
+            and self.permits(Right.READ, change.path.steps, all_below=True)
+        ]
+
     def _is_side_effect(self, steps: Steps, after: Node) -> bool:
         """Removal by a `when` or by another case needs no right (section 3.2.5)."""
         parent: Cursor | None = View(self._schema, defaults=True).root(after)
@@ -214,8 +230,9 @@ class AccessControl:
         self._known_for: tuple[object, object] = (None, None)
         self.denials = Denials()
 
-    def of(self, user: str) -> Access:
-        schema, nacm = self._store.schema, as_node(self._store.tree.members.get(NACM))
+    def of(self, user: str, tree: Node | None = None) -> Access:
+        """By the rules in `tree`, or in running."""
+        schema, nacm = self._store.schema, as_node((tree or self._store.tree).members.get(NACM))
         if self._known_for != (schema, nacm):
             self._known, self._known_for = {}, (schema, nacm)
         if user not in self._known:

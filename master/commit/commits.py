@@ -22,10 +22,13 @@ from backplane.yang.validation.index import Index
 from master.access.caller import Caller
 from master.cards.agents import Card
 from master.cards.registry import Registry
+from master.cards.rule_rights import RuleRights
 from master.commit.execution import Execution
 from master.commit.participants import CardPart, Participant, PlainPart
-from master.commit.planning import Plan, Planner
+from master.commit.plan import Plan
+from master.commit.planning import Planner
 from master.commit.reservations import Reservations
+from master.commit.rule_planning import RulePlanner
 from master.commit.schema_change import SchemaChange
 from master.commit.transaction import Admission, CommitResult, Mode, Transaction
 from master.commit.writer import CommitContext, CommitWriter
@@ -45,6 +48,7 @@ class Commits:
         registry: Registry,
         locks: Locks,
         admission: Admission,
+        rule_rights: RuleRights,
         card_timeout: float,
         on_served: Callable[[bool], None],
     ) -> None:
@@ -58,11 +62,11 @@ class Commits:
         self.schema_change = partial(
             SchemaChange, store, models, registry, locks, self.reservations, card_timeout, on_served
         )
-        self._planner = Planner(store, registry, admission, self.reservations, self.index)
+        self.rules = RulePlanner(store, registry, rule_rights)
+        self._planner = Planner(store, registry, admission, self.reservations, self.index, self.rules)
         self._context = CommitContext(
-            store, self.history, self.index, self._planner.projected, registry, self.on_commit
+            store, self.history, self.index, self._planner.projected, registry, rule_rights, self.on_commit
         )
-        self.rule_shares = self._planner.shares
 
     async def commit(self, transaction: Transaction) -> CommitResult:
         """Once it has its reservation, a commit runs to its end even if the caller is cancelled."""
@@ -143,9 +147,7 @@ class Commits:
         )
         parts = []
         for card, share in plan.present.items():
-            whole = (
-                self._planner.slice_of(card, plan.tree, schema, slices) if card.needs_sync.is_set() else None
-            )
+            whole = self.rules.slice_of(card, plan, schema, slices) if card.needs_sync.is_set() else None
             parts.append(
                 CardPart(
                     card, share, whole, schema, self._timeout, loaded, cause, transaction.mode is Mode.PREVIEW
@@ -168,7 +170,7 @@ class Commits:
         if not gained.clip(plan.tree, card).members:
             return None
         new_slices = self._registry.slices_with(schema_change.schema, {card: record})
-        return self._planner.slice_of(card, plan.tree, schema_change.schema, new_slices)
+        return self.rules.slice_of(card, plan, schema_change.schema, new_slices)
 
     async def _confirm(self, part: CardPart) -> None:
         """Changes to a card's SM tables take effect once they are stored, and it is told that they are."""

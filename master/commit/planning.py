@@ -3,56 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 from backplane.errors import RpcError
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.edit import Edit
-from backplane.yang.data.slices import Slices
-from backplane.yang.data.tree import EMPTY, Node, lookup
+from backplane.yang.data.tree import Node, lookup
 from backplane.yang.path import Step
-from backplane.yang.schema.nodes import Schema
 from backplane.yang.validation.incremental import Footprint, validate_changes
-from backplane.yang.validation.index import Index, IndexUpdate
-from lfb import sm
+from backplane.yang.validation.index import Index
 from master.cards import sm_tables
-from master.cards.agents import Card, CardRecord
+from master.cards.agents import Card
 from master.cards.registry import Registry
-from master.cards.rule_shares import RuleShares, runs_rules
+from master.commit.plan import Plan
 from master.commit.projection import ProjectedRunning
 from master.commit.reservations import SCHEMA, Reservation, Reservations
-from master.commit.rule_checks import RuleCheck
+from master.commit.rule_planning import RulePlanner
 from master.commit.transaction import Admission, Mode, Transaction
 from meta_policy import rules
-
-_RULES = "rules"  # which cards have which rules and parameters
-
-
-@dataclass(eq=False)
-class Plan(Reservation):
-    before: Node = EMPTY
-    tree: Node = EMPTY
-    index_update: IndexUpdate | None = None
-    slices: Slices[Card] | None = None  # what it was routed by
-    present: dict[Card, list[Change]] = field(default_factory=dict)
-    pending: list[Card] = field(default_factory=list)  # not asked now, but resynced
-    managed: set[str] = field(default_factory=set)  # the cards whose SM tables it changes
-    number: int = 0  # in the history, if it changes anything
-    changes_rules: bool = False
-    trimmed: dict[Card, CardRecord | None] = field(default_factory=dict)
 
 
 class Planner:
     def __init__(
-        self, store: Store, registry: Registry, admission: Admission, reservations: Reservations, index: Index
+        self,
+        store: Store,
+        registry: Registry,
+        admission: Admission,
+        reservations: Reservations,
+        index: Index,
+        rules: RulePlanner,
     ) -> None:
         self._store, self._registry, self._admission = store, registry, admission
         self._reservations, self._index = reservations, index
-        self.shares, self.projected = RuleShares(), ProjectedRunning(store)
-
-    def slice_of(self, card: Card, tree: Node, schema: Schema, slices: Slices[Card]) -> Node:
-        return self.shares.added_to(schema, card, tree, slices.clip(tree, card))
+        self._rules, self.projected = rules, ProjectedRunning(store)
 
     def work_out(self, transaction: Transaction) -> Plan:
         plan = self._validated(transaction)
@@ -67,7 +50,7 @@ class Planner:
         shares = plan.slices.route(plan.changes)
         if transaction.card and transaction.mode is Mode.RESYNC:
             shares[transaction.card] = []
-        self._share_rules(transaction, plan, shares)
+        self._rules.add_to(plan, transaction, shares)
         for card, share in shares.items():
             plan.footprint.claim(card)
             if card is not transaction.unasked and plan.trimmed.get(card, card) is not None:
@@ -78,32 +61,6 @@ class Planner:
             plan.footprint.claim(edit.agent)
             plan.forwards = True
         return plan
-
-    def _share_rules(self, transaction: Transaction, plan: Plan, shares: dict[Card, list[Change]]) -> None:
-        before, tree = plan.before, plan.tree
-        plan.changes_rules = before.members.get(rules.TOP) is not tree.members.get(rules.TOP)
-        if not plan.changes_rules and not plan.managed:
-            return
-        changes = [change for change in plan.changes if change.path.steps[0].member == rules.TOP]
-        plan.footprint.reads.add(_RULES)
-        if any(len(c.path.steps) == 2 or c.path.steps[1].member == rules.RULE for c in changes):
-            plan.footprint.writes.add(_RULES)
-        cards = runs_rules(self._registry.cards.values())
-        concerned = cards if changes else [card for card in cards if card.name in plan.managed]
-        check = RuleCheck(self._store.schema, tree, changes)
-        strict = transaction.mode is Mode.EDIT or transaction.is_dry_run
-        if strict:
-            check.in_general([card.name for card in cards])
-            check.unplaced([self.shares.of(card, tree) for card in concerned])
-        for card in concerned:
-            share = self.shares.changes_for(card, before, tree, changes)
-            if share:
-                shares.setdefault(card, []).extend(share)
-            loads = (*sm.entry_steps(card.name), Step(f"{sm.MODULE}:lfb-load"))
-            # With other modules it will have another slice, and it reports a rule that does not fit that.
-            if strict and card in shares and lookup(before, loads) is lookup(tree, loads):
-                old, new = self.shares.of(card, before), self.shares.of(card, tree)
-                check.on_card(card, self._registry.slices, old, new)
 
     def _edited(self, transaction: Transaction, tree: Node) -> Node:
         cards = self._registry.cards
@@ -148,6 +105,7 @@ class Planner:
         elif (
             transaction.is_forced
             or transaction.mode is Mode.PUT_BACK
+            or (card in plan.revoking and all(change.path.steps[0].member == rules.TOP for change in share))
             or (_pre_provisioned(card, plan.tree) and transaction.mode is not Mode.RESYNC)
         ):
             plan.pending.append(card)

@@ -16,6 +16,7 @@ from master.access.caller import Caller
 from master.access.passwords import hashed
 from master.cards.agents import Card
 from master.cards.plain_edits import PlainEdit
+from master.cards.rule_rights import Authors
 
 Rewrite = Callable[[Node], Node]  # gives the tree that is wanted in place of the one that it is given
 
@@ -46,6 +47,7 @@ class Transaction:
     facts: Mapping[str, object] = field(default_factory=dict)  # stored in the same write
     record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees
     on_stored: Callable[[], None] | None = None
+    authors: Authors | None = None  # of the rules, where it puts back earlier ones
 
     def applied(self, schema: Schema, tree: Node) -> Node:
         after = self.edit.applied(schema, tree) if isinstance(self.edit, Edit) else self.edit(tree)

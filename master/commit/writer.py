@@ -11,8 +11,9 @@ from backplane.yang.validation.index import Index
 from master.access.caller import Caller
 from master.cards.agents import Card
 from master.cards.registry import Registry
+from master.cards.rule_rights import RuleRights, author_facts
 from master.commit.participants import CardPart
-from master.commit.planning import Plan
+from master.commit.plan import Plan
 from master.commit.projection import ProjectedRunning
 from master.commit.schema_change import SchemaChange
 from master.commit.transaction import Transaction
@@ -28,6 +29,7 @@ class CommitContext:
     index: Index
     projected: ProjectedRunning
     registry: Registry
+    rule_rights: RuleRights
     listeners: Sequence[Callable[[Caller, Sequence[Change]], None]]
 
 
@@ -81,6 +83,8 @@ class CommitWriter:
                 facts[f"unconfirmed/{card.name}"] = True
         for card, record in plan.trimmed.items():
             facts[f"card/{card.name}"] = record
+        if plan.authors is not None:
+            facts |= author_facts(self._context.rule_rights.authors, plan.authors)
         facts |= self._schema_change.facts(retiring=True)
         if transaction.record:
             facts |= transaction.record(plan.before, plan.tree)
@@ -93,6 +97,8 @@ class CommitWriter:
         """In one step with the change of the store's tree."""
         context, transaction, plan = self._context, self._transaction, self._plan
         context.history.stored(self._history_facts)
+        if plan.authors is not None:
+            context.rule_rights.authors = plan.authors
         if plan.index_update:
             context.index.update(plan.index_update)
         else:

@@ -14,8 +14,10 @@ from backplane.yang.path import Step, Steps
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region, parse_regions
 from lfb import sm
+from master.access.rules import NACM
 from master.cards.agents import Card, CardRecord
 from master.cards.registry import Registry
+from master.cards.rule_rights import RuleRights
 from meta_policy import rules
 
 MODULE = "cardcage-cops"
@@ -32,6 +34,7 @@ class Entitlement:
     tree: Node
     card: Card
     slices: Slices[Card]
+    barred: frozenset[str]  # the rules whose authors lack the rights
     left_out: tuple[str, ...] = ()
 
     def owns(self, steps: Steps) -> bool:
@@ -45,16 +48,16 @@ class Entitlement:
         return (
             schema is not self.schema
             or len(changes) > _WORTH_ROUTING
-            or any(change.path.steps[0].member in (TOP, rules.TOP, sm.TOP) for change in changes)
+            or any(change.path.steps[0].member in (TOP, rules.TOP, sm.TOP, NACM) for change in changes)
             or self.card in self.slices.route(changes)
         )
 
 
-def entitlement(store: Store, registry: Registry, pep: str) -> Entitlement:
+def entitlement(store: Store, registry: Registry, rights: RuleRights, pep: str) -> Entitlement:
     schema, tree = store.schema, store.tree
     entry = as_node(lookup(tree, (Step(TOP), Step(f"{MODULE}:pep", (pep,), ("id",))))).members
     if not entry and (card := registry.cards.get(pep)) and card.record:
-        return Entitlement(schema, tree, card, registry.slices)
+        return Entitlement(schema, tree, card, registry.slices, rights.barred(card, tree))
     regions: list[Region] = []
     left_out = []
     for (text,) in as_entries(entry.get(f"{MODULE}:region")):
@@ -69,4 +72,11 @@ def entitlement(store: Store, registry: Registry, pep: str) -> Entitlement:
     attributes = {name: str(as_node(row).members[f"{MODULE}:value"]) for (name,), row in rows}
     card = Card(pep, CardRecord(tuple(regions), attributes=attributes, has_sm=bool(entry)))
     widest_last = sorted(regions, key=lambda region: -len(region.selectors))
-    return Entitlement(schema, tree, card, Slices(schema, ((card, r) for r in widest_last)), tuple(left_out))
+    return Entitlement(
+        schema,
+        tree,
+        card,
+        Slices(schema, ((card, r) for r in widest_last)),
+        rights.barred(card, tree),
+        tuple(left_out),
+    )

@@ -10,11 +10,10 @@ from typing import Any
 
 from backplane.background import set_within
 from backplane.netconf.messages import timestamp
-from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
+from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.types import NOT_XML
-from master.cards.registry import Registry
-from master.cops.entitlement import Entitlement, entitlement
+from master.cops.entitlement import Entitlement
 from master.cops.provision import Provision, Provisioner
 from master.cops.request_state import RequestState
 from meta_policy.cops.objects import Abilities, Decision, Failure, decision_objects
@@ -28,8 +27,8 @@ _ENVELOPE_BYTES = 1024  # the header, the handle and Integrity
 
 
 class Handle:
-    def __init__(self, store: Store, registry: Registry, pep: str, *, in_doubt: bool) -> None:
-        self._store, self._registry, self._pep = store, registry, pep
+    def __init__(self, entitlement: Callable[[str], Entitlement], pep: str, *, in_doubt: bool) -> None:
+        self._entitlement, self._pep = entitlement, pep
         self._state, self._provisioner = RequestState(in_doubt), Provisioner(Abilities())
         self._given: Entitlement | None = None
         self._woken, self._answered = asyncio.Event(), asyncio.Event()
@@ -45,8 +44,8 @@ class Handle:
         self._asked += 1
         self._renew()
 
-    def committed(self, changes: Sequence[Change]) -> None:
-        if self._given and self._given.is_touched(self._store.schema, changes):
+    def committed(self, schema: Schema, changes: Sequence[Change]) -> None:
+        if self._given and self._given.is_touched(schema, changes):
             self._renew()
 
     def _renew(self) -> None:
@@ -82,7 +81,7 @@ class Handle:
         solicited = self._asked > 0
         if solicited:
             self._asked -= 1
-        given = self._given = self._given or entitlement(self._store, self._registry, self._pep)
+        given = self._given = self._given or self._entitlement(self._pep)
         wanted = await asyncio.to_thread(self._provisioner.provision, given)
         self._note(wanted)
         decision = self._state.decision(wanted)

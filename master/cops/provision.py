@@ -80,10 +80,18 @@ class Provisioner:
         last, engine = self._given, self._engine
         if engine and given is last:
             return engine
-        schema, share, direct = given.schema, self._shares.of(given.card, given.tree), given.slice()
-        self._given, self._tree = given, self._shares.added_to(schema, given.card, given.tree, direct)
+        schema, share, direct = (
+            given.schema,
+            self._shares.of(given.card, given.tree, given.barred),
+            given.slice(),
+        )
+        self._given, self._tree = (
+            given,
+            self._shares.added_to(schema, given.card, given.tree, direct, given.barred),
+        )
         no_room = share.left_out if runs_rules([given.card]) else ()
         left_out = [*given.left_out, *(f"rule {name}: there is no room for it" for name in no_room)]
+        left_out += (f"rule {name}: its author lacks the rights" for name in sorted(given.barred))
         self._sliced = Provision(mapping.bindings_of(schema.root, direct, left_out.append), left_out=left_out)
         if engine is None or last is None or schema is not last.schema:
             engine = self._engine = Engine(schema, share.attributes, given.owns)

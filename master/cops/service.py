@@ -19,7 +19,7 @@ from master.access.caller import Caller
 from master.cards.registry import Registry
 from master.commit.commits import Commits
 from master.cops.connection import Connection
-from master.cops.entitlement import TOP
+from master.cops.entitlement import TOP, entitlement
 from master.cops.handle import Handle
 from master.management.own_state import Providers
 from master.role import Role
@@ -47,6 +47,7 @@ async def serving_cops(
         raise SetupError(f"COPS on {options.host} needs cops.tls, or cops.allow-plain = true")
     keys = [Key.read(one.id, Path(one.file), one.pep) for one in options.keys]
     connections, numbers, work = dict[int, Connection](), count(1), Background()
+    new_handle = partial(Handle, partial(entitlement, store, registry, commits.rules.rights))
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = writer.get_extra_info("peername")
@@ -59,7 +60,7 @@ async def serving_cops(
         number = next(numbers)
         connections[number] = Connection(
             role,
-            partial(Handle, store, registry),
+            new_handle,
             options,
             settings.hello_timeout,
             Stream(reader, writer, keys),
@@ -70,7 +71,7 @@ async def serving_cops(
     def committed(_: Caller, changes: Sequence[Change]) -> None:
         for connection in connections.values():
             for handle in connection.handles.values():
-                handle.committed(changes)
+                handle.committed(store.schema, changes)
 
     def follow_role() -> None:
         if role.is_active:

@@ -27,6 +27,7 @@ from backplane.yang.validation.full_check import validate_tree
 from backplane.yang.validation.incremental import prune_false_when
 from master.access.caller import Caller
 from master.access.nacm import AccessControl
+from master.access.rules import Right
 from master.access.sessions import Ending, Sessions
 from master.cards import sm_tables
 from master.cards.plain_edits import split_edit
@@ -116,7 +117,12 @@ class Management:
         """A dry run on running, with what each card's rules would do. The draft has none for its agents."""
         if isinstance(edit, XmlEdit):
             split_edit(edit.root, edit.default, self._registry.plain, self.schema)
-        return await self._commits.commit(Transaction(who, edit, Mode.PREVIEW))
+        result = await self._commits.commit(Transaction(who, edit, Mode.PREVIEW))
+        if who.access.permits(Right.READ, (), all_below=True):
+            return result
+        return CommitResult(
+            who.access.readable(result.changes)
+        )  # a card's preview is text, and cannot be judged
 
     @_redacting
     async def copy(self, who: Caller, source: Datastore, target: Datastore) -> None:
@@ -224,7 +230,10 @@ class Management:
 
         async def is_due(event: Event) -> bool:
             access = self._access.of(who.user)
-            permitted = access.root is None or all(map(access.may_receive, event.parsed()))
+            permitted = access.root is None or all(
+                access.may_receive(part) and self._commits.rules.rights.may_hear(access, part)
+                for part in event.parsed()
+            )
             return permitted and await event.passes(wanted.filter)
 
         async def delivered() -> AsyncGenerator[Event, None]:

@@ -9,6 +9,7 @@ from backplane.netconf.parsing import parse_own
 from backplane.yang.data.changes import Change
 from backplane.yang.data.tree import Node
 from master.access.caller import Caller
+from master.cards.rule_rights import RuleRights
 from master.commit.transaction import Mode, Transaction
 from master.datastore.locks import Datastore, Locks, lock_denied
 from master.role import Role
@@ -17,8 +18,8 @@ from master.role import Role
 class Guard:
     """`Management` asks it before any write, and the planner again whenever a commit has waited."""
 
-    def __init__(self, role: Role, locks: Locks) -> None:
-        self._role, self._locks = role, locks
+    def __init__(self, role: Role, locks: Locks, rule_rights: RuleRights) -> None:
+        self._role, self._locks, self._rule_rights = role, locks, rule_rights
 
     def require_active(self) -> None:
         self._role.require_active()
@@ -53,3 +54,4 @@ class Guard:
         # The right to forget a card, or to cancel a commit, covers what goes with that.
         elif not transaction.is_forced and transaction.mode is not Mode.FORGET:
             who.access.check_changes(changes, after)
+            self._rule_rights.check(who.access, changes, after)

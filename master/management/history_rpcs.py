@@ -18,6 +18,7 @@ from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.compatibility import check_changes_fit, check_tree_fits
 from master.access.accounts import Account, Accounts
 from master.access.caller import Caller
+from master.cards.rule_rights import authors_in
 from master.commit.confirmed import Confirmation
 from master.commit.transaction import Mode, Transaction
 from master.datastore.history import History
@@ -56,7 +57,9 @@ class HistoryRpcs:
 
     async def _get_diff(self, caller: Caller, given: Members) -> Members:
         changes = self._history.changes(given["number"])
-        listed = listing(self._store.schema.root, changes, given["limit"])
+        readable = caller.access.readable(changes) if caller.access.root else changes
+        listed = listing(self._store.schema.root, readable, given["limit"])
+        listed = listed._replace(is_cut=listed.is_cut or len(readable) < len(changes))
         return self._described(given["number"]) | listed.as_output()
 
     async def _rollback(self, caller: Caller, given: Members) -> Members:
@@ -124,5 +127,12 @@ class HistoryRpcs:
         accounts = {f"account/{name}": None for name in removed} | restored
         shut_out = partial(self._accounts.on_change, caller.session)
         return await self._put_back(
-            Transaction(caller, lambda _: tree, Mode.PUT_BACK, facts=accounts, on_stored=shut_out)
+            Transaction(
+                caller,
+                lambda _: tree,
+                Mode.PUT_BACK,
+                facts=accounts,
+                on_stored=shut_out,
+                authors=authors_in(facts),
+            )
         )

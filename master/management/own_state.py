@@ -16,7 +16,8 @@ from master.access.rules import NACM
 from master.access.sessions import Session, Sessions
 from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
-from master.cards.rule_shares import RuleShares, runs_rules
+from master.cards.rule_shares import runs_rules
+from master.commit.rule_planning import RulePlanner
 from master.datastore import yang_library
 from master.datastore.locks import Datastore, Locks
 from master.events.notifications import STREAM, Notifications
@@ -46,7 +47,7 @@ class OwnState:
     _domain: str
     _role: Role
     _registry: Registry
-    _rule_shares: RuleShares
+    _rules: RulePlanner
     _sessions: Sessions
     _locks: Locks
     _notifications: Notifications
@@ -102,9 +103,14 @@ class OwnState:
         return {"status": status}
 
     def _rules_left_out(self, card: Card) -> str:
-        names = self._rule_shares.of(card, self._store.tree).left_out if runs_rules([card]) else ()
-        return (
-            f"{card.name} has no room for {len(names)} of its rules: {', '.join(names[:20])}" if names else ""
+        if not runs_rules([card]):
+            return ""
+        share = self._rules.share(card, self._store.tree)
+        causes = {"has no room for": share.left_out, "lacks the author's rights for": sorted(share.barred)}
+        return "; ".join(
+            f"{card.name} {cause} {len(names)} of its rules: {', '.join(names[:20])}"
+            for cause, names in causes.items()
+            if names
         )
 
     def _monitoring(self) -> object:

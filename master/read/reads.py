@@ -31,6 +31,7 @@ from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region, Selector
 from backplane.yang.xpath.place import Budget, Place
 from master.access.caller import Caller
+from master.access.nacm import Access
 from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
 from master.read import plain_data
@@ -100,8 +101,13 @@ class Reads:
         registry: Registry,
         own_state: Mapping[tuple[str, ...], Callable[[], object]],
         card_timeout: float,
+        censor: Callable[[Access, Node], Node],
     ) -> None:
-        """`own_state` gives the master's state, by the names that lead to each part."""
+        """`own_state` gives the master's state, by the names that lead to each part.
+
+        `censor` takes out the state that would tell a reader of other data, which they may not read.
+        """
+        self._censor = censor
         self._store = store
         self._registry = registry
         self._own_state = own_state
@@ -129,6 +135,9 @@ class Reads:
 
         def work(budget: Budget) -> Node:
             tree: Node = reduce(overlay, over, config)
+            if over and caller.access.root:
+                budget.allow(sum(map(entries_in, over)))
+                tree = self._censor(caller.access, tree)
             budget.restart()
             tree = present(schema, sources, tree, query, caller.access.root, budget)
             for card in missing:

@@ -78,7 +78,7 @@ class Snapshots:
             {
                 "domain": status["domain"],
                 "cards": [self._card(agent, readings[agent["name"]]) for agent in agents],
-                "tables": rule_tables(overview.running, readings) | self._opflex,
+                "tables": rule_tables(overview.schema, overview.running, readings) | self._opflex,
                 "commits": commits,
             }
         )

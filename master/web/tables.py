@@ -7,13 +7,18 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
+from backplane.errors import RpcError
 from backplane.opflex.modelled import MODULE as OPFLEX
 from backplane.yang.data.tree import Entry, Node, as_node
+from backplane.yang.encoding.listing import SECRET, is_secret
+from backplane.yang.schema.nodes import Schema
 from master.management import Overview
 from master.web.bounds import MAX_ROWS, cut, few
 from master.web.readings import Reading
+from meta_policy.actions import resolve
+from meta_policy.errors import Cause
 from meta_policy.rules import MODULE as RULES
-from meta_policy.rules import PARAMETER, RULE, entries
+from meta_policy.rules import PARAMETER, RULE, entries, filled
 
 T = TypeVar("T")
 Table = dict[str, Any]
@@ -31,7 +36,16 @@ def _grouped(by_card: Mapping[str, str]) -> list[str]:
     return few([f"{text}: {', '.join(few(cards))}" for text, cards in groups.items()])
 
 
-def rule_tables(tree: Node, readings: Mapping[str, Reading]) -> dict[str, Table]:
+def _is_secret(schema: Schema, source: str) -> bool:
+    try:
+        return bool(source) and is_secret(
+            schema.root.at(resolve(filled(source, None, Cause.BAD_PARAMETER), schema))
+        )
+    except RpcError:
+        return "{" in source  # only a card's attributes would tell
+
+
+def rule_tables(schema: Schema, tree: Node, readings: Mapping[str, Reading]) -> dict[str, Table]:
     rules, parameters = entries(tree, RULE), entries(tree, PARAMETER)
 
     def leaf(entry: Entry | None, name: str) -> str:
@@ -46,6 +60,8 @@ def rule_tables(tree: Node, readings: Mapping[str, Reading]) -> dict[str, Table]
         entry = parameters.get(key)
         source = leaf(entry, "state") or leaf(entry, "clock") or f"set to {leaf(entry, 'value')}"
         values = {card: one.parameters[key[0]] for card, one in readings.items() if key[0] in one.parameters}
+        if _is_secret(schema, str(as_node(entry).members.get(f"{RULES}:state", ""))):
+            values = dict.fromkeys(values, SECRET)
         return [key[0], source, _grouped(values)]
 
     return {"rules": _table(list(rules), rule), "parameters": _table(list(parameters), parameter)}

@@ -171,7 +171,7 @@ def test_bad_xml_is_refused_with_its_cause(document, cause):
         ("not lost", Unknown("lost has no value: no sensor")),
         ("other", Unknown("other has no value: it has not been read yet")),
         ("n / off > 1", Unknown("it divides by zero")),
-        ("word > 1", Unknown("'up' is not a number")),
+        ("word > 1", Unknown("word is not a number")),
     ],
 )
 def test_a_condition_is_true_false_or_says_why_it_is_neither(text, expected):

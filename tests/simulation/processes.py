@@ -15,6 +15,7 @@ from backplane.yang.data.tree import EMPTY
 from master.cardlink import supervision
 from master.cardlink.joining import Joining
 from master.cards.registry import Registry
+from master.cards.rule_rights import RuleRights
 from master.chassis import Chassis
 from master.commit.commits import Commits
 from master.datastore.locks import Locks
@@ -63,12 +64,14 @@ class _Core(Chassis):
         self.candidate = SimpleNamespace(discard=lambda: None)
         self.confirmation = SimpleNamespace(resume=_nothing, suspend=lambda: None)
         self.registry = Registry(store, ())
+        rights = RuleRights(store, None, self.registry)
         self.commits = Commits(
             store,
             self.models,
             self.registry,
             self.locks,
-            Guard(self.role, self.locks),
+            Guard(self.role, self.locks, rights),
+            rights,
             CARD_TIMEOUT,
             self.schema_served,
         )

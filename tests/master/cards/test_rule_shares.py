@@ -4,7 +4,7 @@ from backplane.yang.data.changes import Change
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Path, Step
-from master.cards.rule_shares import RuleShares
+from master.cards.rule_shares import RuleShares, share_changes
 from meta_policy.rules import MODULE, PARAMETER, RULE, TOP, steps_of
 
 
@@ -27,4 +27,5 @@ def test_a_card_is_sent_only_the_new_value_and_only_if_its_rules_use_it():
         for name in ("used", "idle")
     )
     card = SimpleNamespace(name="lc1", record=None)
-    assert RuleShares().changes_for(card, before, after, [used, idle]) == [used]
+    old, new = (RuleShares().of(card, tree, frozenset()) for tree in (before, after))
+    assert share_changes(old, new, after, [used, idle]) == [used]

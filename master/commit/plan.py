@@ -1,0 +1,33 @@
+"""A transaction once it has been worked out: what changes, and which cards that concerns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from backplane.yang.data.changes import Change
+from backplane.yang.data.slices import Slices
+from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.validation.index import IndexUpdate
+from master.cards.agents import Card, CardRecord
+from master.cards.rule_rights import Authors
+from master.commit.reservations import Reservation
+
+
+@dataclass(eq=False)
+class Plan(Reservation):
+    """Made by the `Planner`, and then carried out and written. `tree` is what `before` becomes."""
+
+    before: Node = EMPTY
+    tree: Node = EMPTY
+    index_update: IndexUpdate | None = None
+    slices: Slices[Card] | None = None  # what it was routed by
+    present: dict[Card, list[Change]] = field(default_factory=dict)
+    pending: list[Card] = field(default_factory=list)  # not asked now, but resynced
+    managed: set[str] = field(default_factory=set)  # the cards whose SM tables it changes
+    number: int = 0  # in the history, if it changes anything
+    changes_rules: bool = False
+    trimmed: dict[Card, CardRecord | None] = field(default_factory=dict)
+    authors: Authors | None = None  # of the rules, if they change
+    revoking: set[Card] = field(
+        default_factory=set
+    )  # lose a rule for lack of rights, even if they are absent
