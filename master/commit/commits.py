@@ -93,11 +93,13 @@ class Commits:
 
     async def force(self, transaction: Transaction) -> None:
         """A rollback goes through whatever locks and cards say. Cards that do not follow are resynced."""
-        try:
-            await self.commit(replace(transaction, mode=Mode.FORCED))
-        except RpcError as error:
-            log.warning("storing a rollback without asking the cards: %s", error)
-            await self.commit(replace(transaction, mode=Mode.STORE_ONLY))
+        if transaction.mode is Mode.FORCED:
+            try:
+                await self.commit(transaction)
+                return
+            except RpcError as error:
+                log.warning("storing a rollback without asking the cards: %s", error)
+        await self.commit(replace(transaction, mode=Mode.STORE_ONLY))
 
     async def _carry_out(
         self,
@@ -112,6 +114,7 @@ class Commits:
         try:
             writer = CommitWriter(self._context, transaction, plan, schema_change, cards)
             if cards:
+                await writer.require_room()
                 loop.call_soon(writer.prepare)
             parts = [*cards, *self._plain_parts(transaction, plan)]
             await Execution(transaction, parts, writer.write, self._store.schema, timings).run()

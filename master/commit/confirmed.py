@@ -11,6 +11,7 @@ import logging
 import math
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from backplane.background import Background
@@ -22,6 +23,7 @@ from backplane.yang.data.tree import Node
 from backplane.yang.encoding.packing import pack, unpack
 from master.access.caller import SYSTEM, Caller
 from master.access.sessions import Sessions
+from master.cards.rule_rights import author_facts, authors_in
 from master.commit.commits import Commits
 from master.commit.transaction import CommitResult, Mode, Transaction
 from master.datastore.locks import Locks
@@ -30,12 +32,16 @@ from master.events.builtin import Events
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 1.0
+REFRESH_SECONDS = 5.0  # how often redundant masters hear how much time is left
+_AUTHORS = "undo-authors"
 _KEPT = "confirming"
 _OF_ANOTHER_MASTER = 2**32 - 1  # a session
 
 
 @dataclass(frozen=True)
 class ConfirmOptions:
+    """Of a confirmed commit: its time-out, and the token by which other sessions may settle it."""
+
     seconds: int
     persist: str | None
 
@@ -45,6 +51,7 @@ class _Pending:
     caller: Caller
     persist: str | None
     timer: asyncio.TimerHandle
+    ends: float
 
 
 @dataclass(frozen=True)
@@ -53,10 +60,13 @@ class _Kept:
 
     user: str
     persist: str | None
-    deadline: float
+    deadline: float  # by the clock of the master that wrote it
+    left: float | None = None  # seconds, when it was written
 
 
 class Confirmation:
+    """Every write to running passes it on its way to `Commits`, so that a pending commit can take it back."""
+
     def __init__(
         self, store: Store, commits: Commits, locks: Locks, sessions: Sessions, events: Events
     ) -> None:
@@ -64,7 +74,9 @@ class Confirmation:
         self._sessions, self._events = sessions, events
         self._pending: _Pending | None = None
         self._turn = asyncio.Lock()
-        self._background = Background()
+        self._background, self._refreshing = Background(), Background()
+        self._is_redundant = False
+        self._heard_at: float | None = None  # when this master saw the latest `_Kept` being written
 
     async def write(self, transaction: Transaction) -> CommitResult:
         """An edit of running. By the session that has a commit pending, it becomes a part of that."""
@@ -100,11 +112,15 @@ class Confirmation:
             try:
                 options = options and replace(options, persist=options.persist or persist_id)
                 if options:
-                    kept = _Kept(caller.user, options.persist, time.time() + options.seconds)
-                    transaction = replace(transaction, record=self._inverse, facts={_KEPT: kept})
+                    kept = _Kept(caller.user, options.persist, time.time() + options.seconds, options.seconds)
+                    facts: dict[str, object] = {_KEPT: kept}
+                    if not earlier and (authors := self._commits.rules.rights.authors):
+                        facts[_AUTHORS] = author_facts({}, authors)
+                    transaction = replace(transaction, record=self._inverse, facts=facts)
                 else:
                     transaction = replace(transaction, facts=self._forgetting())
                 result = await self._commits.commit(transaction)
+                self.heard()
                 self._become(caller, options)
             finally:
                 self._locks.confirming = self._pending.caller.session if self._pending else None
@@ -138,9 +154,32 @@ class Confirmation:
         if self._pending:
             self._pending.timer.cancel()
         self._pending = None
+        self._refreshing.cancel()
         if options:
             timer = asyncio.get_running_loop().call_later(options.seconds, self._give_up, "timeout")
-            self._pending = _Pending(caller, options.persist, timer)
+            self._pending = _Pending(caller, options.persist, timer, time.monotonic() + options.seconds)
+            if self._is_redundant and options.persist:
+                self._refreshing.start(self._refresh(self._pending))
+
+    def heard(self) -> None:
+        """The time that is left has just been stored, by this master or by the one that it follows."""
+        self._heard_at = time.monotonic()
+
+    async def _refresh(self, pending: _Pending) -> None:
+        """So that a standby that starts later need not compare clocks either."""
+        while True:
+            await asyncio.sleep(REFRESH_SECONDS)
+            async with self._turn:
+                left = pending.ends - time.monotonic()
+                kept = _Kept(pending.caller.user, pending.persist, time.time() + left, left)
+                with suppress(RpcError):
+                    await self._store.write(facts={_KEPT: kept}, on_stored=self.heard)
+
+    def _left(self, kept: _Kept) -> float:
+        """Only a master that has never heard of it from another goes by the clock, and never beyond `left`."""
+        if kept.left is not None and self._heard_at is not None:
+            return kept.left - (time.monotonic() - self._heard_at)
+        return min(kept.deadline - time.time(), math.inf if kept.left is None else kept.left)
 
     def abandoned(self, session_id: int) -> None:
         if self._pending and self._pending.caller.session == session_id and not self._pending.persist:
@@ -148,14 +187,19 @@ class Confirmation:
 
     def _give_up(self, event: str) -> None:
         async def keep_trying(pending: _Pending | None) -> None:
+            mode = Mode.FORCED
             while pending and self._pending is pending:
                 try:
                     async with self._turn:
                         if self._pending is pending:
-                            await self._roll_back(SYSTEM)
+                            await self._roll_back(SYSTEM, mode)
                             self._events.confirmed_commit(pending.caller, event)
                 except RpcError as error:
-                    log.error("cannot roll the confirmed commit back yet: %s", error)
+                    if mode is Mode.FORCED:
+                        log.error(
+                            "cannot roll the confirmed commit back yet, and will keep trying: %s", error
+                        )
+                    mode = Mode.STORE_ONLY  # the cards follow once it is stored, so that they do not flap
                     await asyncio.sleep(_RETRY_SECONDS)
 
         self._background.start(keep_trying(self._pending))
@@ -166,16 +210,20 @@ class Confirmation:
 
     def _forgetting(self) -> Mapping[str, object]:
         names = [f"undo/{number}" for number in self._store.facts("undo", str)]
-        return dict.fromkeys(names + [_KEPT] * bool(self._store.fact(_KEPT, _Kept)))
+        return dict.fromkeys(names + [name for name in (_KEPT, _AUTHORS) if self._store.fact(name, object)])
 
     async def resume(self, after_failover: bool) -> None:
         """Only a commit with a persist-id outlives its session, and none outlives a lone master."""
-        kept = self._store.fact(_KEPT, _Kept)
-        if not (after_failover and kept and kept.persist and kept.deadline > time.time()):
-            await self._roll_back(SYSTEM)
-            return
-        options = ConfirmOptions(math.ceil(kept.deadline - time.time()), kept.persist)
-        self._become(Caller(kept.user, _OF_ANOTHER_MASTER, None, None, SYSTEM.access), options)
+        self._is_redundant = after_failover
+        kept = self._store.fact(_KEPT, _Kept) or _Kept("", None, 0)
+        left = self._left(kept) if after_failover and kept.persist else 0
+        if left <= 0:
+            with suppress(RpcError):  # on a full disk it stays pending, and is tried again
+                return await self._roll_back(SYSTEM)
+        caller = Caller(kept.user, _OF_ANOTHER_MASTER, None, None, SYSTEM.access)
+        self._become(
+            caller, ConfirmOptions(math.ceil(left), kept.persist) if left > 0 else ConfirmOptions(0, None)
+        )
         self._locks.confirming = _OF_ANOTHER_MASTER
 
     def suspend(self) -> None:
@@ -183,7 +231,7 @@ class Confirmation:
         self._become(SYSTEM, None)
         self._locks.confirming = None
 
-    async def _roll_back(self, caller: Caller) -> None:
+    async def _roll_back(self, caller: Caller, mode: Mode = Mode.FORCED) -> None:
         """Undo what is stored as unconfirmed, which at a start is what the last run left."""
 
         def undo(tree: Node) -> Node:
@@ -192,7 +240,8 @@ class Confirmation:
             return tree
 
         if facts := self._forgetting():
-            await self._commits.force(Transaction(caller, undo, Mode.FORCED, facts=facts))
+            authors = authors_in(self._store.fact(_AUTHORS, dict[str, str]) or {})
+            await self._commits.force(Transaction(caller, undo, mode, facts=facts, authors=authors))
         self._become(caller, None)
         self._locks.confirming = None
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from backplane.errors import RpcError
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.validation.index import Index
@@ -16,11 +18,13 @@ from master.commit.participants import CardPart
 from master.commit.plan import Plan
 from master.commit.projection import ProjectedRunning
 from master.commit.schema_change import SchemaChange
-from master.commit.transaction import Transaction
+from master.commit.transaction import Mode, Transaction
 from master.datastore.history import Entry, History
 
+_INLINE_CHANGES = 1000  # more are described in a thread, where that delays no one
 
-@dataclass(frozen=True)
+
+@dataclass
 class CommitContext:
     """All that takes note of a commit once it is stored."""
 
@@ -31,9 +35,12 @@ class CommitContext:
     registry: Registry
     rule_rights: RuleRights
     listeners: Sequence[Callable[[Caller, Sequence[Change]], None]]
+    write_failed: bool = False  # the last one
 
 
 class CommitWriter:
+    """The step of one commit that follows the cards' apply. `Execution` asks for it."""
+
     def __init__(
         self,
         context: CommitContext,
@@ -54,6 +61,10 @@ class CommitWriter:
 
     def prepare(self) -> None:
         """Work out the history entry. That can be done while the cards are busy."""
+        if len(self._plan.changes) <= _INLINE_CHANGES:
+            self._describe()
+
+    def _describe(self) -> None:
         transaction, plan = self._transaction, self._plan
         if plan.number and self._entry is None:
             names = sorted(
@@ -63,11 +74,26 @@ class CommitWriter:
                 transaction.caller, names, plan.changes, plan.before, plan.tree
             )
 
+    async def require_room(self) -> None:
+        """Where the write is likely to fail, find that out before any card applies what it must then undo."""
+        if self._transaction.is_counted and (self._context.write_failed or self._transaction.is_forced):
+            await self._context.store.write()
+
     async def write(self) -> None:
-        plan, facts = self._plan, self._facts()
-        if plan.changes or facts:
-            await self._context.store.write(plan.changes, facts, self._stored, (plan.before, plan.tree))
-        else:
+        plan, context = self._plan, self._context
+        if len(plan.changes) > _INLINE_CHANGES:
+            await asyncio.to_thread(self._describe)
+        facts = self._facts()
+        if not (plan.changes or facts):
+            return self._stored()
+        try:
+            await context.store.write(plan.changes, facts, self._stored, (plan.before, plan.tree))
+            context.write_failed = False
+        except RpcError:
+            context.write_failed = True
+            # The card holds what the store says. To undo that for a mark that stays would make it flap.
+            if self._transaction.mode is not Mode.RESYNC or self._schema_change.records:
+                raise
             self._stored()
 
     def _facts(self) -> dict[str, object]:
@@ -88,7 +114,7 @@ class CommitWriter:
         facts |= self._schema_change.facts(retiring=True)
         if transaction.record:
             facts |= transaction.record(plan.before, plan.tree)
-        self.prepare()
+        self._describe()
         if self._entry:
             self._history_facts = self._context.history.facts(plan.number, self._entry)
         return {**facts, **self._history_facts}

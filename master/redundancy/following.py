@@ -27,6 +27,8 @@ def _heard_facts(chassis: Chassis, facts: Mapping[str, object]) -> None:
         chassis.schema_served()
     if kinds & {"rule-author", "parameter-author"}:
         chassis.commits.rules.rights.reload()
+    if "confirming" in kinds:
+        chassis.confirmation.heard()
     if "account" in kinds:
         chassis.accounts.on_change(0)
     numbers = (name for name in facts if name.startswith("history/"))

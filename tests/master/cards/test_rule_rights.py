@@ -12,8 +12,12 @@ PORT = "/interfaces/interface[name='{}']".format
 SECRET = "between-us"
 
 
+def rule(name, card="lc1", when="true"):
+    return f'[[rule]]\nname = "{name}"\nwhen = """{when}"""\ncards = ["{card}"]\n'
+
+
 def shut(name, port="eth1/1", card="lc1", when="true"):
-    return f'[rules.{name}]\nwhen = """{when}"""\ncards = ["{card}"]\nset."{PORT(port)}/enabled" = false\n'
+    return f'{rule(name, card, when)}set."{PORT(port)}/enabled" = false\n'
 
 
 def peek(name):
@@ -28,8 +32,9 @@ class Bench(RuleBench):
             f"<access-operations>{rights}</access-operations><action>deny</action></rule>"
         )
         self.operator.edit(
-            f'<nacm xmlns="{ACM}" nc:operation="replace"><groups><group><name>g</name><user-name>kim</user-name>'
-            f"</group></groups><rule-list><name>g</name><group>g</group>{denial if rights else ''}"
+            f'<nacm xmlns="{ACM}" nc:operation="replace">'
+            "<groups><group><name>g</name><user-name>kim</user-name></group></groups>"
+            f"<rule-list><name>g</name><group>g</group>{denial if rights else ''}"
             "<rule><name>yes</name><action>permit</action></rule></rule-list></nacm>"
         )
 
@@ -65,7 +70,7 @@ ENABLED, DESCRIPTION = (f"/if:interfaces/if:interface/if:{leaf}" for leaf in ("e
     [
         ("update", ENABLED, shut("a")),
         ("create", "/if:interfaces/if:interface[if:name='eth2/1']", shut("a", "eth{slot}/1", "lc2")),
-        ("delete", DESCRIPTION, f'[rules.a]\nwhen = "true"\ncards = ["lc1"]\nremove = ["{PORT("eth1/1")}"]'),
+        ("delete", DESCRIPTION, f'{rule("a")}remove = ["{PORT("eth1/1")}"]'),
         ("read", DESCRIPTION, peek("p")),
     ],
     ids=["set", "set by an attribute", "remove above", "read"],
