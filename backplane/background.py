@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 from backplane.errors import RpcError
@@ -76,3 +78,24 @@ async def set_within(event: asyncio.Event, seconds: float | None) -> bool:
         async with asyncio.timeout(seconds):
             await event.wait()
     return event.is_set()
+
+
+class Worker:
+    """One thread for work that is usually quick, but may not be.
+
+    Quick work is waited for in place, so nothing else happens meanwhile. Slow work lets the loop go on.
+    """
+
+    QUICK_SECONDS: float | None = 0.02
+
+    def __init__(self, name: str) -> None:
+        self._thread = ThreadPoolExecutor(1, name)
+
+    async def run(self, work: Callable[[], T]) -> T:
+        future = self._thread.submit(copy_context().run, work)
+        with suppress(TimeoutError):
+            future.exception(self.QUICK_SECONDS)
+        try:
+            return future.result() if future.done() else await asyncio.wrap_future(future)
+        finally:
+            del future  # an exception would be in a cycle with it

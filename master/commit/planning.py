@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Sequence
+from functools import partial
 
+from backplane.background import Worker
 from backplane.errors import RpcError
 from backplane.storage.store import Store
-from backplane.yang.data.changes import Change, diff, patch
+from backplane.yang.data.changes import Change
 from backplane.yang.data.edit import Edit
-from backplane.yang.data.tree import Node, lookup
+from backplane.yang.data.tree import Node, as_node, lookup
 from backplane.yang.path import Step
-from backplane.yang.validation.incremental import Footprint, validate_changes
 from backplane.yang.validation.index import Index
 from master.cards import sm_tables
 from master.cards.agents import Card
 from master.cards.registry import Registry
+from master.commit.draft import Draft
 from master.commit.plan import Plan
 from master.commit.projection import ProjectedRunning
-from master.commit.reservations import SCHEMA, Reservation, Reservations
+from master.commit.reservations import Reservations
 from master.commit.rule_planning import RulePlanner
 from master.commit.transaction import Admission, Mode, Transaction
 from meta_policy import rules
 
 
 class Planner:
+    """Turns a transaction into a `Plan` for `Commits`, one at a time."""
+
     def __init__(
         self,
         store: Store,
@@ -36,18 +41,46 @@ class Planner:
         self._store, self._registry, self._admission = store, registry, admission
         self._reservations, self._index = reservations, index
         self._rules, self.projected = rules, ProjectedRunning(store)
+        self._turn, self._worker = asyncio.Lock(), Worker("planning")
 
-    def work_out(self, transaction: Transaction) -> Plan:
-        plan = self._validated(transaction)
-        plan.slices = self._registry.slices
-        plan.footprint.reads.add(SCHEMA)
-        plan.managed = sm_tables.touched(plan.changes)
+    async def _drafted(self, transaction: Transaction) -> tuple[Plan, dict[Card, list[Change]]]:
+        """While a slow one is drafted, reads are answered and commits under way land. New ones wait."""
+        store, registry, held = self._store, self._registry, self._reservations.held
+        cards = {name: card for name, card in registry.cards.items() if card is not transaction.unasked}
+        draft = partial(Draft, transaction, self._admission)
+        if isinstance(transaction.edit, Edit) and transaction.edit.is_tiny():  # not worth a change of thread
+            self._admission.admit(transaction)
+            return draft(
+                store.schema, store.tree, self._index, cards, registry.slices, held, self._later
+            ).plan()
+        while True:
+            self._admission.admit(transaction)
+            if transaction.before_plan:
+                transaction.before_plan()
+            basis = schema, running, slices = store.schema, store.tree, registry.slices
+            index, later = self._index.fork(), self._later()
+            work = draft(schema, running, index, cards, slices, [*held], partial(as_node, later))
+            try:
+                drafted = await self._worker.run(work.plan)
+            except Exception:
+                if basis == (store.schema, store.tree, registry.slices):
+                    raise
+            else:
+                if basis == (store.schema, store.tree, registry.slices):
+                    self._index.adopt(index)
+                    self._admission.admit(transaction, drafted[0].changes)
+                    return drafted
+
+    def _later(self) -> Node:
+        return self.projected.after([other for other in self._reservations.held if other.changes])
+
+    async def work_out(self, transaction: Transaction) -> Plan:
+        async with self._turn:
+            plan, shares = await self._drafted(transaction)
         if plan.managed:
             plan.trimmed = sm_tables.trimmed(self._store.schema, plan.tree, self._registry.cards.values())
         elif self._store.schema.retired and transaction.mode is not Mode.PUT_BACK:
             self._refuse_retired(plan.changes)
-        self._read_overtaken(transaction, plan)
-        shares = plan.slices.route(plan.changes)
         if transaction.card and transaction.mode is Mode.RESYNC:
             shares[transaction.card] = []
         self._rules.add_to(plan, transaction, shares)
@@ -61,30 +94,6 @@ class Planner:
             plan.footprint.claim(edit.agent)
             plan.forwards = True
         return plan
-
-    def _edited(self, transaction: Transaction, tree: Node) -> Node:
-        cards = self._registry.cards
-        if transaction.unasked:
-            cards = {name: card for name, card in cards.items() if card is not transaction.unasked}
-        return sm_tables.reconciled(
-            self._store.schema, tree, transaction.applied(self._store.schema, tree), cards
-        )
-
-    def _validated(self, transaction: Transaction) -> Plan:
-        schema, running = self._store.schema, self._store.tree
-        self._admission.admit(transaction)
-        tree = self._edited(transaction, running)
-        changes = diff(schema.root, running, tree)
-        self._admission.admit_changes(transaction, changes, tree)
-        try:
-            valid = validate_changes(schema, self._index, running, tree, changes)
-        except RpcError:
-            if transaction.mode is not Mode.STORE_ONLY:
-                raise
-            return Plan(Footprint(writes={SCHEMA}), changes, before=running, tree=tree)
-        return Plan(
-            valid.footprint, valid.changes, before=running, tree=valid.tree, index_update=valid.index_update
-        )
 
     def _refuse_retired(self, changes: Sequence[Change]) -> None:
         """A model stays compiled after its module is unloaded, so that one commit can bring both back."""
@@ -114,44 +123,6 @@ class Planner:
             raise card.blame(
                 RpcError("operation-failed", advice), "check", "cannot take", share[0].path if share else None
             )
-
-    def _read_overtaken(self, transaction: Transaction, plan: Plan) -> None:
-        """Part of an edit may change nothing now, but would, or would fail, after the commits under way."""
-        root, held = self._store.schema.root, self._reservations.held
-        landing = [other for other in held if other.changes]
-        if (
-            not landing
-            or not plan.changes
-            or _is_one_leaf(transaction, plan)
-            or any(plan.footprint.conflicts(other.footprint) for other in held)
-        ):
-            return
-        later = self.projected.after(landing)
-        try:
-            changes = diff(root, later, self._edited(transaction, later))
-        except RpcError:  # it cannot follow one of them, and waiting for that one shows whether it lands
-            changes = [
-                c for other in landing if not self._can_follow(transaction, other) for c in other.changes
-            ]
-        for change in changes:
-            prefixes = (change.path.steps[: n + 1] for n in range(len(change.path.steps)))
-            plan.footprint.reads.update(steps for steps in prefixes if not root.at(steps).implicit)
-
-    def _can_follow(self, transaction: Transaction, other: Reservation) -> bool:
-        try:
-            self._edited(transaction, patch(self._store.schema.root, self._store.tree, other.changes))
-        except RpcError:
-            return False
-        return True
-
-
-def _is_one_leaf(transaction: Transaction, plan: Plan) -> bool:
-    """The usual edit gives one leaf another value. It has no other part, so its footprint is complete."""
-    if not isinstance(transaction.edit, Edit) or len(plan.changes) != 1 or plan.managed:
-        return False
-    (change,) = plan.changes
-    is_value = isinstance(change.before, str) and isinstance(change.after, str)
-    return is_value and transaction.edit.names_only(change.path.steps)
 
 
 def _pre_provisioned(card: Card, tree: Node) -> bool:

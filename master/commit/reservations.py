@@ -7,7 +7,7 @@ card keeps no other card from its users.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -40,14 +40,15 @@ class Reservations:
         # Commits that were overtaken too often, oldest first. Younger ones that conflict wait behind them.
         self._starved: dict[object, Reservation] = {}
 
-    async def take(self, work_out: Callable[[], R]) -> R:
+    async def take(self, work_out: Callable[[], R | Awaitable[R]]) -> R:
         """Reserve what `work_out` gives. It is called afresh after each wait."""
         ticket, losses = object(), 0
         deadline = asyncio.get_running_loop().time() + self._patience
         self.waiting += 1
         try:
             while True:
-                wanted = work_out()
+                made = work_out()
+                wanted = await made if isinstance(made, Awaitable) else made
                 blocker = self._blocker(wanted, ticket)
                 if blocker is None:
                     self.held.append(wanted)

@@ -44,6 +44,7 @@ class Transaction:
     mode: Mode
     card: Card | None = None
     plain_edits: Sequence[PlainEdit] = ()
+    before_plan: Callable[[], None] | None = None  # reads what `edit` needs, which may run in a thread
     facts: Mapping[str, object] = field(default_factory=dict)  # stored in the same write
     record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees
     on_stored: Callable[[], None] | None = None
@@ -82,5 +83,5 @@ class CommitResult(NamedTuple):
 class Admission(Protocol):
     """What may stop a transaction. The planner asks it each time that it works one out."""
 
-    def admit(self, transaction: Transaction) -> None: ...
+    def admit(self, transaction: Transaction, changes: Sequence[Change] = ()) -> None: ...
     def admit_changes(self, transaction: Transaction, changes: Sequence[Change], after: Node) -> None: ...

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Awaitable, Callable
 
 from backplane.errors import RpcError
 from backplane.storage.store import Store
@@ -13,11 +14,14 @@ from backplane.yang.schema.nodes import SchemaNode
 
 
 class Candidate:
+    """The one candidate that all sessions share. `Management` decides who may change it."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._edited: tuple[Node, Node] | None = None  # a running tree, and what the edits made of it
         self._conflict: Path | None = None
         self._discards = 0
+        self._turn = asyncio.Lock()
 
     @property
     def tree(self) -> Node:
@@ -47,8 +51,15 @@ class Candidate:
     def modified(self) -> bool:
         return bool(diff(self._store.schema.root, self._store.tree, self.tree)) or self._conflict is not None
 
-    def edit(self, change: Callable[[Node], Node]) -> None:
-        self._edited = (self._store.tree, change(self.tree))
+    async def edit(self, change: Callable[[Node], Awaitable[Node]]) -> None:
+        """`change` may take time. It is called again if the candidate is discarded meanwhile."""
+        async with self._turn:
+            while True:
+                running, discards = self._store.tree, self._discards
+                edited = await change(self.tree)
+                if discards == self._discards:
+                    self._edited = (running, edited)
+                    return
 
     def discard(self) -> None:
         self._edited = self._conflict = None

@@ -7,14 +7,15 @@ RFC 6241 sections 7 and 8, RFC 5277 and RFC 8341, with no encoding. A protocol d
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
 from contextlib import aclosing
-from dataclasses import dataclass
-from functools import wraps
+from dataclasses import dataclass, field
+from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from lxml.etree import _Element as Element
 
+from backplane.background import Worker
 from backplane.errors import RpcError
 from backplane.storage.store import Store
 from backplane.yang.data.changes import diff, patch
@@ -30,6 +31,7 @@ from master.access.nacm import AccessControl
 from master.access.rules import Right
 from master.access.sessions import Ending, Sessions
 from master.cards import sm_tables
+from master.cards.agents import Card
 from master.cards.plain_edits import split_edit
 from master.cards.registry import Registry
 from master.commit.commits import Commits
@@ -77,6 +79,7 @@ class Management:
     _reads: Reads
     _rpcs: Rpcs
     _notifications: Notifications
+    _worker: Worker = field(default_factory=lambda: Worker("candidate"))
 
     @property
     def schema(self) -> Schema:
@@ -127,46 +130,61 @@ class Management:
     @_redacting
     async def copy(self, who: Caller, source: Datastore, target: Datastore) -> None:
         """What the caller may not read is left out. With-defaults is ignored (RFC 6243 section 4.5.1)."""
-        copy = await self._reads.filtered(who, (), self._tree(source), Query()) if who.access.root else None
-        if copy is None and target is Datastore.CANDIDATE:
+        trees = [self._tree(source)]
+
+        def take() -> None:
+            trees[0] = self._tree(source)
+
+        if who.access.root:
+            shown = await self._reads.filtered(who, (), trees[0], Query())
+            await self._write(target, Transaction(who, lambda _: shown, Mode.EDIT))
+        elif target is Datastore.CANDIDATE:
             self.discard_changes(who)
         else:
-            await self._write(target, Transaction(who, lambda _: copy or self._tree(source), Mode.EDIT))
+            await self._write(target, Transaction(who, lambda _: trees[0], Mode.EDIT, before_plan=take))
 
     async def _write(self, target: Datastore, transaction: Transaction) -> CommitResult:
         if target is Datastore.RUNNING:
             return await self._confirmation.write(transaction)
 
-        def edited(before: Node) -> Node:
-            schema = self.schema
-            after = sm_tables.reconciled(
-                schema, before, transaction.applied(schema, before), self._registry.cards
-            )
+        def edited(schema: Schema, cards: Mapping[str, Card], before: Node) -> Node:
+            after = sm_tables.reconciled(schema, before, transaction.applied(schema, before), cards)
             changes = diff(schema.root, before, after)
             self._guard.admit_changes(transaction, changes, after)
             return prune_false_when(schema, before, after, changes)
 
-        if transaction.is_dry_run:
-            self._guard.require_active()
-            edited(self._candidate.tree)
-        else:
-            self._guard.require_writable(transaction.caller, target)
-            self._candidate.edit(edited)
+        def admit() -> None:
+            if transaction.is_dry_run:
+                self._guard.require_active()
+            else:
+                self._guard.require_writable(transaction.caller, target)
+
+        async def change(before: Node) -> Node:
+            while True:
+                admit()
+                schema = self.schema
+                after = await self._worker.run(partial(edited, schema, dict(self._registry.cards), before))
+                if schema is self.schema:
+                    admit()
+                    return after
+
+        await (change(self._candidate.tree) if transaction.is_dry_run else self._candidate.edit(change))
         return CommitResult()
 
     def _from_candidate(self, who: Caller, mode: Mode) -> Transaction:
         """The candidate as it is each time that the commit is worked out."""
-        on_stored: list[Callable[[], None]] = []
+        taken: list[tuple[Node, Node, Callable[[], None]]] = []
 
-        def rewrite(tree: Node) -> Node:
+        def take() -> None:
             if mode is Mode.EDIT:
                 self._guard.require_writable(who, Datastore.CANDIDATE)
-            wanted, committed = self._candidate.to_commit()
-            on_stored[:] = [committed]
-            running, root = self._store.tree, self.schema.root
+            taken[:] = [(self._store.tree, *self._candidate.to_commit())]
+
+        def rewrite(tree: Node) -> Node:
+            (running, wanted, _), root = taken[0], self.schema.root
             return wanted if tree is running else patch(root, tree, diff(root, running, wanted))
 
-        return Transaction(who, rewrite, mode, on_stored=lambda: on_stored[0]())
+        return Transaction(who, rewrite, mode, before_plan=take, on_stored=lambda: taken[0][2]())
 
     @_redacting
     async def validate(self, who: Caller, source: Datastore) -> None:

@@ -34,24 +34,25 @@ class Guard:
         if self._locks.confirming is not None:
             raise RpcError("in-use", "a confirmed commit is pending; confirm or cancel it first")
 
-    def admit(self, transaction: Transaction) -> None:
+    def admit(self, transaction: Transaction, changes: Sequence[Change] = ()) -> None:
+        """Before its changes are known, and again once they are."""
         if transaction.is_forced:  # a master that is taking over rolls back before it is active
             return
         if transaction.is_dry_run or transaction.mode in (Mode.RESYNC, Mode.FROM_CARD):
             self._role.require_active()
         else:
             self.require_writable(transaction.caller, Datastore.RUNNING)
-        if transaction.caller.access.root:
+        is_news = changes and transaction.mode is Mode.FROM_CARD  # a card that brings none may join
+        if is_news and (blocker := self._locks.blocker(Datastore.RUNNING, transaction.caller.session)):
+            raise lock_denied(*blocker)
+        if transaction.caller.access.root and not changes:
             for part in transaction.plain_edits:
                 config = parse_own(f"<config>{part.config}</config>")
                 transaction.caller.access.check_plain_edit(config, part.default)
 
     def admit_changes(self, transaction: Transaction, changes: Sequence[Change], after: Node) -> None:
         who = transaction.caller
-        if transaction.mode is Mode.FROM_CARD and changes:  # a card that brings no news may join
-            if blocker := self._locks.blocker(Datastore.RUNNING, who.session):
-                raise lock_denied(*blocker)
         # The right to forget a card, or to cancel a commit, covers what goes with that.
-        elif not transaction.is_forced and transaction.mode is not Mode.FORGET:
+        if not transaction.is_forced and transaction.mode is not Mode.FORGET:
             who.access.check_changes(changes, after)
             self._rule_rights.check(who.access, changes, after)

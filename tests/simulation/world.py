@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from backplane.background import Worker
 from backplane.errors import RpcError
 from backplane.storage import store
 from backplane.yang.data.changes import patch
@@ -164,6 +165,7 @@ def _stand_in(patches, loop):
     patches.setattr(agents, "time", SimpleNamespace(monotonic=loop.time))
     patches.setattr(queue, "time", SimpleNamespace(monotonic=lambda: 1000 + loop.time()))  # another host's
     patches.setattr(peer, "threading", SimpleNamespace(Thread=lambda **_: no_thread, Event=threading.Event))
+    patches.setattr(Worker, "QUICK_SECONDS", None)  # or the real clock would decide what happens
     patches.setattr(peer, "Lease", TimerLease)
     patches.setattr(history, "timestamp", lambda: "2000-01-01T00:00:00Z")
     # Small enough for these short runs to split entries and compact the log.

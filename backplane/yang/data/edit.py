@@ -60,6 +60,10 @@ class Edit(ABC, Generic[Item]):
         """As data: an edit of nothing, which may hold state, and whose directives are passed over."""
         return _Editor(schema, self, editing=False).members(parent, EMPTY, self.root, _MERGE)
 
+    def is_tiny(self) -> bool:
+        """Whether it is known to set a few nodes and do nothing else."""
+        return False
+
     def names_only(self, leaf: Steps) -> bool:
         """Of an edit that has set `leaf`: whether it is known to hold nothing but the way there."""
         return False

@@ -21,6 +21,7 @@ NETCONF = "urn:ietf:params:xml:ns:netconf:base:1.0"
 YANG = "urn:ietf:params:xml:ns:yang:1"
 OPERATION = f"{{{NETCONF}}}operation"
 _INSERT, _KEY, _VALUE = (f"{{{YANG}}}{name}" for name in ("insert", "key", "value"))
+_TINY_ELEMENTS = 32
 _DEFAULT = f"{{{DEFAULT_NAMESPACE}}}default"
 
 
@@ -85,8 +86,13 @@ def _unknown(schema: Schema, parent: SchemaNode, element: Element) -> RpcError:
 class XmlEdit(Edit[Element]):
     """The children of a `<config>`, whose attributes are the directives."""
 
+    def is_tiny(self) -> bool:
+        return self._only_merges(_TINY_ELEMENTS)
+
     def names_only(self, leaf: Steps) -> bool:
-        left = 1 + len(leaf) + sum([len(step.key) for step in leaf])
+        return self._only_merges(1 + len(leaf) + sum([len(step.key) for step in leaf]))
+
+    def _only_merges(self, left: int) -> bool:
         for element in self.root.iter():
             left -= 1
             if left < 0 or element.keys():

@@ -32,6 +32,15 @@ class Index:
     def clear(self) -> None:
         self._tables.clear()
 
+    def fork(self) -> Index:
+        """For another thread, whose tree may be out of date by the time that it has built a table."""
+        fork = Index()
+        fork._tables = dict(self._tables)
+        return fork
+
+    def adopt(self, fork: Index) -> None:
+        self._tables = fork._tables | self._tables
+
     def build(self, schema: Schema, tree: Node) -> None:
         for indexer in constraints_of(schema).indexers.values():
             self._table(schema, tree, indexer)

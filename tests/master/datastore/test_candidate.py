@@ -1,4 +1,6 @@
+import asyncio
 from types import SimpleNamespace
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -100,7 +102,7 @@ def test_what_running_gained_during_a_commit_does_not_become_a_change_of_the_can
     leaves = {name: SimpleNamespace(has_entries=False, implicit=False, step=Step(name)) for name in "ab"}
     store = SimpleNamespace(schema=SimpleNamespace(root=SimpleNamespace(children=leaves)), tree=Node({}))
     candidate = Candidate(store)
-    candidate.edit(lambda _: Node({"a": "1"}))
+    asyncio.run(candidate.edit(AsyncMock(return_value=Node({"a": "1"}))))
     _, committed = candidate.to_commit()
     store.tree = Node({"b": "1"})
     assert candidate.tree.members == {"a": "1", "b": "1"}
