@@ -176,7 +176,7 @@ class Confirmation:
                     await self._store.write(facts={_KEPT: kept}, on_stored=self.heard)
 
     def _left(self, kept: _Kept) -> float:
-        """Only a master that has never heard of it from another goes by the clock, and never beyond `left`."""
+        """Only a master that has not seen it being written goes by the clock, and never beyond `left`."""
         if kept.left is not None and self._heard_at is not None:
             return kept.left - (time.monotonic() - self._heard_at)
         return min(kept.deadline - time.time(), math.inf if kept.left is None else kept.left)
