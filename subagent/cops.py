@@ -73,7 +73,7 @@ class CopsCard(Device):
         active = now.active.changed(self._module_set.schema.root, switched)
         return replace(now, direct=self._tree(pib.direct), active=active, synced=True)
 
-    async def validate(self, pib: Pib) -> None:
+    async def vet(self, pib: Pib) -> None:
         await self._queue.validate(self._inputs(pib))
 
     async def apply(self, pib: Pib) -> None:
