@@ -15,6 +15,7 @@ from master.access.nacm import AccessControl
 from master.access.passwords import in_clear
 from master.access.sessions import Sessions
 from master.cards.agents import Card
+from master.cards.positions import identity_facts
 from master.cards.registry import Registry
 from master.cards.rule_rights import RuleRights
 from master.commit.commits import Commits
@@ -102,7 +103,8 @@ class Chassis:
         self.registry.reload()
         self.commits.history.reload()
         self.commits.rules.rights.reload()
-        if facts := self.models.unstored() | ({"created": timestamp()} if self.store.is_new else {}):
+        created = {"created": timestamp()} if self.store.is_new else {}
+        if facts := self.models.unstored() | created | identity_facts(self.store):
             try:
                 await self.store.write(facts=facts)
             except RpcError:

@@ -22,6 +22,7 @@ from lfb.forces.address import ce_address
 from meta_policy import rules
 from subagent.cardlink.master_links import PASSING, MasterLinks
 from subagent.cardlink.master_session import described
+from subagent.cardlink.seen_stores import SeenStores
 from subagent.element.rendering import Rendering
 from subagent.forces.element import ForwardingElement
 from subagent.modules.handlers import HandlerRunner
@@ -57,6 +58,7 @@ class Card:
             CardKey(info.directory),
             HandlerRunner(),
         )
+        self.seen = SeenStores(self._saved.store)
         self._controllers = Controllers(self._serve, self._controllers_changed, self._refused)
         self._sm = Subsidiary(
             info, modules, settings, self._saved.store, self._controllers, self._key, self._runner
@@ -99,10 +101,12 @@ class Card:
             await self._work(restore=restore)
         finally:
             self._sm.close()
+            await self.seen.save()
             await self._saved.close()
 
     async def _work(self, *, restore: bool) -> None:
         self._background.start(self._saved.keep_saving())
+        self._background.start(self.seen.keep_saving())
         if self._saved.tree and restore:
             forwarding = self._sm.tables.failover.policy != "stop"
             self._background.start(
@@ -137,6 +141,7 @@ class Card:
             tables=tables,
             managed=self._sm.managed,
             limits=self._settings.rule_limits,
+            seen=self.seen.positions,
         )
 
     def offer(self) -> Node:

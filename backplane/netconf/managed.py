@@ -33,11 +33,20 @@ class RuleLimits(msgspec.Struct, frozen=True):
     shortest_period: int = 20  # milliseconds
 
 
+class Position(msgspec.Struct, frozen=True, order=True):
+    """From the master: how far a store has come for this card. Of one `store`, the greater is newer."""
+
+    store: str
+    accepted: int
+    commits: int
+
+
 class Join(msgspec.Struct, frozen=True):
     """From the card, after its registrations. `rpcs` are `{namespace}name`.
 
     It is also the reply to a check that would load or unload modules, and then `regions` takes the place of
     the registrations. `managed` says that a controller has changed the controller table in `tables`.
+    A card that gives what it has `seen` is told its `Position` after each commit.
     """
 
     models: tuple[ModelStub, ...]
@@ -48,6 +57,7 @@ class Join(msgspec.Struct, frozen=True):
     tables: dict[str, Any] | None = None
     managed: bool = False
     limits: RuleLimits = RuleLimits()
+    seen: tuple[Position, ...] | None = None
 
 
 class Standby(msgspec.Struct, frozen=True):

@@ -7,13 +7,15 @@ import re
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from backplane.errors import SetupError, require_format
 from backplane.files import sync, write_failure
-from backplane.storage import witness
+from backplane.storage import identity, witness
 from backplane.storage.inspection import inspect, log_of
 from backplane.storage.journal import Damaged, NotWritten, SqliteJournal, locked, parts_of
 from backplane.storage.store import MALFORMED, decode_record, merged
@@ -54,8 +56,13 @@ def contents(data: bytes) -> tuple[list[Change], dict[str, Any]]:
 
 
 def restore_offline(data: bytes, file: Path) -> Path | None:
-    contents(data)
-    return install(_snapshot(data), file)
+    """The cards are rolled back to it, since that is what the operator has asked for."""
+    facts, snapshot = contents(data)[1], _snapshot(data)
+    with suppress(KeyError, msgspec.ValidationError):  # one that has no identity passes for a new store
+        accepted = msgspec.convert(facts[identity.FACT], identity.Identity).accepted_now()
+        record = {"changes": [], "facts": {identity.FACT: accepted}}
+        snapshot = merged([snapshot, msgspec.json.encode(record)])
+    return install(snapshot, file)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ EXAMPLES = {
     "store to-etcd": ["--config master.toml"],
     "store from-etcd": ["--etcd http://127.0.0.1:2379"],
     "store accept-loss": [""],
+    "store accept": [""],
     "confirm": [""],
     "cancel": ["", "--id cardcage:alice"],
     "watch": ["", "/netconf-config-change --count 1 --json"],

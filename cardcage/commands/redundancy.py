@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from master.settings import EtcdSettings
 
 app = typer.Typer()
-stores = typer.Typer(help="Move a stopped chassis's store, or go on after damage.", no_args_is_help=True)
+stores = typer.Typer(
+    help="Move a stopped chassis's store, or go on after damage or a loss.", no_args_is_help=True
+)
 
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A master's settings, with [etcd].")]
 Urls = Annotated[
@@ -81,3 +83,11 @@ def accept_loss(directory: Dir = None) -> None:
     loss, kept = backup.accept_loss(store)
     print(one_line(f"{store} is sound again: {loss}. The damaged files are kept in {kept}."))
     print("Once the master runs, `cardcage history` shows the last commit that is left.")
+
+
+@stores.command()
+def accept(directory: Dir = None) -> None:
+    """Roll the cards back to the running master's store, though they have seen a newer one."""
+    with connect(directory) as client:
+        client.output("cardcage-chassis", "accept-store", "")
+    print("The store is accepted. The cards that had seen a newer one are being resynced.")

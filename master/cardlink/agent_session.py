@@ -165,7 +165,8 @@ class AgentSession:
         service, settings = self._service, self._service.settings
         await service.joining.join(card, request)
         self._session.tasks.start(supervision.keepalive(card, self._link, settings.card_timeout))
-        self._session.tasks.start(supervision.keep_in_sync(card, service.commits))
+        self._session.tasks.start(supervision.keep_in_sync(card, service.commits, service.store))
+        self._session.tasks.start(supervision.keep_told(card, self._link, service.store))
         return managed.Joined(settings.domain, reachable(settings.opflex.host), service.opflex_port)
 
     async def _hold(self, agent: SubAgent, regions: list[Region]) -> None:

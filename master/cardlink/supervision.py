@@ -12,8 +12,10 @@ from backplane.logs import about
 from backplane.netconf import managed
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
+from backplane.storage.store import Store
 from master.access.caller import SYSTEM
 from master.cards.agents import Card
+from master.cards.positions import OLDER_STORE, is_ahead, position_of
 from master.commit.commits import Commits
 from master.commit.transaction import Mode, Transaction
 
@@ -21,6 +23,7 @@ log = logging.getLogger(__name__)
 
 PING = managed.write(managed.Ping())
 LONGEST_PING_INTERVAL = 1.0
+POSITION_INTERVAL = 0.05
 FIRST_RETRY_SECONDS = 0.1
 LONGEST_RETRY_SECONDS = 10.0
 
@@ -42,9 +45,32 @@ async def keepalive(card: Card, link: Link, timeout: float) -> None:
                 log.warning("%s answers again", card.name)
 
 
-async def keep_in_sync(card: Card, commits: Commits) -> None:
+async def keep_told(card: Card, link: Link, store: Store) -> None:
+    """No commit waits for this, and a run of commits shares one message."""
+    with suppress(Closed):
+        while card.seen is not None:
+            await card.advanced.wait()
+            card.advanced.clear()
+            if position := position_of(store, card):
+                await link.call(managed.write(position), None)
+            await asyncio.sleep(POSITION_INTERVAL)
+
+
+async def keep_in_sync(card: Card, commits: Commits, store: Store) -> None:
     with about(card=card.name):
+        if is_ahead(store, card):
+            log.error("%s is out of sync: %s", card.name, OLDER_STORE)
+            card.problem = OLDER_STORE
+            await _until_accepted(card, store)
         await _keep_in_sync(card, commits)
+
+
+async def _until_accepted(card: Card, store: Store) -> None:
+    while True:
+        await asyncio.sleep(FIRST_RETRY_SECONDS)
+        if not is_ahead(store, card):
+            card.problem = ""
+            return
 
 
 async def _keep_in_sync(card: Card, commits: Commits) -> None:

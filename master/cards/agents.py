@@ -14,7 +14,7 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Label, Link
-from backplane.netconf.managed import RuleLimits
+from backplane.netconf.managed import Position, RuleLimits
 from backplane.netconf.messages import error_in
 from backplane.netconf.names import CHASSIS
 from backplane.yang.data.changes import Change, patch
@@ -153,6 +153,8 @@ class Card(SubAgent):
         self.doubts = 0  # counts the reasons to resync, so that one that comes during a resync is not lost
         self.suspects = EMPTY  # what it may hold beyond its slice, in case it has lost its own footprint
         self._suspected = 0
+        self.seen: tuple[Position, ...] | None = None  # as it said at its join, if it keeps them
+        self.advanced = asyncio.Event()  # it is yet to be told its position
         self.needs_sync = asyncio.Event()
         self.needs_sync.set()
 

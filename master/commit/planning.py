@@ -16,6 +16,7 @@ from backplane.yang.path import Step
 from backplane.yang.validation.index import Index
 from master.cards import sm_tables
 from master.cards.agents import Card
+from master.cards.positions import OLDER_STORE, is_ahead
 from master.cards.registry import Registry
 from master.commit.draft import Draft
 from master.commit.plan import Plan
@@ -109,7 +110,8 @@ class Planner:
                 raise RpcError("unknown-namespace", f"no card has {module} loaded", change.path, info=info)
 
     def _assign(self, transaction: Transaction, plan: Plan, card: Card, share: list[Change]) -> None:
-        if card.reachable and transaction.mode is not Mode.STORE_ONLY:
+        ahead = is_ahead(self._store, card)
+        if card.reachable and not ahead and transaction.mode is not Mode.STORE_ONLY:
             plan.present[card] = share
         elif (
             transaction.is_forced
@@ -120,6 +122,7 @@ class Planner:
             plan.pending.append(card)
         else:
             advice = f"it is {card.state.value}; bring it back, or see `cardcage pre-provision {card.name}`"
+            advice = OLDER_STORE if ahead and card.reachable else advice
             raise card.blame(
                 RpcError("operation-failed", advice), "check", "cannot take", share[0].path if share else None
             )

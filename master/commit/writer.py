@@ -12,6 +12,7 @@ from backplane.yang.data.changes import Change
 from backplane.yang.validation.index import Index
 from master.access.caller import Caller
 from master.cards.agents import Card
+from master.cards.positions import counting_facts
 from master.cards.registry import Registry
 from master.cards.rule_rights import RuleRights, author_facts
 from master.commit.participants import CardPart
@@ -114,6 +115,8 @@ class CommitWriter:
         facts |= self._schema_change.facts(retiring=True)
         if transaction.record:
             facts |= transaction.record(plan.before, plan.tree)
+        if plan.changes or facts:  # a resync that brings nothing new writes nothing
+            facts |= counting_facts(self._context.store, plan.present)
         self._describe()
         if self._entry:
             self._history_facts = self._context.history.facts(plan.number, self._entry)
@@ -134,6 +137,7 @@ class CommitWriter:
         if transaction.on_stored:
             transaction.on_stored()
         for part in self._cards:
+            part.agent.advanced.set()
             if part.whole:
                 part.agent.synced(part.doubts_at_start)
         if plan.trimmed:

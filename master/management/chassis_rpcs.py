@@ -1,7 +1,8 @@
-"""The RPCs of cardcage-chassis: enrolling and forgetting cards, credentials, and switchover."""
+"""The RPCs of cardcage-chassis: enrolling and forgetting cards, credentials, switchover and the store."""
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,12 +12,15 @@ from backplane.storage.store import Store
 from master.access.accounts import Accounts
 from master.access.caller import Caller
 from master.cards import sm_tables
+from master.cards.positions import accepting_facts
 from master.cards.registry import Registry
 from master.commit.commits import Commits
 from master.commit.transaction import Mode, Transaction
 from master.management.guard import Guard
 from master.management.rpcs import Members, OwnRpc
 from master.role import Role
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
@@ -35,6 +39,7 @@ class ChassisRpcs:
         return {
             "cardcage-chassis:enrol-card": self._enrol_card,
             "cardcage-chassis:forget-card": self._forget_card,
+            "cardcage-chassis:accept-store": self._accept_store,
             "cardcage-chassis:switchover": self._switch_over,
             "cardcage-chassis:set-user": self._set_user,
             "cardcage-chassis:remove-user": self._remove_user,
@@ -68,6 +73,13 @@ class ChassisRpcs:
         await self._commits.commit(
             Transaction(caller, without, Mode.FORGET, card, facts=facts, on_stored=forgotten)
         )
+
+    async def _accept_store(self, caller: Caller, given: Members) -> None:
+        self._guard.require_active()
+        await self._store.write(facts=accepting_facts(self._store, self._registry.cards.values()))
+        log.warning("%s has accepted the store, whatever the cards have seen", caller.user)
+        for card in self._registry.cards.values():
+            card.advanced.set()
 
     async def _switch_over(self, caller: Caller, given: Members) -> Members:
         self._guard.require_active()

@@ -18,6 +18,7 @@ from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.compatibility import check_changes_fit, check_tree_fits
 from master.access.accounts import Account, Accounts
 from master.access.caller import Caller
+from master.cards.positions import accepting_facts
 from master.cards.rule_rights import authors_in
 from master.commit.confirmed import Confirmation
 from master.commit.transaction import Mode, Transaction
@@ -131,7 +132,7 @@ class HistoryRpcs:
                 caller,
                 lambda _: tree,
                 Mode.PUT_BACK,
-                facts=accounts,
+                facts=accounts | accepting_facts(store, ()),  # whatever the cards have seen
                 on_stored=shut_out,
                 authors=authors_in(facts),
             )

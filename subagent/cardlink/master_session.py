@@ -23,6 +23,7 @@ from backplane.yang.schema.nodes import Kind
 from backplane.yang.schema.region import Region
 from lfb import sm
 from lfb.forces.classes import SM
+from subagent.cardlink.seen_stores import SeenStores
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.queue import CommitQueue
 from subagent.runtime.services import Services
@@ -37,6 +38,7 @@ class Host(Protocol):
     name: str
     queue: CommitQueue
     services: Services
+    seen: SeenStores
 
     def introduction(self, module_set: ModuleSet) -> managed.Join: ...
     def offer(self) -> Node: ...
@@ -139,6 +141,8 @@ class MasterSession:
             case names.CARD_LINK, "confirm":
                 self._known = queue.module_set
                 await card.confirm()
+            case names.CARD_LINK, "position":
+                card.seen.note(managed.read(operation, managed.Position))
             case names.NETCONF, "get-config":  # a master that has never seen this card asks what it brings
                 schema = queue.module_set.schema
                 return f"<data>{write_xml(schema, schema.root, card.offer())}</data>"

@@ -14,13 +14,22 @@ from tests.campaign.rig import running
 from tests.harness import wait_for
 from tests.harness.cued_card import stored_speeds
 
-KINDS = [*itertools.product(("kill", "freeze"), ("master", "card", "etcd")), ("cut", "master")]
+KINDS = [
+    *itertools.product(("kill", "freeze"), ("master", "card", "etcd")),
+    ("cut", "master"),
+    ("trip", "card"),
+]
 
 
 @contextmanager
 def _struck(rig, how, name):
     if how == "kill":
         rig.chassis.kill(name)
+        yield
+        rig.start(name)
+    elif how == "trip":  # it dies with a commit on its hardware that it has neither reported nor saved
+        rig.cards[name].cue("apply", "die")
+        wait_for(lambda: rig.chassis.processes[name].poll() is not None, "the card to die in its apply")
         yield
         rig.start(name)
     elif how == "freeze":

@@ -21,7 +21,7 @@ def written_by(commit):
 
 
 def broken_promises(acknowledged, stored, applied):
-    """`applied` is what each card's hardware holds, by its name."""
+    """`applied` is what each card's hardware holds, by its name. That is a file, which outlives the card."""
     begun = {name[3:] for name in stored if name[2] == "c"}
     whole = {commit for commit in begun if written_by(commit).items() <= stored.items()}
     return [

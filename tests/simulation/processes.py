@@ -24,6 +24,7 @@ from master.redundancy.journal import EtcdJournal
 from master.redundancy.peer import Peer
 from master.role import Role
 from subagent.cardlink.master_session import MasterSession
+from subagent.cardlink.seen_stores import SeenStores
 from subagent.modules.handlers import HandlerRunner
 from subagent.runtime.applier import Applier
 from subagent.runtime.footprint import Footprint
@@ -115,11 +116,13 @@ class Master(_Process):
             if card.link:
                 card.link.close("a new connection took its place")
             card.link, card.joined, card.silent = link, False, False
+            card.seen = managed.read(operation, managed.Join).seen
             await Joining(self.chassis.store, self.chassis.registry, self.commits).remember(card, card.record)
             card.joined = True
             if self.world.has_keep_alives:
                 upkeeping.start(supervision.keepalive(card, link, CARD_TIMEOUT))
-            upkeeping.start(supervision.keep_in_sync(card, self.commits))
+            upkeeping.start(supervision.keep_in_sync(card, self.commits, self.chassis.store))
+            upkeeping.start(supervision.keep_told(card, link, self.chassis.store))
             return managed.write(managed.Joined("", "", 0))
 
         link = Link(end, answer, lambda _: None, lambda: rack.schema().namespaces)
@@ -188,6 +191,8 @@ class Card(_Process):
         applier = Applier(module_set, self.device, _Footprint(self))
         self.queue = CommitQueue(module_set, applier, self._save)
         self._term = 0
+        # It is never behind, which is when a false alarm of an older store is likeliest.
+        self.seen = world.seen.setdefault(name, SeenStores(SimpleNamespace(fact=lambda *_: None)))
         self.tasks.start(self._run())
 
     def _save(self, direct):
@@ -195,7 +200,7 @@ class Card(_Process):
             self.world.saved[self.name] = direct
 
     def introduction(self, module_set):
-        return managed.Join((), (), ())
+        return managed.Join((), (), (), seen=self.seen.positions)
 
     async def confirm(self):
         pass

@@ -55,7 +55,7 @@ class World:
         self.checker = Checker(self.etcd)
         self.etcd.on_entry = self.checker.entry_landed
         self.has_keep_alives = self.random.random() < 0.25  # they would be most of the work
-        self.saved, self._processes, self._numbers = {}, {}, itertools.count(1)
+        self.saved, self.seen, self._processes, self._numbers = {}, {}, {}, itertools.count(1)
         self.hardware = {name: {} for name in rack.CARDS}
         self.footprints = {name: [] for name in rack.CARDS}
         self._over = False

@@ -96,7 +96,7 @@ def test_a_join_that_is_cut_short_keeps_its_locks_until_its_schema_is_served(tmp
         )
         commits = SimpleNamespace(schema_change=lambda: schema_change, under_way=Background())
         joining = Joining(store, None, commits)
-        join = asyncio.create_task(joining.join(Card("lc1"), SimpleNamespace(tables=None)))
+        join = asyncio.create_task(joining.join(Card("lc1"), SimpleNamespace(tables=None, seen=None)))
         await asyncio.sleep(0)
         join.cancel()
         await asyncio.wait([join, served_on_release], timeout=60)
