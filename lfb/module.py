@@ -66,9 +66,11 @@ class Module:
     """One part of a card. Handlers may be async, or plain functions, which run in a thread.
 
     `yang` names its models: files, relative to the file that makes the module, or modules that are beside
-    it or that pyang ships. `owns` holds XPaths. `features` gives, by YANG module, the features that are on;
-    a module that it does not name has them all. `initial` is configuration for a master that has never seen
-    this card.
+    it or that pyang ships. `features` gives, by YANG module, the features that are on; a module that it does
+    not name has them all. `initial` is configuration for a master that has never seen this card.
+
+    `owns`, `follows` and `reports` hold XPaths. Each node has one owner, which is given its changes and gives
+    its state. Any number of modules may follow a node, to be given its changes, or report state for it.
 
     A module is an LFB class, with a `version`. It `requires` other modules by name, takes the load
     `parameters` that it names, and lets a controller set the `attributes` that it names.
@@ -80,6 +82,8 @@ class Module:
         yang: str | Path | Sequence[str | Path] = (),
         owns: str | Sequence[str] = (),
         *,
+        follows: str | Sequence[str] = (),
+        reports: str | Sequence[str] = (),
         features: Mapping[str, Sequence[str]] | None = None,
         initial: Mapping[str, Any] | None = None,
         version: str = "1.0",
@@ -99,7 +103,9 @@ class Module:
             self.home / model if str(model).endswith(".yang") else str(model)
             for model in ([yang] if isinstance(yang, str | Path) else yang)
         ]
-        self.owns = [owns] if isinstance(owns, str) else list(owns)
+        self.owns, self.follows, self.reports = (
+            [paths] if isinstance(paths, str) else list(paths) for paths in (owns, follows, reports)
+        )
         self.features = dict(features or {})
         self.initial = initial or {}
         self.policy = PolicyWishes()

@@ -57,6 +57,9 @@ class Join(msgspec.Struct, frozen=True):
     tables: dict[str, Any] | None = None
     managed: bool = False
     limits: RuleLimits = RuleLimits()
+    follows: tuple[Region, ...] = ()
+    implements: tuple[str, ...] = ()  # YANG modules; a card of release 0.1.0 names none
+    reports: tuple[Region, ...] = ()
     seen: tuple[Position, ...] | None = None
 
 

@@ -57,6 +57,9 @@ class CardRecord:
     host: str = ""  # of a virtual card
     adopted: bool = True  # false until what it offered is stored
     limits: RuleLimits = field(default_factory=RuleLimits)
+    follows: tuple[Region, ...] = ()
+    implements: tuple[str, ...] = ()  # of `models`; a card of release 0.1.0 does not say
+    reports: tuple[Region, ...] = ()
     digests: dict[str, str] = field(default_factory=dict)  # of its own text of each model, where known
 
     def has_text(self, model: Model) -> bool:

@@ -78,11 +78,16 @@ class SchemaChange:
                 has_sm=brought.tables is not None,
                 host=self._registry.host_of(card.name),
                 limits=brought.limits,
+                implements=brought.implements,
                 digests={stub.name: stub.digest for stub in brought.models},
             )
             arrival = self._models.arrival(record, self._others(card))
             schema = await self._models.extended(self.schema, card.name, arrival, brought.models, fetched)
-            record = replace(record, regions=tuple(region.resolved(schema) for region in regions))
+            owns, follows, reports = (
+                tuple(region.resolved(schema) for region in given)
+                for given in (regions, brought.follows, brought.reports)
+            )
+            record = replace(record, regions=owns, follows=follows, reports=reports)
             self._claims.setdefault(card, card.registered)
             card.registered = self._registry.with_added(card, record.regions)
             if not self._models.only_adds(self.schema, schema):

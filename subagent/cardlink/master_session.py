@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from itertools import chain
 from typing import Protocol
 
 from lxml.etree import _Element as Element
@@ -65,6 +66,9 @@ def described(module_set: ModuleSet) -> managed.Join:
         modules=tuple(module.name for module in module_set.regions if module.name != SM.name),
         rpcs=tuple(node.tag for node in module_set.operations if node.kind is Kind.RPC),
         regions=data_regions(module_set),
+        follows=tuple(dict.fromkeys(chain.from_iterable(module_set.follows.values()))),
+        implements=tuple(name for name, module in module_set.schema.modules.items() if module.implemented),
+        reports=tuple(dict.fromkeys(chain.from_iterable(module_set.reports.values()))),
     )
 
 

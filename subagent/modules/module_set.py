@@ -34,6 +34,8 @@ class ModuleSet:
     operations: dict[SchemaNode, dict[Module, Handler]]
     initial: Node
     deviated: Deviated
+    follows: dict[Module, list[Region]]
+    reports: dict[Module, list[Region]]
 
     def owns(self, steps: Steps) -> bool:
         """Whether a node is a module's, and so not of the card's own management."""
@@ -111,16 +113,23 @@ def _handlers_of(modules: Sequence[Module], schema: Schema) -> dict[SchemaNode, 
     return operations
 
 
+def _regions(module: Module, relation: str, paths: Sequence[str], schema: Schema) -> list[Region]:
+    prefixes: dict[str | None, str] = dict(schema.known_prefixes.items())
+    try:
+        return [region.resolved(schema) for path in paths for region in parse_regions(path, prefixes)]
+    except RpcError as error:
+        raise SetupError(f"module {module.name}: {error} (in `{relation}`)") from None
+
+
 def bind(modules: Sequence[Module]) -> ModuleSet:
     modules = _required_first(modules)
     schema = _schema_of(modules)
-    prefixes: dict[str | None, str] = dict(schema.known_prefixes.items())
-    regions: dict[Module, list[Region]] = {}
+    regions = {module: _regions(module, "owns", module.owns, schema) for module in modules}
+    follows = {module: _regions(module, "follows", module.follows, schema) for module in modules}
+    reports = {module: _regions(module, "reports", module.reports, schema) for module in modules}
     initial = EMPTY
     for module in modules:
         try:
-            named = (region for path in module.owns for region in parse_regions(path, prefixes))
-            regions[module] = [region.resolved(schema) for region in named]
             if module not in _INITIAL:
                 _INITIAL[module] = from_json(schema, schema.root, module.initial)
             initial = overlay(initial, _INITIAL[module])
@@ -134,4 +143,4 @@ def bind(modules: Sequence[Module]) -> ModuleSet:
             raise SetupError(f"the modules {one.name} and {other.name} both own {shared}")
     slices = Slices(schema, ((module, region) for module in modules for region in regions[module]))
     deviated = find_deviated(schema, [region for owned in regions.values() for region in owned])
-    return ModuleSet(schema, regions, slices, operations, initial, deviated)
+    return ModuleSet(schema, regions, slices, operations, initial, deviated, follows, reports)
