@@ -10,6 +10,14 @@ from backplane.yang.path import Path, Step
 
 Layer = Literal["transport", "rpc", "protocol", "application"]
 
+# RFC 6241 appendix A: those that the application layer may give, but for the obsolete partial-operation.
+APPLICATION_TAGS = (
+    *("in-use", "invalid-value", "too-big", "missing-attribute", "bad-attribute", "unknown-attribute"),
+    *("missing-element", "bad-element", "unknown-element", "unknown-namespace", "access-denied"),
+    *("resource-denied", "rollback-failed", "data-exists", "data-missing", "operation-not-supported"),
+    "operation-failed",
+)
+
 
 class SetupError(Exception):
     """Something a person has to put right. Its message is one line that names the cause."""
@@ -60,10 +68,16 @@ class RpcError(Exception):
 class Refused(RpcError):
     """Raised by a module's handler to turn a request down. The operator sees `reason` and `path`."""
 
-    def __init__(self, reason: str, path: Path | None = None) -> None:
+    def __init__(
+        self, reason: str, path: Path | None = None, *, tag: str = "invalid-value", app_tag: str | None = None
+    ) -> None:
         if path is not None and not isinstance(path, Path):
             raise TypeError("the path of a refusal is a Path, such as change.path")
-        super().__init__("invalid-value", str(reason), path)
+        if tag not in APPLICATION_TAGS:
+            raise ValueError(f"{quoted(tag)} is no tag of a refusal; there are {', '.join(APPLICATION_TAGS)}")
+        # The RFC requires `bad-element` of these.
+        info = [("bad-element", path.name)] if path and tag.endswith(("-element", "-attribute")) else []
+        super().__init__(tag, str(reason), path, app_tag=None if app_tag is None else str(app_tag), info=info)
 
 
 def quoted(text: object, limit: int = 80) -> str:

@@ -1,4 +1,4 @@
-"""A master, one card and an operator's session, on a loop in a thread, for a module's tests to drive."""
+"""A master, its cards and an operator's session, on a loop in a thread, for a module's tests to drive."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from backplane.directory import Directory
 from backplane.errors import Refused, RpcError, no_such
 from backplane.netconf.channel import Channel
 from backplane.netconf.link import Link
-from backplane.netconf.messages import Hello, child, error_in, required
-from backplane.netconf.names import BASE_1_1, NETCONF, NOTIFICATION
+from backplane.netconf.messages import Hello, child, error_in, required, text_of
+from backplane.netconf.names import BASE_1_1, CHASSIS, NETCONF, NOTIFICATION
 from backplane.netconf.ssh_stream import SshStream, asyncssh
 from backplane.yang.encoding.json_codec import from_json, to_python
 from backplane.yang.encoding.xml_reader import read_xml
@@ -30,6 +30,7 @@ from backplane.yang.schema.instance_path import parse_path
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
 from backplane.yang.schema.reference_types import module_prefixes
 from cardcage.client.documents import unavailable
+from lfb.forces.classes import SM
 from lfb.sm import Controller
 from master.access.accounts import ADMIN
 from master.server import serving
@@ -37,6 +38,7 @@ from master.settings import Settings
 from subagent import CardInfo, Module
 from subagent.card import Card
 from subagent.modules.loading import load_modules
+from subagent.modules.module_set import ModuleSet
 from subagent.settings import CardSettings
 
 T = TypeVar("T")
@@ -50,8 +52,8 @@ class Rig:
 
     def __init__(self, directory: Path, home: Path = Path()) -> None:
         self._directory, self._home = Directory.find(directory), home
-        self._card: Card | None = None
-        self._owned: list[str] = []
+        self._cards: dict[str, Card] = {}  # also those that have been stopped
+        self._running: dict[str, asyncio.Task[object]] = {}
         self._events: list[Element] = []
         self._heard = threading.Condition()
 
@@ -61,9 +63,11 @@ class Rig:
         name: str = "card1",
         attributes: Mapping[str, str] | None = None,
     ) -> list[Module]:
-        """Start the card, with files (relative to the test's), installed modules or `Module` objects."""
-        if self._card:
-            raise RuntimeError("the card is running already; give all of its modules to one load()")
+        """Start a card, with files (relative to the test's), installed modules or `Module` objects."""
+        if name in self._running:
+            raise RuntimeError(
+                f"{name} is running already; give all of its modules to one load(), and another card a name="
+            )
         info = CardInfo(name, dict(attributes or {}), self._directory.card(name))
         modules: list[Module] = []
         for source in sources:
@@ -72,9 +76,14 @@ class Rig:
             else:
                 is_file = str(source).endswith(".py")
                 modules += load_modules(str(self._home / source if is_file else source), info)
-        self._owned = [xpath for module in modules for xpath in module.owns]
-        self._card = self._run(self._join(info, modules))
+        self._cards[name] = self._run(self._join(info, modules))
         return modules
+
+    def stop(self, name: str = "card1") -> None:
+        """Stop a card, which is then absent. `load` starts it again, with what it has saved."""
+        if name not in self._running:
+            raise ValueError(str(no_such("running card", name, self._running)))
+        self._run(self._leave(name))
 
     def edit(self, config: Mapping[str, Any] | str) -> None:
         """Merge values in one commit. XML can also delete and replace, with `nc:operation`."""
@@ -86,15 +95,16 @@ class Rig:
         self._call(f"<edit-config><target><running/></target>{content}</edit-config>")
 
     def get(self, xpath: str = "") -> Values:
-        """Running configuration: all that the modules own, or what `xpath` selects."""
+        """Running configuration: all that the modules own, follow and report, or what `xpath` selects."""
         return self._read("<get-config><source><running/></source>{}</get-config>", xpath)
 
     def state(self, xpath: str = "") -> Values:
         """The same, with the modules' state merged in."""
         return self._read("<get>{}</get>", xpath)
 
-    def rpc(self, name: str, given: Mapping[str, Any] | None = None) -> Values:
-        return self._invoke(self._operation(Kind.RPC, name), (), given)
+    def rpc(self, name: str, given: Mapping[str, Any] | None = None, card: str = "") -> Values:
+        """`card` chooses among several. With "*", this gives each one's output, or its `Refused`, by name."""
+        return self._invoke(self._operation(Kind.RPC, name), (), given, card)
 
     def action(self, name: str, at: str, given: Mapping[str, Any] | None = None) -> Values:
         """`at` is the node that it is on, such as `/fans/fan[id='1']`."""
@@ -125,9 +135,13 @@ class Rig:
 
     @property
     def _schema(self) -> Schema:
-        if self._card is None:
+        if not self._cards:
             raise RuntimeError("no module is running; call load() first")
-        return self._card.queue.module_set.schema
+        return self._module_sets[0].schema if len(self._cards) == 1 else self._management.schema
+
+    @property
+    def _module_sets(self) -> list[ModuleSet]:
+        return [card.queue.module_set for card in self._cards.values()]
 
     def _operation(self, kind: Kind, name: str) -> SchemaNode:
         if node := find_operation(self._schema, kind, name):
@@ -137,31 +151,47 @@ class Rig:
             raise ValueError(f"there are several named {name}; give its module or its whole path")
         raise ValueError(str(no_such(kind.value, name, known)))
 
-    def _invoke(self, node: SchemaNode, at: Steps, given: Mapping[str, Any] | None) -> Values:
+    def _invoke(self, node: SchemaNode, at: Steps, given: Mapping[str, Any] | None, card: str = "") -> Values:
         schema = self._schema
         content = _refusing(lambda: from_json(schema, node, given or {}))
-        answer = self._call(Message(schema, node, at, content).xml())
-        if node.output is None or answer.find(f"{{{NETCONF}}}ok") is not None:
-            return {}
-        values: Values = to_python(node.output, read_xml(schema, node.output, answer))
-        return values
+        request = Message(schema, node, at, content).xml()
+        longest = max((s for one in self._module_sets for s in one.timeouts.values()), default=0)
+        answer = self._call(request.replace(" ", f" card={quote(card)} ", 1) if card else request, longest)
+
+        def output(holder: Element) -> Values:
+            if node.output is None or holder.find(f"{{{NETCONF}}}ok") is not None:
+                return {}
+            values: Values = to_python(node.output, read_xml(schema, node.output, holder))
+            return values
+
+        def outcome(part: Element) -> Values | Refused:
+            if (error := part.find(f"{{{CHASSIS}}}error")) is None:
+                return output(required(part, "output"))
+            tag, message, app_tag = (
+                text_of(error, f"error-{leaf}") for leaf in ("tag", "message", "app-tag")
+            )
+            return _refusal(RpcError(tag or "", message or "", app_tag=app_tag))
+
+        return {text_of(p, "name") or "": outcome(p) for p in answer} if card == "*" else output(answer)
 
     def _read(self, request: str, xpath: str) -> Values:
-        schema, select = self._schema, xpath or " | ".join(self._owned)
+        modules = (m for one in self._module_sets for m in one.regions if m.name != SM.name)
+        paths = dict.fromkeys(path for m in modules for path in (*m.owns, *m.follows, *m.reports))
+        schema, select = self._schema, xpath or " | ".join(paths)
         if not select:
             return {}
         data = required(self._call(request.format(f'<filter type="xpath" select={quote(select)}/>')), "data")
-        if unavailable(data):
-            raise Refused("the card gave no state; its log says why")
+        if missing := unavailable(data):
+            raise Refused(f"{', '.join(missing)} gave no state; if it is running, its log says why")
         for top in [top for top in data if top.tag not in schema.root.by_tag]:
             data.remove(top)
         values: Values = to_python(schema.root, read_xml(schema, schema.root, data))
         return values
 
-    def _call(self, operation: str) -> Element:
+    def _call(self, operation: str, longer: float = 0) -> Element:
         __tracebackhide__ = True
         schema = self._schema
-        answer = self._run(self._link.call(operation, PATIENCE))
+        answer = self._run(self._link.call(operation, PATIENCE + longer))
         if error := error_in(answer, schema):
             raise _refusal(error)
         return answer
@@ -175,13 +205,28 @@ class Rig:
         await asyncio.wait([running, joined], timeout=PATIENCE, return_when=asyncio.FIRST_COMPLETED)
         if running.done():
             running.result()
-        status = '<get><filter type="xpath" select="/cardcage/status/sub-agent"/></get>'
+        self._running[info.name] = running
+        try:
+            await self._until(info.name, "in-sync")
+        except Refused:
+            await self._leave(info.name)
+            raise
+        return card
+
+    async def _leave(self, name: str) -> None:
+        running = self._running.pop(name)
+        running.cancel()
+        await asyncio.wait([running], timeout=PATIENCE)
+        await self._until(name, "absent")
+
+    async def _until(self, name: str, state: str) -> None:
+        select = quote(f"/cardcage/status/sub-agent[name='{name}']")
         async with asyncio.timeout(PATIENCE):
             while True:
-                answer = await self._link.call(status, PATIENCE)
-                if answer.findtext(".//{*}sub-agent/{*}state") == "in-sync":
-                    return card
-                if problem := answer.findtext(".//{*}sub-agent/{*}problem"):
+                answer = await self._link.call(f'<get><filter type="xpath" select={select}/></get>', PATIENCE)
+                if answer.findtext(".//{*}sub-agent/{*}state", "absent") == state:
+                    return
+                if state == "in-sync" and (problem := answer.findtext(".//{*}sub-agent/{*}problem")):
                     raise Refused(problem)
                 await asyncio.sleep(0.01)
 
@@ -208,6 +253,7 @@ class Rig:
         async with AsyncExitStack() as self._stack:
             settings = Settings(port=0, card_timeout=PATIENCE / 4)
             server = await self._stack.enter_async_context(serving(self._directory, settings))
+            self._management = server.management
             gc.unfreeze()  # or every test's master would be kept for good
             connection = await asyncssh.connect(
                 settings.host,

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import keyword
+import os
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +17,7 @@ from backplane.errors import RpcError, SetupError
 from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.operations import find_operation, operations_of
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.schema.region import Region, parse_regions, region_of
 from backplane.yang.schema.sources import find_models
 from backplane.yang.schema.types import NO_PREFIXES
 
@@ -26,8 +29,10 @@ from subagent import {imports}
 
 module = Module(
     {name},
-    yang={yang},
-    owns={owns},{initial}
+    yang={yang},{yang_dirs}
+    owns={owns},
+    follows={follows},  # also given the changes of these, which any number of cards may follow
+    reports={reports},  # also gives state for these, merged with that of others{initial}
 )
 applied = {{}}  # stands for the hardware
 
@@ -49,8 +54,8 @@ def apply(changes):
 _STATE = '''
 
 @module.state
-def state():
-    """Return dicts and lists from the top of the tree. The model has:
+def state(wanted):
+    """Return dicts and lists from the top of the tree, for at least the paths `wanted`. The model has:
 
 {leaves}
     """
@@ -83,14 +88,17 @@ class Written:
     unfilled: list[str]  # mandatory configuration for which no value could be made up
 
 
-def write_module(yang: Path) -> Written:
+def write_module(
+    yang: Path, yang_dirs: Sequence[Path] = (), follows: Sequence[str] = (), reports: Sequence[str] = ()
+) -> Written:
     if yang.suffix != ".yang":
         raise SetupError(f"{yang} is not a .yang file")
-    models = find_models([yang])
+    models = find_models([yang], yang_dirs)
     model = next(name for name, one in models.items() if one.implemented)
     if re.match(r"(?:\s|//[^\n]*\n|/\*.*?\*/)*+submodule\b", models[model].text, re.DOTALL):
         raise SetupError(f"{yang} is a submodule; give the module that includes it")
-    draft = _Draft(compile_schema(models), model, yang.name)
+    places = [os.path.relpath(place.resolve(), yang.parent.resolve()) for place in yang_dirs]
+    draft = _Draft(compile_schema(models), model, yang.name, places, follows, reports)
     module, test = yang.with_name(f"{draft.stem}.py"), yang.with_name(f"test_{draft.stem}.py")
     _create({module: draft.module, test: draft.test})
     return Written(module, test, draft.unfilled)
@@ -112,7 +120,15 @@ def _create(texts: dict[Path, str]) -> None:
 
 
 class _Draft:
-    def __init__(self, schema: Schema, model: str, file: str) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        model: str,
+        file: str,
+        yang_dirs: Sequence[str],
+        follows: Sequence[str],
+        reports: Sequence[str],
+    ) -> None:
         self.stem = _identifier(model)
         self.unfilled: list[str] = []
         self._taken = {"module", "applied", "check", "apply", "state", "create", "str", "Module", "Refused"}
@@ -121,6 +137,8 @@ class _Draft:
         operations = [op for op in operations_of(schema) if op.module == model and op.output]
         if not tops and not operations and not any(op.module == model for op in operations_of(schema)):
             raise SetupError(f"{model} defines no data, RPC or notification, so a card has nothing to do")
+        shared = [*_regions(schema, "--follows", follows), *_regions(schema, "--reports", reports)]
+        tops = [top for top in tops if not any(region.contains(region_of(top)) for region in shared)]
         required = _required(schema.root, self.unfilled)
         initial = {top.name: required[top.name] for top in tops if top.name in required}
         self.module = _MODULE.format(
@@ -129,6 +147,9 @@ class _Draft:
             imports="Module, Refused" if operations else "Module",
             name=_literal(model if NAME.fullmatch(model) and model != "card" else "my-module"),
             yang=_literal(file),
+            yang_dirs=f"\n    yang_dirs={_literal(list(yang_dirs))}," if yang_dirs else "",
+            follows=_literal(list(follows)),
+            reports=_literal(list(reports)),
             owns=_literal([_xpath(top) for top in tops]),
             initial=f"\n    initial={_literal(initial)}," if initial or self.unfilled else "",
         )
@@ -162,6 +183,14 @@ class _Draft:
         if not is_rpc or unfilled or any(node.musts for node in operation.walk()):
             return ""
         return _RPC_TEST.format(function=function, stem=self.stem, name=_literal(name), given=_literal(given))
+
+
+def _regions(schema: Schema, option: str, paths: Sequence[str]) -> list[Region]:
+    prefixes: dict[str | None, str] = dict(schema.known_prefixes.items())
+    try:
+        return [region.resolved(schema) for path in paths for region in parse_regions(path, prefixes)]
+    except RpcError as error:
+        raise SetupError(f"{option}: {error}") from None
 
 
 def _required(parent: SchemaNode, unfilled: list[str]) -> dict[str, Any]:

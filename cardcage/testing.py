@@ -23,7 +23,7 @@ def __getattr__(name: str) -> object:
 
 @pytest.fixture
 def cardcage(request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Rig]:
-    """A master in this process. `cardcage.load("fans.py")` gives it a card that runs your module."""
+    """A master in this process. `cardcage.load("fans.py")` gives it a card, and `name=` more."""
     from cardcage.rig import Rig
 
     with Rig(tmp_path_factory.mktemp("chassis"), home=request.path.parent) as rig:

@@ -11,11 +11,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from backplane.directory import NAME, NAME_RULE
+from backplane.yang.path import Steps
 from backplane.yang.schema.sources import Model
 from lfb.policy import PolicyWishes
 
 Handler = Callable[..., Any]
 H = TypeVar("H", bound=Handler)
+
+MAX_CALL_SECONDS = 86_400.0  # the longest time-out of an RPC or an action
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,11 @@ class Wiring:
     actual: Handler | None = None
     rpcs: dict[str, Handler] = field(default_factory=dict)
     actions: dict[str, Handler] = field(default_factory=dict)
+    timeouts: dict[tuple[str, str], float] = field(default_factory=dict)  # by "rpc" or "action", and name
     notify: Callable[[str, Mapping[str, Any], object], None] | None = None
+    publish: Callable[[object, object, str | None], None] | None = None
+    withdraw: Callable[[], None] = lambda: None  # all that it has published
+    tell: Callable[[Steps], None] = lambda _: None  # that its state has changed at a path
 
 
 class _Logger(logging.Logger):
@@ -66,8 +73,9 @@ class Module:
     """One part of a card. Handlers may be async, or plain functions, which run in a thread.
 
     `yang` names its models: files, relative to the file that makes the module, or modules that are beside
-    it or that pyang ships. `features` gives, by YANG module, the features that are on; a module that it does
-    not name has them all. `initial` is configuration for a master that has never seen this card.
+    it, under one of `yang_dirs`, or that pyang ships. `features` gives, by YANG module, the features that are
+    on; a module that it does not name has them all. `initial` is configuration for a master that has never
+    seen this module on this card.
 
     `owns`, `follows` and `reports` hold XPaths. Each node has one owner, which is given its changes and gives
     its state. Any number of modules may follow a node, to be given its changes, or report state for it.
@@ -84,6 +92,7 @@ class Module:
         *,
         follows: str | Sequence[str] = (),
         reports: str | Sequence[str] = (),
+        yang_dirs: str | Path | Sequence[str | Path] = (),
         features: Mapping[str, Sequence[str]] | None = None,
         initial: Mapping[str, Any] | None = None,
         version: str = "1.0",
@@ -102,6 +111,9 @@ class Module:
         self.yang = [
             self.home / model if str(model).endswith(".yang") else str(model)
             for model in ([yang] if isinstance(yang, str | Path) else yang)
+        ]
+        self.yang_dirs = [
+            self.home / place for place in ([yang_dirs] if isinstance(yang_dirs, str | Path) else yang_dirs)
         ]
         self.owns, self.follows, self.reports = (
             [paths] if isinstance(paths, str) else list(paths) for paths in (owns, follows, reports)
@@ -132,7 +144,10 @@ class Module:
         return handler
 
     def state(self, handler: H) -> H:
-        """`handler()` returns the module's state, as dicts and lists from the top of the tree."""
+        """`handler()` returns the module's state, as dicts and lists from the top of the tree.
+
+        `handler(wanted)` is given the `Path`s that one request asks for. It may return more.
+        """
         self.wiring.state = handler
         return handler
 
@@ -146,16 +161,40 @@ class Module:
         self.wiring.actual = handler
         return handler
 
-    def rpc(self, name: str) -> Callable[[H], H]:
-        """`handler(input)` takes the RPC's input as a dict, and returns its output or None."""
+    def rpc(self, name: str, timeout: float | None = None) -> Callable[[H], H]:
+        """`handler(input)` takes the RPC's input as a dict, and returns its output or None.
+
+        With `timeout`, card and master wait that many seconds for it, in place of their usual time.
+        """
+        self._allow("rpc", name, timeout)
         return partial(_register, self.wiring.rpcs, name)
 
-    def action(self, name: str) -> Callable[[H], H]:
+    def action(self, name: str, timeout: float | None = None) -> Callable[[H], H]:
         """`handler(path, input)` is like an RPC's, with the path of the node that the action is on.
 
         Where the models have several actions of one name, give the whole way: `/fans/fan/reset`.
         """
+        self._allow("action", name, timeout)
         return partial(_register, self.wiring.actions, name)
+
+    def _allow(self, kind: str, name: str, timeout: float | None) -> None:
+        if timeout is None:
+            return
+        if not isinstance(timeout, int | float) or not 0 < timeout <= MAX_CALL_SECONDS:
+            raise ValueError(
+                f"the timeout of {name} must be above 0 and at most {MAX_CALL_SECONDS:g} seconds"
+            )
+        self.wiring.timeouts[kind, name] = timeout
+
+    def publish(self, path: object, value: object, origin: str | None = None) -> None:
+        """Give the state at `path`, an XPath or a `Path`, from any thread. None withdraws it.
+
+        It takes the place of all that was published at or below `path`. `origin` is one of RFC 8342's, such
+        as "learned". A value that does not fit raises ValueError.
+        """
+        if self.wiring.publish is None:
+            raise RuntimeError(f"the module {self.name} is not running on a card yet; publish from `start`")
+        self.wiring.publish(path, value, origin)
 
     def notify(self, name: str, content: Mapping[str, Any] | None = None, at: object = None) -> None:
         """Send a notification, from any thread. One that is defined in a node is sent `at` its path."""

@@ -28,6 +28,7 @@ from master.cardlink.agent_session import AgentService, AgentSession
 from master.cardlink.joining import Joining
 from master.chassis import Chassis
 from master.datastore.yang_library import capabilities
+from master.management import Management
 from master.netconf.operator_session import OperatorService
 from master.opflex.service import serving_opflex
 from master.role import Role
@@ -50,6 +51,7 @@ class Serving:
     http_port: int
     role: Role
     failure: asyncio.Future[SetupError]  # set if the master cannot go on
+    management: Management
 
 
 class _Door:
@@ -149,7 +151,9 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         stack.push_async_callback(_wind_down, chassis)
         if not store.is_new and not directory.store_mark.exists():
             write_when_there_is_room(lambda: write_atomically(directory.store_mark, b""), later)
-        yield Serving(port, chassis.opflex_port, chassis.cops_port, http_port, chassis.role, failure)
+        yield Serving(
+            port, chassis.opflex_port, chassis.cops_port, http_port, chassis.role, failure, chassis.management
+        )
 
 
 def _open_store(

@@ -78,10 +78,10 @@ class Card:
         self.services = Services(lambda: self.queue.module_set, runner)
         self._rendering = Rendering(info.name, settings.element, self.queue, runner, self._alarm)
         self._virtual = VirtualCards(
-            info.name, info.directory / "virtual", self.queue, self.services, self._run_virtual
+            info.name, info.directory / "virtual", self.queue, self.services.card_state, self._run_virtual
         )
         record = Record(settings.rule_limits, partial(self._event, module=rules.MODULE))
-        self._rules = RuleRunner(self.queue, Sampler(self.services.state_of), self._sm.attributes, record)
+        self._rules = RuleRunner(self.queue, Sampler(self.services.card_state), self._sm.attributes, record)
         self.queue.rules = self._rules
         self._sm.attach(
             self.queue, self._adopt, lambda: record.state(self._rules.engine, self.queue.sources.active)
@@ -131,6 +131,7 @@ class Card:
             self._loop.call_soon_threadsafe(self._masters.notify, notification_of(schema, name, content, at))
 
         module.wiring.notify = notify
+        self.services.card_state.adopt(module, lambda: (self.queue.module_set, self.queue.checked_module_set))
         self._rendering.adopt(module)
 
     def introduction(self, module_set: ModuleSet) -> managed.Join:

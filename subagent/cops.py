@@ -23,8 +23,8 @@ from subagent.modules.module_set import bind
 from subagent.rules.sampling import Sampler
 from subagent.runtime.applier import Applier
 from subagent.runtime.queue import CommitQueue
-from subagent.runtime.services import Services
 from subagent.runtime.sources import ConfigSources
+from subagent.state.card_state import CardState
 
 
 class CopsCard(Device):
@@ -32,11 +32,13 @@ class CopsCard(Device):
         self._info, self._module_set, runner = info, bind(modules), HandlerRunner()
         self._applier = Applier(self._module_set, runner)
         self._queue = CommitQueue(self._module_set, self._applier, lambda _: None)
-        self._sampler = Sampler(Services(lambda: self._module_set, runner).state_of)
+        state = CardState(runner)
+        self._sampler = Sampler(state)
         self._applied = Pib()
         self._direct: tuple[Mapping[Oid, bytes], Node] = {}, EMPTY
         for module in modules:
             module.wiring.notify = lambda *_: None  # COPS-PR has nowhere to send one
+            state.adopt(module, lambda: [self._module_set])
 
     async def run(self, settings: PepSettings) -> None:
         pep = Pep(settings, self)

@@ -61,6 +61,7 @@ class Join(msgspec.Struct, frozen=True):
     implements: tuple[str, ...] = ()  # YANG modules; a card of release 0.1.0 names none
     reports: tuple[Region, ...] = ()
     seen: tuple[Position, ...] | None = None
+    timeouts: dict[str, float] = {}  # of RPCs and actions, by `/module:name/...`
 
 
 class Standby(msgspec.Struct, frozen=True):

@@ -53,6 +53,7 @@ def _yang(file: Path, directories: Sequence[Path]) -> str:
 def _modules(file: Path, others: Sequence[str]) -> str:
     from tempfile import TemporaryDirectory
 
+    from master.datastore.models import OWN
     from subagent import CardInfo
     from subagent.modules.loading import load_modules
     from subagent.modules.module_set import bind
@@ -60,8 +61,16 @@ def _modules(file: Path, others: Sequence[str]) -> str:
     with TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):  # what it prints is not our JSON
         card = CardInfo("lc1", {"slot": "1"}, Path(scratch))
         modules = load_modules(str(file), card)
-        bind([*(module for other in others for module in load_modules(other, card)), *modules])
-    return ", ".join(f"the module {module.name}" for module in modules)
+        bound = bind([*(module for other in others for module in load_modules(other, card)), *modules])
+    described = []
+    for module in modules:
+        shared = {"follows": bound.follows[module], "reports": bound.reports[module]}
+        for verb, region in ((verb, region) for verb, regions in shared.items() for region in regions):
+            if region.nodes(bound.schema)[0].module in OWN:
+                raise SetupError(f"module {module.name} {verb} {region}, which is the master's own")
+        told = "; ".join(f"{verb} {', '.join(map(str, some))}" for verb, some in shared.items() if some)
+        described.append(f"the module {module.name}" + (f" ({told})" if told else ""))
+    return ", ".join(described)
 
 
 def _described(file: Path, directories: Sequence[Path], others: Sequence[str]) -> str:
@@ -81,7 +90,7 @@ def check(
         list[Path], typer.Argument(metavar="FILE...", help="Settings or rules (.toml), .yang or .py.")
     ],
     yang_dir: Annotated[
-        list[Path] | None, typer.Option(metavar="DIR", help="Where to look for imports.")
+        list[Path] | None, typer.Option(metavar="DIR", help="Where the imports of a .yang file are.")
     ] = None,
     load: Annotated[
         list[str] | None, typer.Option(metavar="NAME|FILE.py", help="A module that the card also runs.")

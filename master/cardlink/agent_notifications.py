@@ -12,7 +12,9 @@ from backplane.netconf.messages import read_time, serialize, text_of
 from backplane.storage.store import Store
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.operations import locate, read_message
+from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Kind
+from backplane.yang.schema.region import region_at
 from lfb import sm
 from master.cards.agents import Card, PlainAgent, SubAgent
 from master.cards.registry import Registry
@@ -44,6 +46,15 @@ class AgentNotifications:
             event_time = text_of(message, "eventTime") or ""
             self._notifications.publish(content, event_time if read_time(event_time) else None)
 
+    def _concerns(self, card: Card | None, at: Steps) -> bool:
+        """Whether the card owns, follows or reports the node, or something in it."""
+        if card is None or card.record is None:
+            return False
+        if self._registry.slices.owner(at) is card:
+            return True
+        node = region_at(self._store.schema, at)
+        return any(map(node.overlaps, (*card.record.follows, *card.record.reports)))
+
     def _event(self, agent: SubAgent | None, element: Element) -> str:
         schema, own_modules = self._store.schema, self._registry.own_modules
         namespace, name = split_tag(element)
@@ -60,7 +71,7 @@ class AgentNotifications:
         if module in _NAMING_THEIR_CARD:
             in_slice = card is not None and event.content.members.get(f"{module}:card") == card.name
         else:
-            in_slice = not event.at or self._registry.slices.owner(event.at) is card
+            in_slice = not event.at or self._concerns(card, event.at)
         if event.node.kind is not Kind.NOTIFICATION or module not in models or not in_slice:
             raise RpcError("access-denied", f"{event.path} is not one of its notifications")
         event.checked()

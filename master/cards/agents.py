@@ -61,6 +61,7 @@ class CardRecord:
     implements: tuple[str, ...] = ()  # of `models`; a card of release 0.1.0 does not say
     reports: tuple[Region, ...] = ()
     digests: dict[str, str] = field(default_factory=dict)  # of its own text of each model, where known
+    timeouts: dict[str, float] = field(default_factory=dict)  # as in its `Join`
 
     def has_text(self, model: Model) -> bool:
         return model.name in self.models and self.digests.get(model.name, model.digest) == model.digest
@@ -85,12 +86,20 @@ class SubAgent:
         return self.registered
 
     @property
+    def reports(self) -> Sequence[Region]:
+        return ()
+
+    @property
     def state(self) -> State:
         return State.IN_SYNC if self.link and not self.link.closed else State.ABSENT
 
     @property
     def reachable(self) -> bool:
         return self.state not in (State.ABSENT, State.SILENT, State.STANDBY)
+
+    def get(self, selection: str, seconds: float) -> str:
+        """A card that reports is told how long we wait, so that it can answer without a module that hangs."""
+        return f'<get seconds="{seconds}">{selection}</get>' if self.reports else f"<get>{selection}</get>"
 
     def blame(self, error: RpcError, step: str, verb: str, path: Path | Region | None) -> RpcError:
         """Say whose error it is, at which step and on which path."""
@@ -168,6 +177,10 @@ class Card(SubAgent):
         return (
             (*self.record.regions, sm.entry_region(self.name)) if self.record.has_sm else self.record.regions
         )
+
+    @property
+    def reports(self) -> Sequence[Region]:
+        return self.record.reports if self.record else ()
 
     @property
     def state(self) -> State:

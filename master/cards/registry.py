@@ -143,6 +143,13 @@ class Registry:
                     raise _denied(region, None, f"the master holds configuration at {region}")
         return result
 
+    def check_reports(self, card: Card, regions: Sequence[Region], schema: Schema) -> None:
+        if len(regions) > MAX_REGISTRATIONS:
+            raise RpcError("too-big", f"a card may report {MAX_REGISTRATIONS} paths", layer="protocol")
+        for region in regions:
+            if not region.selectors or region.nodes(schema)[0].module in self.own_modules:
+                raise RpcError("access-denied", f"{card.name} cannot report {region}: it is the master's own")
+
     def with_removed(self, agent: SubAgent, regions: Sequence[Region]) -> list[Region]:
         """The agent's registrations after `deregister-data`."""
         regions = [self._canonical(region) for region in regions]

@@ -107,8 +107,9 @@ class RuleCheck:
         def owns(steps: Steps) -> bool:
             return slices.owner(steps) is card and steps[0].module != "cardcage-sm"
 
+        reported = Slices(self._schema, ((card, region) for region in card.reports))
         self._check_room(card, old, new)
-        self._check_readings(card, owns, old, new)
+        self._check_readings(card, lambda steps: owns(steps) or reported.owner(steps) is card, old, new)
         made: dict[str, Actions] = {}
         all_anew = old.attributes != new.attributes
         for name in new.rules if all_anew else (name for name in self._changed_rules if name in new.rules):

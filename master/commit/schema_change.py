@@ -80,6 +80,7 @@ class SchemaChange:
                 limits=brought.limits,
                 implements=brought.implements,
                 digests={stub.name: stub.digest for stub in brought.models},
+                timeouts=brought.timeouts,
             )
             arrival = self._models.arrival(record, self._others(card))
             schema = await self._models.extended(self.schema, card.name, arrival, brought.models, fetched)
@@ -88,6 +89,7 @@ class SchemaChange:
                 for given in (regions, brought.follows, brought.reports)
             )
             record = replace(record, regions=owns, follows=follows, reports=reports)
+            self._registry.check_reports(card, reports, schema)
             self._claims.setdefault(card, card.registered)
             card.registered = self._registry.with_added(card, record.regions)
             if not self._models.only_adds(self.schema, schema):

@@ -29,7 +29,7 @@ from master.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_OWN = (
+OWN = (
     *("cardcage-chassis", "cardcage-history", "cardcage-opflex", "cardcage-rules", "cardcage-sm"),
     *("cardcage-cops", "notifications", "nc-notifications"),
     *("ietf-datastores", "ietf-origin", "ietf-yang-library", "ietf-netconf-acm", "ietf-netconf-monitoring"),
@@ -53,7 +53,7 @@ class Models:
     def __init__(self, store: Store, settings: Settings) -> None:
         """Mounts the store. What `unstored` gives must then be written."""
         self._store = store
-        self._own = find_models([*_OWN, *_OWN_FEATURES], features=_OWN_FEATURES)
+        self._own = find_models([*OWN, *_OWN_FEATURES], features=_OWN_FEATURES)
         self.own_modules = frozenset(name for name, model in self._own.items() if model.implemented)
         stored = self._merged(self._own, store.facts("model", Model).values())
         given = find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features)

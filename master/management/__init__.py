@@ -8,10 +8,12 @@ from master.datastore.locks import Datastore
 from master.events.notifications import STREAM, Event, Selection
 from master.management.api import Management
 from master.management.overview import Overview
+from master.management.rpcs import Answers
 from master.read.presentation import Defaults, Query
 
 __all__ = [
     "STREAM",
+    "Answers",
     "Caller",
     "CommitResult",
     "ConfirmOptions",

@@ -41,7 +41,7 @@ from master.datastore.candidate import Candidate
 from master.datastore.locks import Datastore, Locks, lock_denied
 from master.events.notifications import Event, Notifications, Selection, Subscription, completion
 from master.management.guard import Guard
-from master.management.rpcs import Rpcs
+from master.management.rpcs import Answers, Rpcs
 from master.read.presentation import Query
 from master.read.reads import Data, Reads
 
@@ -227,8 +227,8 @@ class Management:
             self._candidate.discard()
 
     @_redacting
-    async def call(self, who: Caller, given: Message, card: str) -> Message:
-        """An RPC or an action. Where several cards have the RPC, `card` chooses."""
+    async def call(self, who: Caller, given: Message, card: str) -> Message | Answers:
+        """An RPC or an action. Where several cards have the RPC, `card` chooses; "*" gives `Answers`."""
         return await self._rpcs.call(who, given, card)
 
     @_redacting

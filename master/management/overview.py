@@ -67,7 +67,11 @@ class Overview:
     async def card_state(self, name: str, regions: Iterable[Region]) -> Element | None:
         """One card's reply, which waits for no other. None if it has none of `regions`."""
         card, schema = self._registry.cards.get(name), self.schema
-        wanted = [region for region in regions if card and any(map(region.overlaps, card.regions))]
+        wanted = [
+            region for region in regions if card and any(map(region.overlaps, (*card.regions, *card.reports)))
+        ]
         if card is None or not wanted:
             return None
-        return await card.ask(f"<get>{filter_for(wanted).xml(schema)}</get>", self._timeout, schema, "get")
+        return await card.ask(
+            card.get(filter_for(wanted).xml(schema), self._timeout), self._timeout, schema, "get"
+        )

@@ -2,32 +2,66 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.element_place import ElementPlace
+from backplane.netconf.link import Label
 from backplane.netconf.messages import serialize
-from backplane.netconf.names import NETCONF
+from backplane.netconf.names import CHASSIS, NETCONF
 from backplane.storage.store import Store
 from backplane.yang.data.tree import EMPTY, lookup
 from backplane.yang.encoding.json_codec import from_json, to_python
 from backplane.yang.encoding.xml_reader import read_xml, split_tag
+from backplane.yang.encoding.xml_text import escape
 from backplane.yang.operations import ACTION, Message
 from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Kind, SchemaNode
-from backplane.yang.schema.region import Match, Region, Selector
+from backplane.yang.schema.region import Region, Selector, region_at
+from lfb.module import MAX_CALL_SECONDS
 from master.access.caller import Caller
 from master.access.passwords import hashed
 from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
 from master.read.reads import Reads
 
+Agent = TypeVar("Agent", bound=SubAgent)
 Members = dict[str, Any]  # of an RPC's input or output
 OwnRpc = Callable[[Caller, Members], Awaitable[Members | None]]
+
+
+ALL_CARDS = "*"
+_GRACE_SECONDS = 1.0  # beyond a handler's own time-out, so that the card can say which module was late
+
+
+@dataclass(frozen=True)
+class Answers:
+    """The reply to an RPC that went to every card that handles it."""
+
+    by_card: Mapping[str, Message | RpcError]
+
+    def inner_xml(self) -> str:
+        def content(answer: Message | RpcError) -> str:
+            if isinstance(answer, Message):
+                return f"<output>{answer.inner_xml()}</output>"
+            fields = {
+                "tag": answer.tag,
+                "app-tag": answer.app_tag,
+                "path": answer.path,
+                "message": answer.message,
+            }
+            leaves = (f"<error-{k}>{escape(str(text))}</error-{k}>" for k, text in fields.items() if text)
+            return f"<error>{''.join(leaves)}</error>"
+
+        return "".join(
+            f'<card xmlns="{CHASSIS}"><name>{name}</name>{content(answer)}</card>'
+            for name, answer in self.by_card.items()
+        )
 
 
 @dataclass(eq=False)
@@ -40,7 +74,7 @@ class Rpcs:
     _own: Mapping[str, OwnRpc]
     _timeout: float
 
-    async def call(self, caller: Caller, given: Message, chosen: str) -> Message:
+    async def call(self, caller: Caller, given: Message, chosen: str) -> Message | Answers:
         node = given.node
         if given.at or node.kind is not Kind.RPC:
             return await self._act(caller, given)
@@ -50,9 +84,21 @@ class Rpcs:
             return given.output(from_json(given.schema, node.output or node, output or {}))
         if not (cards := self._cards_with(node)):
             raise RpcError("operation-not-supported", f"no card handles {node.name}", layer="protocol")
-        return await self._delegate(
-            caller, _chosen(cards, chosen, node.name), await self._valid(caller, given)
-        )
+        if chosen == ALL_CARDS:
+            return await self._call_all(caller, cards, await self._valid(caller, given))
+        card = _chosen(cards, chosen, node.name)
+        return await self._delegate(caller, card, await self._valid(caller, given), *caller.labels(1))
+
+    async def _call_all(self, caller: Caller, cards: Sequence[Card], given: Message) -> Answers:
+        async def answer(card: Card, label: Label | None) -> Message | RpcError:
+            try:
+                return await self._delegate(caller, card, given, label)
+            except RpcError as error:
+                return caller.access.redacted(error)
+
+        cards = sorted(cards, key=lambda card: card.name)
+        answers = await asyncio.gather(*map(answer, cards, caller.labels(len(cards))))
+        return Answers({card.name: one for card, one in zip(cards, answers, strict=True)})
 
     async def _act(self, caller: Caller, given: Message) -> Message:
         """RFC 7950 section 7.15.2. The action goes to the owner of the node that it is on."""
@@ -61,7 +107,7 @@ class Rpcs:
         if given.node.kind is not Kind.ACTION or card is None:
             raise RpcError("operation-not-supported", f"no card handles {given.path}", layer="protocol")
         await self._require_instance(caller, given)
-        return await self._delegate(caller, card, await self._valid(caller, given))
+        return await self._delegate(caller, card, await self._valid(caller, given), *caller.labels(1))
 
     async def forward(self, caller: Caller, operation: Element, chosen: str) -> Element | None:
         schema, (namespace, name) = self._store.schema, split_tag(operation)
@@ -89,11 +135,7 @@ class Rpcs:
             at = at[:-1]
         if lookup(self._store.tree, at) is not None:
             return
-        selectors = (
-            Selector(node.namespace, node.name, tuple(map(Match, step.key_names, step.key)))
-            for node, step in zip(action.node.lineage, at, strict=False)
-        )
-        if lookup(await self._reads.with_state(caller, [Region(tuple(selectors))]), at) is None:
+        if lookup(await self._reads.with_state(caller, [region_at(action.schema, at)]), at) is None:
             raise RpcError("data-missing", f"{Path(at)} does not exist", Path(at))
 
     async def _valid(self, caller: Caller, given: Message) -> Message:
@@ -112,9 +154,11 @@ class Rpcs:
         (label,) = caller.labels(1)
         return await agent.ask(body, self._timeout, self._store.schema, name, label)
 
-    async def _delegate(self, caller: Caller, card: SubAgent, given: Message) -> Message:
+    async def _delegate(self, caller: Caller, card: Card, given: Message, label: Label | None) -> Message:
         given = replace(given, content=hashed(given.node, EMPTY, given.content))
-        answer = await self._ask(caller, card, given.xml(), given.node.name)
+        own = card.record.timeouts.get(repr(given.node)) if card.record else None
+        seconds = self._timeout if own is None else min(own, MAX_CALL_SECONDS) + _GRACE_SECONDS
+        answer = await card.ask(given.xml(), seconds, self._store.schema, given.node.name, label)
         output = given.output(EMPTY)
         try:
             if answer.find(f"{{{NETCONF}}}ok") is None:
@@ -127,7 +171,7 @@ class Rpcs:
         return output
 
 
-def _chosen(agents: Sequence[SubAgent], chosen: str, rpc: str) -> SubAgent:
+def _chosen(agents: Sequence[Agent], chosen: str, rpc: str) -> Agent:
     found = [agent for agent in agents if chosen in ("", agent.name)]
     if len(found) != 1:
         message = f'choose who runs {rpc} with the attribute card="...": {", ".join(a.name for a in agents)}'

@@ -24,11 +24,15 @@ INTENDED = "ietf-origin:intended"
 
 
 class Source(NamedTuple):
-    """Configuration of one origin, at some node. `name` says more, such as which rule."""
+    """Configuration of one origin, at some node. `name` says more, such as which rule.
+
+    One with a `depth` is published state, whose nodes above that depth are only the way to it.
+    """
 
     origin: str
     name: str
     value: Value
+    depth: int = 0
 
 
 class Defaults(Enum):
@@ -143,7 +147,7 @@ class _Refiner:
     def wanted(self, node: SchemaNode, origin: _Note | None) -> bool:
         origins = self.query.origins
         return self.query.config in (None, node.config) and (
-            origins is None or origin is None or origin[ORIGIN] in origins
+            origins is None or origin is None or not node.config or origin[ORIGIN] in origins
         )
 
     def members(
@@ -165,7 +169,7 @@ class _Refiner:
             elif child.has_entries and not child.type:
                 kept = self.entries(child, as_entries(value), here, as_entries(stored), inherited) or None
             else:
-                origin = _origin(child, here, stored)
+                origin = inherited if child in schema.keys else _origin(child, here, stored)
                 kept = value if child in schema.keys or self.wanted(child, origin) else None
                 by_value = self.query.operational or not child.config  # RFC 8526 section 3.1.1.2
                 at_default = stored is None or (by_value and _is_default(child, stored))
@@ -219,8 +223,14 @@ def _is_default(schema: SchemaNode, value: Value) -> bool:
 
 
 def _origin(schema: SchemaNode, sources: Sequence[Source], stored: Value | None) -> _Note | None:
-    """RFC 8342 section 5.3.4. Configuration that only a card reports is the system's. State has no origin."""
-    if not schema.config:
+    """RFC 8342 section 5.3.4. Configuration that only a card reports is the system's.
+
+    State has no origin, unless it was published with one.
+    """
+    if sources and sources[0].depth:
+        depth, is_leaf = len(schema.lineage), isinstance(stored, str)
+        sources = [one for one in sources if one.depth <= depth and (not is_leaf or one.value == stored)]
+    if not schema.config and not sources:
         return None
     if sources:
         return {ORIGIN: sources[0].origin} | (

@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 from lxml import etree
@@ -23,6 +23,7 @@ from backplane.netconf.subtree import SubtreeFilter, filter_for
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.cursor import Cursor, View
+from backplane.yang.data.state import Origin, within, without
 from backplane.yang.data.tree import EMPTY, Node, Value, as_node, overlay
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.encoding.xml_reader import read_xml, split_tag
@@ -39,17 +40,22 @@ from master.read.effort import FILTER_SECONDS, LONG_LIST, alone, as_long_filter,
 from master.read.packed import packed
 from master.read.presentation import INTENDED, Query, Source, present
 from master.read.readable import ReadableView, view_node
+from master.read.reported import entries_above, with_reports
 from master.read.rounds import Rounds
 
 UNAVAILABLE = "cardcage-chassis:unavailable"
 _INLINE_ELEMENTS = 2000  # more state than this is read in a thread, where it delays no one
 _MAX_REACH = 256
+_MASTERS_ORIGINS = (INTENDED, "ietf-origin:default")
 
 
 class _CardState(NamedTuple):
     state: Node
     layers: list[Source]  # the configuration that it has beneath the direct one
     is_large: bool
+    reported: Node
+    origins: list[Origin]  # of what it has published, owned or reported
+    is_partial: bool  # some of what it reports is missing
 
 
 class Data(NamedTuple):
@@ -126,23 +132,29 @@ class Reads:
         )
         failed = {agent: answer for agent, answer in answers.items() if isinstance(answer, RpcError)}
         # A configuration with a hole in it could pass for a backup, so only state may be partly missing.
-        if failed and (not query.state or all(_within(region, failed) for region in reach)):
+        if failed and not query.state:
             raise next(iter(failed.values()))
-        states = [answer for answer in answers.values() if isinstance(answer, _CardState)]
+        _require_some(answers, reach)
+        states = _by_name(answers)
         sources = [Source(INTENDED, "", config), *(layer for state in states for layer in state.layers)]
+        sources += (Source(o.identity, "", o.tree, o.depth) for state in states for o in state.origins)
         over = self._over(states, reach) if query.state else []
-        missing = [agent for agent in failed if isinstance(agent, Card)]
+        with_reported = self._reported(states)
+        missing = {agent: (*agent.regions, *agent.reports) for agent in failed if isinstance(agent, Card)}
+        for agent, answer in answers.items():
+            if isinstance(agent, Card) and isinstance(answer, _CardState) and answer.is_partial:
+                missing[agent] = tuple(agent.reports)
 
         def work(budget: Budget) -> Node:
-            tree: Node = reduce(overlay, over, config)
+            tree = with_reported(reduce(overlay, over, config))
             if over and caller.access.root:
                 budget.allow(sum(map(entries_in, over)))
                 tree = self._censor(caller.access, tree)
             budget.restart()
             tree = present(schema, sources, tree, query, caller.access.root, budget)
-            for card in missing:
+            for card, regions in missing.items():
                 budget.allow(entries_in(tree))
-                tree = _marked(schema, tree, card, reach)
+                tree = _marked(schema, tree, card.name, regions, reach)
             return tree
 
         tree = await bounded(work, partial(packed, stored=config), any(state.is_large for state in states))
@@ -158,25 +170,38 @@ class Reads:
     async def with_state(self, caller: Caller, regions: Sequence[Region]) -> Node:
         """Running, with the state of `regions` over it, for the master's own use."""
         answers = await self._gather(caller, Query(state=True), regions, list(self._registry.cards.values()))
-        for agent, answer in answers.items():
-            if isinstance(answer, RpcError) and all(_within(region, [agent]) for region in regions):
-                raise answer
-        states = [answer for answer in answers.values() if isinstance(answer, _CardState)]
-        work: Callable[[], Node] = partial(reduce, overlay, self._over(states, regions), self._store.tree)
+        _require_some(answers, regions)
+        states = _by_name(answers)
+        over, running, with_reported = self._over(states, regions), self._store.tree, self._reported(states)
+
+        def work() -> Node:
+            return with_reported(reduce(overlay, over, running))
+
         return await asyncio.to_thread(work) if any(state.is_large for state in states) else work()
 
     async def _gather(
         self, caller: Caller, query: Query, reach: Sequence[Region], among: Sequence[SubAgent]
     ) -> dict[SubAgent, _CardState | Element | RpcError]:
-        agents = _reached(among, reach)
+        if query.state and (reports := [region for agent in among for region in agent.reports]):
+            schema, running = self._store.schema, self._store.tree
+            shared = (region for region in reach if any(map(region.overlaps, reports)))
+            vouched = [above for region in shared for above in entries_above(schema, running, region)]
+        else:
+            vouched = []
+        agents = _reached(among, reach, vouched)
         labelled = zip(agents, caller.labels(len(agents)), strict=True)
-        asking = [self._ask(agent, label, caller, query, reach) for agent, label in labelled]
+        asking = [self._ask(agent, label, caller, query, reach, vouched) for agent, label in labelled]
         return dict(zip(agents, await asyncio.gather(*asking) if asking else (), strict=True))
 
     def _over(self, states: Iterable[_CardState], reach: Sequence[Region]) -> list[Node]:
         """The trees to lay over the configuration, in order."""
         of_cards = ((*(as_node(layer.value) for layer in one.layers), one.state) for one in states)
         return [*chain.from_iterable(of_cards), *self._own(self._store.schema, reach)]
+
+    def _reported(self, states: Iterable[_CardState]) -> Callable[[Node], Node]:
+        """Adds what the cards report to a tree of the configuration and the owners' state."""
+        reports = [(one.reported, one.origins) for one in states if one.reported.members]
+        return partial(with_reports, self._store.schema.root, reports=reports, owners=self._registry.slices)
 
     def _own(self, schema: Schema, reach: Sequence[Region]) -> Iterable[Node]:
         for (member, *below), provide in self._own_state.items():
@@ -190,27 +215,44 @@ class Reads:
     def _card_state(self, card: Card, answer: Element, is_large: bool) -> _CardState:
         schema = self._store.schema
 
+        read = partial(read_xml, schema, schema.root)
+
         def tree_in(element: Element | None) -> Node:
-            return (
-                EMPTY
-                if element is None
-                else self._registry.slices.clip(read_xml(schema, schema.root, element), card)
-            )
+            return EMPTY if element is None else self._registry.slices.clip(read(element), card)
 
         layers = [
             Source(origin, layer.get("source", ""), tree_in(layer))
             for layer in answer.iterfind(f"{{{CARD_LINK}}}layer")
             if (origin := layer.get("origin", "")) in schema.identities
         ]
-        return _CardState(tree_in(child(answer, "data")), layers, is_large)
+        origins = [
+            Origin(origin, int(depth), within(schema.root, read(one), (*card.regions, *card.reports)))
+            for one in answer.iterfind(f"{{{CARD_LINK}}}published")
+            if (origin := one.get("origin", "")) in schema.identities and origin not in _MASTERS_ORIGINS
+            if (depth := one.get("depth", "")[:3]).isdecimal()
+        ]
+        reported, is_partial = EMPTY, False
+        if (given := answer.find(f"{{{CARD_LINK}}}reported")) is not None:
+            plain = [region for agent in self._registry.plain for region in agent.regions]
+            reported = without(schema.root, within(schema.root, read(given), card.reports), plain)
+            is_partial = given.get("partial") == "true"
+        return _CardState(tree_in(child(answer, "data")), layers, is_large, reported, origins, is_partial)
 
     async def _ask(
-        self, agent: SubAgent, label: Label | None, caller: Caller, query: Query, reach: Sequence[Region]
+        self,
+        agent: SubAgent,
+        label: Label | None,
+        caller: Caller,
+        query: Query,
+        reach: Sequence[Region],
+        vouched: Sequence[Region],
     ) -> _CardState | Element | RpcError:
         """A card's state as a tree, or a plain sub-agent's data as XML."""
         schema, wanted, scope = self._store.schema, query.filter, caller.access.root
         state = query.state and (isinstance(agent, Card) or query.config is not True)
-        regions = [region for region in agent.regions if any(map(region.overlaps, reach))]
+        if isinstance(agent, Card):
+            reach = [*reach, *(keys for keys in vouched if any(map(keys.overlaps, agent.regions)))]
+        regions = [region for region in (*agent.regions, *agent.reports) if any(map(region.overlaps, reach))]
         if isinstance(agent, Card):
             narrow = [r for r in reach if any(map(r.overlaps, regions))]
             selection = filter_for(narrow if all(r.selectors for r in narrow) else regions)
@@ -218,8 +260,12 @@ class Reads:
             selection = wanted.within(regions)
         else:  # a narrower answer might lack the keys that the access rules test
             selection = filter_for(regions)
-        step, source = ("get", "") if state else ("get-config", "<source><running/></source>")
-        body = f"<{step}>{source}{selection.xml(schema)}</{step}>"
+        step, chosen = "get" if state else "get-config", selection.xml(schema)
+        body = (
+            agent.get(chosen, self._timeout)
+            if state
+            else f"<{step}><source><running/></source>{chosen}</{step}>"
+        )
         ask = partial(agent.ask, body, self._timeout, schema, step, label, regions[0])
         if isinstance(agent, Card):
             put = partial(self._state_of, agent, ask, regions[0])
@@ -287,36 +333,42 @@ def _reach(wanted: Filter | None, schema: Schema) -> list[Region]:
     return reach if len(reach) <= _MAX_REACH else [Region()]
 
 
-def _reached(agents: Sequence[SubAgent], reach: Sequence[Region]) -> list[SubAgent]:
+def _reached(
+    agents: Sequence[SubAgent], reach: Sequence[Region], vouched: Sequence[Region]
+) -> list[SubAgent]:
     """In the order in which the request first touches them."""
-    return list(
-        {agent: None for region in reach for agent in agents if any(map(region.overlaps, agent.regions))}
-    )
+    touched = [a for region in reach for a in agents if any(map(region.overlaps, (*a.regions, *a.reports)))]
+    owners = [a for r in vouched for a in agents if isinstance(a, Card) and any(map(r.overlaps, a.regions))]
+    return list(dict.fromkeys(touched + owners))
 
 
-def _within(region: Region, agents: Iterable[SubAgent]) -> bool:
-    return any(owned.contains(region) for agent in agents for owned in agent.regions)
+def _by_name(answers: Mapping[SubAgent, object]) -> list[_CardState]:
+    ordered = (answers[agent] for agent in sorted(answers, key=lambda agent: agent.name))
+    return [answer for answer in ordered if isinstance(answer, _CardState)]
 
 
-def _marked(schema: Schema, tree: Node, card: Card, reach: Sequence[Region]) -> Node:
-    """Annotate the card's topmost nodes in the reply, and the containers that hold its regions."""
-    for region in (region for region in card.regions if any(map(region.overlaps, reach))):
-        root = View(schema).root(tree)
-        found = [
-            place
-            for place in region.find(root)
-            if isinstance(place, Cursor) and isinstance(place.value, Node)
-        ]
-        tree = patch(
-            schema.root, tree, [Change(c.path, None, _noted(as_node(c.value), card.name)) for c in found]
-        )
-        holders = []
-        for node in region.nodes(schema):
-            if not node.implicit:
-                break
-            holders.append(node)
+def _require_some(answers: Mapping[SubAgent, object], reach: Sequence[Region]) -> None:
+    """A read fails if all that it asks for is owned by those that failed, and no other card reports there."""
+    failed = {agent: answer for agent, answer in answers.items() if isinstance(answer, RpcError)}
+    owned = [(region, error) for agent, error in failed.items() for region in agent.regions]
+    errors = [next((error for region, error in owned if region.contains(asked)), None) for asked in reach]
+    reported = (region for agent in answers if agent not in failed for region in agent.reports)
+    if errors and errors[0] and all(errors) and not any(any(map(r.overlaps, reach)) for r in reported):
+        raise errors[0]
+
+
+def _marked(
+    schema: Schema, tree: Node, name: str, regions: Sequence[Region], reach: Sequence[Region]
+) -> Node:
+    """Annotate a card's topmost nodes in the reply, and the containers or entries that hold its regions."""
+    for region in (region for region in regions if any(map(region.overlaps, reach))):
+        holders = [node.member for node in takewhile(lambda node: node.implicit, region.nodes(schema))]
+        for part in (region,) if holders else (region, Region(region.selectors[:1])):
+            places = (p for p in part.find(View(schema).root(tree)) if isinstance(p, Cursor))
+            noted = [Change(p.path, None, _noted(p.value, name)) for p in places if isinstance(p.value, Node)]
+            tree = patch(schema.root, tree, noted)
         if holders:
-            tree = _note_below(tree, [node.member for node in holders], card.name)
+            tree = _note_below(tree, holders, name)
     return tree
 
 

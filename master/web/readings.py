@@ -37,6 +37,7 @@ class Reading:
     controllers: dict[str, str] = field(default_factory=dict)
     rules: dict[str, tuple[str, str]] = field(default_factory=dict)  # state and reason
     parameters: dict[str, str] = field(default_factory=dict)
+    reported: dict[str, str] = field(default_factory=dict)  # oper-status of ports that it need not own
     problem: str = ""
 
 
@@ -53,7 +54,8 @@ async def read_card(overview: Overview, card: str, wanted: Wanted) -> Reading:
         len(ports),
         [
             _degrees(sensor)
-            for sensor in _found(answer, "hardware/component/sensor-data")
+            for part in ("data", "reported")
+            for sensor in _found(answer, "hardware/component/sensor-data", part)
             if _leaf(sensor, "value-type") == "celsius"
         ][:MAX_ITEMS],
         {
@@ -67,6 +69,10 @@ async def read_card(overview: Overview, card: str, wanted: Wanted) -> Reading:
         {
             _leaf(one, "name"): _leaf(one, "problem") or _leaf(one, "value")
             for one in _found(answer, "sm/card/rules/parameter")
+        },
+        {
+            _leaf(port, "name"): _leaf(port, "oper-status")
+            for port in _found(answer, "interfaces/interface", "reported")
         },
     )
 
@@ -88,8 +94,8 @@ def _entries(namespace: str, name: str, keys: Collection[Key], limit: int) -> li
     return [Selector(namespace, name, (Match("name", key[0]),)) for key in islice(keys, limit)]
 
 
-def _found(answer: Element, path: str) -> list[Element]:
-    return answer.findall("/".join(f"{{*}}{name}" for name in f"data/{path}".split("/")))
+def _found(answer: Element, path: str, part: str = "data") -> list[Element]:
+    return answer.findall("/".join(f"{{*}}{name}" for name in f"{part}/{path}".split("/")))
 
 
 def _leaf(entry: Element, name: str) -> str:

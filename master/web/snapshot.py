@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import re
 import time
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -74,10 +75,11 @@ class Snapshots:
         status = overview.own_state("cardcage-chassis:cardcage")["status"]
         agents = sorted(status["sub-agent"], key=lambda agent: _natural(agent["name"]))
         readings = {agent["name"]: self._reading(agent["name"]) for agent in agents}
+        reported = ChainMap(*(readings[name].reported for name in sorted(readings)))
         return msgspec.json.encode(
             {
                 "domain": status["domain"],
-                "cards": [self._card(agent, readings[agent["name"]]) for agent in agents],
+                "cards": [self._card(agent, readings[agent["name"]], reported) for agent in agents],
                 "tables": rule_tables(overview.schema, overview.running, readings) | self._opflex,
                 "commits": commits,
             }
@@ -118,10 +120,11 @@ class Snapshots:
             return Reading(problem=f"{name} is slow to give its state")
         return watch.reading
 
-    def _card(self, agent: dict[str, Any], reading: Reading) -> dict[str, Any]:
+    def _card(self, agent: dict[str, Any], reading: Reading, reported: Mapping[str, str]) -> dict[str, Any]:
         name = agent["name"]
         keys = self._ports.get(name, ())
-        ports = {cut(key[0]): "unknown" for key in keys[:MAX_PORTS]} | reading.ports
+        ports = {name: reported.get(name, "unknown") for name in (cut(key[0]) for key in keys[:MAX_PORTS])}
+        ports |= reading.ports
         table = (*sm.entry_steps(name), Step(f"{sm.MODULE}:controller"))
         addresses = {cut(key[0]): "" for key in as_entries(lookup(self._overview.running, table))}
         return {

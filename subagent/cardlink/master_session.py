@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Awaitable, Callable
 from itertools import chain
+from operator import itemgetter
 from typing import Protocol
 
 from lxml.etree import _Element as Element
@@ -69,6 +70,7 @@ def described(module_set: ModuleSet) -> managed.Join:
         follows=tuple(dict.fromkeys(chain.from_iterable(module_set.follows.values()))),
         implements=tuple(name for name, module in module_set.schema.modules.items() if module.implemented),
         reports=tuple(dict.fromkeys(chain.from_iterable(module_set.reports.values()))),
+        timeouts={repr(node): s for (node, _), s in sorted(module_set.timeouts.items(), key=itemgetter(1))},
     )
 
 

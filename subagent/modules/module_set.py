@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
 from weakref import WeakKeyDictionary
@@ -41,6 +42,23 @@ class ModuleSet:
         """Whether a node is a module's, and so not of the card's own management."""
         return self.slices.owner(steps) is not None and steps[0].member != sm.TOP
 
+    def gives_state(self, steps: Steps) -> bool:
+        return self.owns(steps) or self._reporters.owner(steps) is not None
+
+    @cached_property
+    def _reporters(self) -> Slices[Module]:
+        return Slices(self.schema, ((m, region) for m, regions in self.reports.items() for region in regions))
+
+    @cached_property
+    def timeouts(self) -> dict[tuple[SchemaNode, Module], float]:
+        """Of the RPCs and actions that have their own."""
+        return {
+            (node, module): seconds
+            for module in self.regions
+            for (kind, name), seconds in module.wiring.timeouts.items()
+            if (node := find_operation(self.schema, Kind(kind), name))
+        }
+
 
 _MODELS: WeakKeyDictionary[Module, dict[str, Model]] = WeakKeyDictionary()
 _INITIAL: WeakKeyDictionary[Module, Node] = WeakKeyDictionary()  # it may be large, and outlives a schema
@@ -49,7 +67,7 @@ _INITIAL: WeakKeyDictionary[Module, Node] = WeakKeyDictionary()  # it may be lar
 def _models_of(module: Module) -> dict[str, Model]:
     """As they were when it was loaded, whatever has since become of its files."""
     if module not in _MODELS:
-        _MODELS[module] = find_models(module.yang, features=module.features, beside=[module.home])
+        _MODELS[module] = find_models(module.yang, module.yang_dirs, module.features, [module.home])
     return _MODELS[module]
 
 

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 from backplane.errors import RpcError
 from backplane.yang.data.cursor import Cursor, View
-from backplane.yang.data.tree import Node, lookup
+from backplane.yang.data.state import merged
+from backplane.yang.data.tree import lookup
 from backplane.yang.path import Path, Steps
+from backplane.yang.schema.region import Region, region_at
 from lfb import Module
 from meta_policy.actions import state_leaf
 from meta_policy.conditions import Unknown
 from meta_policy.rules import Parameter
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.sources import ConfigSources
+from subagent.state.card_state import CardState, Given, joined, touched
 
 READ_SECONDS = 2.0
 
@@ -23,8 +26,10 @@ Readings = dict[str, str | Unknown]
 
 
 class Sampler:
-    def __init__(self, state_of: Callable[[Module, ModuleSet], Awaitable[Node]]) -> None:
-        self._state_of = state_of
+    """Reads parameters for a card's rules. It sees the state of that card's modules, and no other's."""
+
+    def __init__(self, state: CardState) -> None:
+        self.state = state
         self._known: tuple[ModuleSet, Mapping[str, str]] | None = None
         self._places: dict[str, Steps] = {}
 
@@ -32,7 +37,7 @@ class Sampler:
         if self._known is None or self._known[0] is not module_set or self._known[1] != attributes:
             self._known, self._places = (module_set, attributes), {}
         if path not in self._places:
-            self._places[path] = state_leaf(path, attributes, module_set.schema, module_set.owns)
+            self._places[path] = state_leaf(path, attributes, module_set.schema, module_set.gives_state)
         return self._places[path]
 
     def forget(self) -> None:
@@ -44,7 +49,7 @@ class Sampler:
         """Each module is asked once. A leaf that is configuration is read as it is set directly."""
         readings: Readings = {}
         module_set, now = sources.module_set, time.time()
-        wanted: dict[Module, dict[str, Steps]] = {}
+        places: dict[str, Steps] = {}
         for one in parameters:
             try:
                 if one.clock:
@@ -59,20 +64,31 @@ class Sampler:
                 for node, step in zip(module_set.schema.root.at(steps).lineage, steps, strict=True):
                     found = found and found.child(node, step.key)
                 readings[one.name] = _reading(found and found.value, steps)
-            elif module := module_set.slices.owner(steps):
-                wanted.setdefault(module, {})[one.name] = steps
-        for part in await asyncio.gather(*(self._ask(m, module_set, places) for m, places in wanted.items())):
-            readings |= part
+            else:
+                places[one.name] = steps
+        return readings | await self._read_state(places, module_set) if places else readings
+
+    async def _read_state(self, places: Mapping[str, Steps], module_set: ModuleSet) -> Readings:
+        """A leaf is unknown if any module that gives it fails: a part of a sum would mislead."""
+        schema = module_set.schema
+        regions = {steps: region_at(schema, steps) for steps in places.values()}
+        modules = touched(module_set, list(regions.values()))
+        answers = await asyncio.gather(*(self._ask(m, module_set, part) for m, part in modules.items()))
+        given = joined(schema.root, [answer for answer in answers if isinstance(answer, Given)])
+        state = merged(schema.root, given.owned, given.reported)
+        readings = {name: _reading(lookup(state, steps), steps) for name, steps in places.items()}
+        for module, answer in zip(modules, answers, strict=True):
+            if isinstance(answer, Unknown):
+                own = (*module_set.regions[module], *module_set.reports[module])
+                readings |= {n: answer for n, at in places.items() if any(map(regions[at].overlaps, own))}
         return readings
 
-    async def _ask(self, module: Module, module_set: ModuleSet, places: Mapping[str, Steps]) -> Readings:
+    async def _ask(self, module: Module, module_set: ModuleSet, regions: list[Region]) -> Given | Unknown:
         try:
             async with asyncio.timeout(READ_SECONDS):
-                state = await self._state_of(module, module_set)
+                return await self.state.of(module, module_set, regions)
         except (RpcError, TimeoutError) as error:
-            why = str(error) or f"module {module.name} gave no state within {READ_SECONDS:g} s"
-            return dict.fromkeys(places, Unknown(why))
-        return {name: _reading(lookup(state, steps), steps) for name, steps in places.items()}
+            return Unknown(str(error) or f"module {module.name} gave no state within {READ_SECONDS:g} s")
 
 
 def _reading(value: object, steps: Steps) -> str | Unknown:

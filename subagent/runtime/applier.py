@@ -215,6 +215,7 @@ class Applier:
         with suppress(RpcError):  # it has been logged, and the module goes all the same
             if module.wiring.stop:
                 await self._runner.call(module, module.wiring.stop, seconds=HOOK_SECONDS)
+        module.wiring.withdraw()
 
     async def close(self) -> None:
         for module in self._last_first():

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import asyncio
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from lxml.etree import _Element as Element
@@ -14,7 +12,7 @@ from backplane.netconf.filters import assemble, read_filter
 from backplane.netconf.messages import OK, child, notification
 from backplane.netconf.names import CARD_LINK
 from backplane.yang.data.cursor import View
-from backplane.yang.data.tree import EMPTY, Node, overlay
+from backplane.yang.data.tree import EMPTY, Node
 from backplane.yang.encoding.json_codec import from_json, to_python
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.encoding.xml_text import quote
@@ -22,20 +20,23 @@ from backplane.yang.encoding.xml_writer import write_xml
 from backplane.yang.operations import ACTION, Message, find_operation, locate, read_message
 from backplane.yang.path import Path
 from backplane.yang.schema.instance_path import parse_path
-from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
+from backplane.yang.schema.nodes import Kind, Schema
 from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.region import Region
 from backplane.yang.xpath.place import Budget
-from lfb import Module
 from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.layers import Layer
+from subagent.state.card_state import CardState, read
 
 
 class Services:
+    """Answers a master's requests for state, and its RPCs and actions."""
+
     def __init__(self, module_set: Callable[[], ModuleSet], runner: HandlerRunner) -> None:
         self._current = module_set
         self._runner = runner
+        self.card_state = CardState(runner)
 
     @property
     def _module_set(self) -> ModuleSet:
@@ -45,42 +46,35 @@ class Services:
     def _schema(self) -> Schema:
         return self._module_set.schema
 
-    async def state_tree(self, reach: Sequence[Region]) -> Node:
-        module_set = self._module_set
-        modules = [
-            m
-            for m, regions in module_set.regions.items()
-            if any(r.overlaps(x) for r in regions for x in reach)
-        ]
-        return reduce(
-            overlay, await asyncio.gather(*(self.state_of(module, module_set) for module in modules)), EMPTY
+    async def state(self, operation: Element, layers: Iterable[Layer] = ()) -> str:
+        """The reply to a master's `<get>`, whose `seconds` says how long it will wait."""
+        module_set, schema = self._module_set, self._schema
+        wanted = read_filter(child(operation, "filter"), schema)
+        patience = min(0.8 * float(operation.get("seconds", "inf")), HANDLER_SECONDS)
+        given = await self.card_state.read(
+            module_set, wanted.reach(schema) if wanted else [Region()], patience
         )
 
-    async def state(self, operation: Element, layers: Iterable[Layer] = ()) -> str:
-        schema = self._schema
-        wanted = read_filter(child(operation, "filter"), schema)
-        tree = await self.state_tree(wanted.reach(schema) if wanted else [Region()])
-
         def selected(tree: Node) -> str:
-            if wanted:
+            if wanted and tree.members:
                 root = View(schema).root(tree)
                 tree = assemble(root, wanted.select(root, Budget(HANDLER_SECONDS)))
             return write_xml(schema, schema.root, tree)
 
-        return f"<data>{selected(tree)}</data>" + "".join(
+        parts = [f"<data>{selected(given.owned)}</data>"]
+        parts += (
             f'<layer xmlns="{CARD_LINK}" origin="{origin}" source={quote(source)}>{content}</layer>'
             for origin, source, layer in layers
             if (content := selected(layer))
         )
-
-    async def state_of(self, module: Module, module_set: ModuleSet) -> Node:
-        if module.wiring.state is None:
-            return EMPTY
-        state = await self._runner.call(module, module.wiring.state, seconds=HANDLER_SECONDS)
-        tree = (
-            state if isinstance(state, Node) else self._read(module, "state", module_set.schema.root, state)
+        if any(module_set.reports.values()):
+            partial = ' partial="true"' * given.is_partial
+            parts.append(f'<reported xmlns="{CARD_LINK}"{partial}>{selected(given.reported)}</reported>')
+        parts += (
+            f'<published xmlns="{CARD_LINK}" origin="{origin}" depth="{depth}">{selected(tree)}</published>'
+            for origin, depth, tree in given.origins
         )
-        return module_set.slices.clip(tree, module)
+        return "".join(parts)
 
     async def rpc(self, operation: Element) -> str:
         """Or an action, which goes to the module that owns its node."""
@@ -93,14 +87,11 @@ class Services:
         if module is None or module not in handlers:
             raise RpcError("operation-not-supported", f"it has no operation {given.node.name}")
         arguments = (*([Path(given.at)] if given.at else []), to_python(given.node, given.content))
-        result = await self._runner.call(module, handlers[module], *arguments, seconds=HANDLER_SECONDS)
-        return given.output(self._read(module, "output", given.output(EMPTY).node, result)).inner_xml() or OK
-
-    def _read(self, module: Module, what: str, node: SchemaNode, data: object) -> Node:
-        try:
-            return EMPTY if data is None else from_json(self._schema, node, data)
-        except RpcError as error:
-            raise RpcError("operation-failed", f"module {module.name} gave bad {what}: {error}") from None
+        seconds = self._module_set.timeouts.get((given.node, module), HANDLER_SECONDS)
+        result = await self._runner.call(module, handlers[module], *arguments, seconds=seconds)
+        return (
+            given.output(read(module, "output", schema, given.output(EMPTY).node, result)).inner_xml() or OK
+        )
 
 
 def notification_of(schema: Schema, name: str, content: Mapping[str, Any], at: object = None) -> str:

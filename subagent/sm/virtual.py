@@ -10,7 +10,7 @@ import logging
 import shutil
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Protocol
 
@@ -19,20 +19,29 @@ from backplane.errors import Refused, SetupError
 from backplane.netconf.managed import Check
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import EMPTY, Node, overlay
+from backplane.yang.path import Path as DataPath
+from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.region import region_at
 from lfb import Module, sm
 from subagent.runtime.queue import CommitQueue
-from subagent.runtime.services import Services
 from subagent.runtime.sources import ConfigSources
+from subagent.state.card_state import CardState, Given
+from subagent.state.paths import common
 
 log = logging.getLogger(__name__)
 
 _RETURNED = ""  # the layer of ports that were given back, until the master sends the host their configuration
 _RETRY_SECONDS = 1.0
+_REPORT_SECONDS = 1.0  # a virtual card's reply does not hold reported state, so it waits little for it
 
 
 def _ports(schema: Schema, row: sm.VirtualCard, tree: Node) -> Node:
     return Slices(schema, ((row.name, region) for region in row.regions)).clip(tree, row.name)
+
+
+def _pass_on(ports: Module, steps: Steps) -> None:
+    ports.wiring.tell(steps)
 
 
 class RunCard(Protocol):
@@ -41,10 +50,10 @@ class RunCard(Protocol):
 
 class VirtualCards:
     def __init__(
-        self, host: str, directory: Path, queue: CommitQueue, services: Services, run: RunCard
+        self, host: str, directory: Path, queue: CommitQueue, state: CardState, run: RunCard
     ) -> None:
         self._host, self._directory = host, directory
-        self._queue, self._services, self._run = queue, services, run
+        self._queue, self._state, self._run = queue, state, run
         self._running: dict[str, tuple[sm.VirtualCard, asyncio.Task[None]]] = {}
         self._tasks = Background()
 
@@ -86,12 +95,16 @@ class VirtualCards:
             return
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         while True:
+            ports = self._module(row)
+            self._state.watchers.add(watcher := partial(_pass_on, ports))
             try:
                 # Its saved copy lacks any port just gained, and this card holds them all as they are.
-                await self._run(name, self._module(row), directory, restore=earlier is None)
+                await self._run(name, ports, directory, restore=earlier is None)
             except SetupError as error:
                 log.warning("%s; will keep trying", error)
                 await asyncio.sleep(_RETRY_SECONDS)
+            finally:
+                self._state.watchers.discard(watcher)
 
     def _module(self, row: sm.VirtualCard) -> Module:
         schema = self._queue.module_set.schema
@@ -118,8 +131,11 @@ class VirtualCards:
             await self._queue.alter(lending(tree))
 
         @module.state
-        async def state() -> Node:
-            return _ports(schema, row, await self._services.state_tree(row.regions))
+        async def state(wanted: list[DataPath]) -> Given:
+            """What the host's modules report is for this card's rules. The master has it from the host."""
+            reach = common(row.regions, (region_at(schema, path.steps) for path in wanted))
+            given = await self._state.read(self._queue.module_set, reach, _REPORT_SECONDS)
+            return given._replace(owned=_ports(schema, row, given.owned))
 
         return module
 

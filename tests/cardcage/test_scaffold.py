@@ -6,9 +6,11 @@ import pytest
 from typer.testing import CliRunner
 
 from backplane.errors import SetupError
+from cardcage.commands import check
 from cardcage.commands.scaffold import app
 from cardcage.scaffold import write_module
 from subagent import Module, Refused
+from tests.harness.switch_model import LLDP, modules_in
 
 MODEL = """module acme-laser { yang-version 1.1; namespace "urn:laser"; prefix l;
   container lasers {
@@ -92,3 +94,23 @@ def test_the_fixture_drives_actions_xml_and_failures(cardcage, tmp_path):
     with pytest.raises(Refused) as refused:
         cardcage.edit(deletion)
     assert (refused.value.tag, str(refused.value.path)) == ("data-missing", "/lasers/laser[id='7']")
+
+
+def test_imports_are_found_in_yang_dirs_and_shared_paths_are_not_owned(cardcage, tmp_path):
+    (tmp_path / "lib/deep").mkdir(parents=True)
+    modules_in(tmp_path / "lib/deep")
+    (file := tmp_path / "lldp.yang").write_text(LLDP)
+    options = ["--yang-dir", str(tmp_path / "lib"), "--reports"]
+    assert "no node lldq" in str(CliRunner().invoke(app, [str(file), *options, "/ports/port/lldq"]).exception)
+    assert CliRunner().invoke(app, [str(file), *options, "/ports/port/lldp"]).exit_code == 0
+    (module,) = cardcage.load(tmp_path / "lldp.py")
+    assert (module.owns, module.reports) == ([], ["/ports/port/lldp"])
+    checked = CliRunner().invoke(check.app, [str(tmp_path / "lldp.py")])
+    assert "ok, the module lldp (reports /ports/port/lldp)" in checked.output
+
+
+def test_check_refuses_a_module_that_reports_in_the_masters_models(tmp_path):
+    code = 'from subagent import Module\nm = Module("m", "ietf-netconf-acm", reports="/nacm")'
+    (tmp_path / "m.py").write_text(code)
+    checked = CliRunner().invoke(check.app, [str(tmp_path / "m.py")])
+    assert (checked.exit_code, "reports /nacm, which is the master's own" in checked.output) == (1, True)

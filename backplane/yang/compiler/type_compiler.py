@@ -18,6 +18,7 @@ from backplane.yang.schema.types import Restriction, Type
 _Bound = int | Decimal
 _INTEGERS = {f"int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (8, 16, 32, 64)}
 _INTEGERS |= {f"uint{bits}": (0, 2**bits - 1) for bits in (8, 16, 32, 64)}
+_COUNTERS = {f"ietf-yang-types:counter{bits}": 2**bits for bits in (32, 64)}
 
 
 def derivation(statement: Statement) -> list[Statement]:
@@ -35,7 +36,9 @@ def compile_type(statement: Statement, schema: Schema, features: Features, names
     required = next(filter(None, (argument(s, "require-instance") for s in chain)), "true") == "true"
     match base.arg:
         case name if name in _INTEGERS:
-            return types.Integer(name, _limits(chain, "range", *_INTEGERS[name], int))
+            typedefs = (qualified(s.i_typedef, s.i_typedef.arg) for s in chain[:-1])
+            wraps_at = max((_COUNTERS.get(typedef, 0) for typedef in typedefs), default=0)
+            return types.Integer(name, _limits(chain, "range", *_INTEGERS[name], int), wraps_at)
         case "decimal64":
             digits = int(base.search_one("fraction-digits").arg)
             low, high = (Decimal(bound).scaleb(-digits) for bound in _INTEGERS["int64"])

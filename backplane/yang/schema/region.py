@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from backplane.errors import RpcError, quoted
-from backplane.yang.path import literal
+from backplane.yang.path import Steps, literal
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.xpath.place import Place, Prefixes
@@ -128,6 +128,15 @@ class Region:
 def region_of(node: SchemaNode) -> Region:
     """Every instance of a node."""
     return Region(tuple(Selector(level.namespace, level.name) for level in node.lineage))
+
+
+def region_at(schema: Schema, steps: Steps) -> Region:
+    return Region(
+        tuple(
+            Selector(node.namespace, node.name, tuple(map(Match, step.key_names, step.key)))
+            for node, step in zip(schema.root.at(steps).lineage, steps, strict=True)
+        )
+    )
 
 
 def canonical_match(match: Match, node: SchemaNode, prefixes: Prefixes) -> Match:

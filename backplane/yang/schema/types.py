@@ -75,6 +75,7 @@ class Type:
 class Integer(Type):
     name: str
     ranges: Sequence[Restriction]
+    wraps_at: int = 0  # of a counter (RFC 6991 section 3)
 
     def parse(self, text: str, prefixes: Prefixes) -> str:
         match = _INTEGER.fullmatch(text.strip(SPACE))

@@ -1,0 +1,63 @@
+"""From the regions that a request reaches to the paths that a module is asked for, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import zip_longest
+
+from backplane.yang.path import Path, Step, Steps
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.schema.region import Region, Selector
+
+
+def common(own: Sequence[Region], reach: Iterable[Region]) -> list[Region]:
+    """What lies both in a module's regions and in a request's."""
+
+    def both(mine: Selector | None, theirs: Selector | None) -> Selector:
+        selector = mine or theirs
+        assert selector
+        return replace(selector, matches=(*mine.matches, *theirs.matches)) if mine and theirs else selector
+
+    return [
+        Region(tuple(both(*pair) for pair in zip_longest(mine.selectors, theirs.selectors)))
+        for theirs in reach
+        for mine in own
+        if mine.overlaps(theirs)
+    ]
+
+
+def path_to(nodes: Sequence[SchemaNode], selectors: Sequence[Selector]) -> Path:
+    """A step has those of its keys that are given in full."""
+    steps = []
+    for node, selector in zip(nodes, selectors, strict=True):
+        given = {match.key: match.value for match in selector.matches if not match.prefix}
+        names = tuple(name for name in node.key_names if name in given)
+        steps.append(Step(node.member, tuple(given[name] for name in names), names))
+    return Path(tuple(steps))
+
+
+def paths_of(schema: Schema, regions: Iterable[Region]) -> list[Path]:
+    """Of those that are in the models. None lies inside another."""
+    paths = {
+        path_to(node.lineage, region.selectors): None
+        for region in regions
+        for node in _nodes(schema.root, region.selectors)
+    }
+    return [path for path in paths if not any(Path(steps) in paths for steps in above(path.steps))]
+
+
+def above(steps: Steps) -> Iterator[Steps]:
+    """The ancestors of a node, and the whole lists that it lies in."""
+    for depth, step in enumerate(steps):
+        if depth:
+            yield steps[:depth]
+        if step.key:
+            yield (*steps[:depth], Step(step.member))
+
+
+def _nodes(root: SchemaNode, selectors: Sequence[Selector]) -> list[SchemaNode]:
+    nodes = [root]
+    for selector in selectors:
+        nodes = [node for parent in nodes for node in parent.named(selector.namespace, selector.name)]
+    return nodes

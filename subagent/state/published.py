@@ -1,0 +1,168 @@
+"""What one module has published. Any thread may write it, and a reader takes it with no lock."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from backplane.errors import RpcError, quoted
+from backplane.yang.data.changes import Change, diff, patch
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.state import within, without
+from backplane.yang.data.tree import EMPTY, Node, Value, as_entries, as_node, bare, lookup
+from backplane.yang.encoding.json_codec import from_json, to_python
+from backplane.yang.path import Path, Steps
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.schema.region import Region, parse_regions, region_at, region_of
+from subagent.state.paths import path_to
+
+_ORIGINS = ("learned", "system", "dynamic", "unknown")  # of RFC 8342; the other two are the master's to give
+
+# By origin ("" for none), and by the depth of the published paths. What lies above those is only the way.
+Trees = Mapping[tuple[str, int], Node]
+
+
+class Rights(NamedTuple):
+    """Where a module may give state."""
+
+    schema: Schema
+    owns: Sequence[Region]
+    reports: Sequence[Region]
+
+
+class Published:
+    """One module's values, as immutable trees."""
+
+    def __init__(self) -> None:
+        self._writing = threading.Lock()
+        self._held: tuple[Schema | None, Trees] = None, {}
+
+    def trees(self, schema: Schema) -> Trees:
+        known, trees = self._held
+        if known is schema or not trees:
+            return trees
+        with self._writing:
+            return self._under(schema)
+
+    def _under(self, schema: Schema) -> Trees:
+        """A node goes when the model that defines it is unloaded."""
+        known, trees = self._held
+        if known and known is not schema:
+            present = set(map(repr, schema.root.walk()))
+            if gone := [region_of(node) for node in known.root.walk() if repr(node) not in present]:
+                trees = {kind: without(known.root, tree, gone) for kind, tree in trees.items()}
+            self._held = schema, trees
+        return trees
+
+    def clear(self) -> None:
+        with self._writing:
+            self._held = None, {}
+
+    def put(self, rights: Rights, path: object, value: object, origin: str | None) -> Steps:
+        """`value` takes the place of all that was published at or below `path`. Gives the path's steps."""
+        schema = rights.schema
+        steps, identity = _steps(schema, path), _identity(schema, origin)
+        if not any(map(region_at(schema, steps).overlaps, (*rights.owns, *rights.reports))):
+            raise _invalid("it lies outside what the module owns and reports")
+        new = None if value is None else _read(schema, steps, value)
+        if new is not None:
+            _check_rights(rights, _with(schema, EMPTY, steps, new), has_origin=bool(identity))
+        with self._writing:
+            trees = dict(self._under(schema))
+            for kind, tree in trees.items():
+                is_replaced = new is not None and kind == (identity, len(steps))  # and keeps its place
+                if not is_replaced and lookup(tree, steps) is not None:
+                    trees[kind] = _with(schema, tree, _emptied(tree, steps, kind[1]), None)
+            if new is not None:
+                kind = identity, len(steps)
+                trees[kind] = _with(schema, trees.get(kind, EMPTY), steps, new)
+            # The deepest first: what was published last in a subtree says where it came from.
+            order = sorted(trees, key=lambda kind: -kind[1])
+            self._held = schema, {kind: trees[kind] for kind in order if trees[kind].members}
+        return steps
+
+
+def _invalid(why: str) -> RpcError:
+    return RpcError("invalid-value", why)
+
+
+def _with(schema: Schema, tree: Node, steps: Steps, value: Value | None) -> Node:
+    return patch(schema.root, tree, [Change(Path(steps), None, value)])
+
+
+def _emptied(tree: Node, steps: Steps, depth: int) -> Steps:
+    """The node to remove with `steps`: entries that were only the way to it go too."""
+    while 1 < len(steps) <= depth:
+        parent, last = as_node(lookup(tree, steps[:-1])), steps[-1]
+        has_siblings = last.key and len(as_entries(parent.members[last.member])) > 1
+        if has_siblings or len(parent.members) > len(steps[-2].key) + 1:
+            break
+        steps = steps[:-1]
+    return steps
+
+
+def _steps(schema: Schema, path: object) -> Steps:
+    text = (
+        "".join(f"/{s.member}{s.predicates()}" for s in path.steps) if isinstance(path, Path) else str(path)
+    )
+    regions = parse_regions(text, dict(schema.known_prefixes.items()))
+    if len(regions) != 1:
+        raise _invalid("the path must name one node")
+    region = regions[0].resolved(schema)
+    nodes = region.nodes(schema)
+    steps = path_to(nodes, region.selectors).steps
+    for node, selector, step in zip(nodes, region.selectors, steps, strict=True):
+        is_whole = node is nodes[-1] and not selector.matches
+        is_one = node.keys and len(selector.matches) == len(step.key) == len(node.keys)
+        if node.has_entries and not (is_whole or is_one):
+            raise _invalid(f"give each key of {node.name}, or end the path there and give all of its entries")
+    if nodes[-1].parent and nodes[-1] in nodes[-1].parent.keys:
+        raise _invalid("it is a key; publish its entry")
+    return steps
+
+
+def _identity(schema: Schema, origin: str | None) -> str:
+    if origin is None:
+        return ""
+    name = str(origin).removeprefix("ietf-origin:")
+    if name in _ORIGINS:
+        return f"ietf-origin:{name}"
+    if "ietf-origin:origin" not in schema.identities.get(name, ()):
+        raise _invalid(
+            f"the origin {quoted(origin)} is not {', '.join(_ORIGINS)} or a model's own module:name"
+        )
+    return name
+
+
+def _read(schema: Schema, steps: Steps, value: object) -> Value | None:
+    """None for a list or a container with nothing in it."""
+    node, last = schema.root.at(steps), steps[-1]
+    assert node.parent
+    if last.key:
+        keys = to_python(node, bare(last))
+        value = [{**keys, **value} if isinstance(value, Mapping) else value]
+    read = lookup(from_json(schema, node.parent, {node.member: value}), (last,))
+    if last.key and read is None:
+        raise _invalid("the value has another key than the path")
+    return read
+
+
+def _check_rights(rights: Rights, tree: Node, has_origin: bool) -> None:
+    root = rights.schema.root
+    if (allowed := within(root, tree, (*rights.owns, *rights.reports))) is not tree:
+        raise _invalid(f"{diff(root, allowed, tree)[0].path} lies outside what the module owns and reports")
+    if rights.reports and not has_origin and (leaf := _configuration(root, without(root, tree, rights.owns))):
+        raise _invalid(f"{leaf.name} is configuration that the module does not own, so it needs an origin")
+
+
+def _configuration(schema: SchemaNode, value: Value) -> SchemaNode | None:
+    """The first leaf of configuration that is not a key."""
+    if not schema.config:
+        return None
+    if isinstance(value, str):
+        return None if schema.parent and schema in schema.parent.keys else schema
+    if isinstance(value, Entries):
+        return next(filter(None, (_configuration(schema, entry) for entry in value.values())), None)
+    below = (_configuration(schema.children[member], inner) for member, inner in value.members.items())
+    return next(filter(None, below), None)
