@@ -13,6 +13,7 @@ BENCHMARKS = (
     "opflex",
     "modules",
     "rules",
+    "state",
     "failover",
 )
 
