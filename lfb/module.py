@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from backplane.directory import NAME, NAME_RULE
+from backplane.yang.data.tree import Node
 from backplane.yang.path import Steps
 from backplane.yang.schema.sources import Model
 from lfb.policy import PolicyWishes
@@ -55,6 +58,35 @@ class Wiring:
     publish: Callable[[object, object, str | None], None] | None = None
     withdraw: Callable[[], None] = lambda: None  # all that it has published
     tell: Callable[[Steps], None] = lambda _: None  # that its state has changed at a path
+    config: Callable[[object], Any] | None = None
+
+
+@dataclass
+class Request:
+    """What a handler is being called for. A task that the handler starts outlives it, and finds it `over`."""
+
+    caller: str | None
+    tree: Callable[[], Node] | None = None  # the configuration as this call leaves it
+    over: bool = False
+
+
+_REQUEST: ContextVar[Request | None] = ContextVar("request", default=None)
+
+
+@contextmanager
+def serving(request: Request) -> Iterator[None]:
+    """For the card, around its call of a handler."""
+    token = _REQUEST.set(request)
+    try:
+        yield
+    finally:
+        request.over = True
+        _REQUEST.reset(token)
+
+
+def current_request() -> Request:
+    request = _REQUEST.get()
+    return request if request and not request.over else Request(None)
 
 
 class _Logger(logging.Logger):
@@ -122,6 +154,20 @@ class Module:
         self.initial = initial or {}
         self.policy = PolicyWishes()
         self.wiring = Wiring()
+
+    @property
+    def caller(self) -> str | None:
+        """In a handler, the user whose request it serves. None in a resync, or for a rule or policy."""
+        return current_request().caller
+
+    def config(self, path: object) -> Any:
+        """What the module owns or follows at `path`, with defaults: a dict, a list, a leaf's value or None.
+
+        `check` and `apply` see the tree as their batch leaves it. Elsewhere it is as last applied.
+        """
+        if self.wiring.config is None:
+            raise RuntimeError(f"the module {self.name} is not running on a card yet")
+        return self.wiring.config(path)
 
     def start(self, handler: H) -> H:
         """`handler()` runs before the module's first apply."""

@@ -12,7 +12,25 @@ from meta_policy.actions import Actions
 from meta_policy.errors import Cause, RuleError
 
 
-def check_reach(actions: Actions, schema: Schema, direct: Node, owns: Callable[[Steps], bool]) -> None:
+def check_reach(
+    actions: Actions,
+    schema: Schema,
+    direct: Node,
+    owns: Callable[[Steps], bool],
+    follows: Callable[[Steps], bool] = lambda _: False,
+) -> None:
+    def is_checked_on_card(trigger: Trigger, steps: Steps) -> bool:
+        """It is a constraint of the card's own data, and the card has all that it reads."""
+        return (
+            not isinstance(trigger.watcher, Indexer)
+            and owns(steps[: trigger.scope])
+            and all(
+                owns(steps[: min(read.scope, trigger.scope)])
+                or follows(tuple(n.step for n in read.node.lineage))
+                for read in trigger.watcher.reads
+            )
+        )
+
     def wholly_owned(node: SchemaNode) -> bool:
         return owns(tuple(level.step for level in node.lineage))
 
@@ -23,7 +41,7 @@ def check_reach(actions: Actions, schema: Schema, direct: Node, owns: Callable[[
                 continue
             bounded = node.has_entries and node.max_elements is not None and not wholly_owned(node)
             beyond = [node] if is_new and bounded and not owns(steps[: depth - 1]) else []
-            for trigger in _triggers(schema, node):
+            for trigger in (t for t in _triggers(schema, node) if not is_checked_on_card(t, steps)):
                 reads = trigger.watcher.reads
                 shared = min(trigger.scope, *(read.scope for read in reads))
                 if isinstance(trigger.watcher, Indexer):

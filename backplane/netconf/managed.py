@@ -76,6 +76,7 @@ class Joined(msgspec.Struct, frozen=True):
     domain: str
     opflex_host: str
     opflex_port: int
+    has_followers: bool = False  # a master of release 0.1.0 passes over `follows` and `reports`
 
 
 class Cause(msgspec.Struct, frozen=True, array_like=True):
@@ -89,6 +90,7 @@ class Check(msgspec.Struct, frozen=True):
     """Would the card take these packed changes? With `whole`, they build its entire slice from nothing.
 
     Until its own clock reaches `apply_by`, the card may apply them as soon as they have passed.
+    If it is to apply them in several stages, between other cards' changes, `stages` has that of each change.
     `suspects` are packed changes that make what the hardware may hold beyond a `whole` slice.
     """
 
@@ -100,6 +102,7 @@ class Check(msgspec.Struct, frozen=True):
     cause: Cause = Cause()
     apply_by: float | None = None
     suspects: msgspec.Raw = msgspec.Raw(b"[]")
+    stages: tuple[int, ...] = ()
 
 
 class Checked(msgspec.Struct, frozen=True):
@@ -117,13 +120,19 @@ class Preview(msgspec.Struct, frozen=True):
 
 
 class Apply(msgspec.Struct, frozen=True):
+    """All that was checked, or its changes up to and including those of `stage`."""
+
     sequence: int
     cause: Cause = Cause()
+    stage: int | None = None
 
 
 class Undo(msgspec.Struct, frozen=True):
+    """All that was applied, or the changes of the stages after `stage`."""
+
     sequence: int
     cause: Cause = Cause()
+    stage: int | None = None
 
 
 class Confirm(msgspec.Struct, frozen=True):

@@ -167,7 +167,7 @@ class AgentSession:
         self._session.tasks.start(supervision.keepalive(card, self._link, settings.card_timeout))
         self._session.tasks.start(supervision.keep_in_sync(card, service.commits, service.store))
         self._session.tasks.start(supervision.keep_told(card, self._link, service.store))
-        return managed.Joined(settings.domain, reachable(settings.opflex.host), service.opflex_port)
+        return managed.Joined(settings.domain, reachable(settings.opflex.host), service.opflex_port, True)
 
     async def _hold(self, agent: SubAgent, regions: list[Region]) -> None:
         """Before a card joins, its registrations only keep others out. Afterwards they are stored at once."""

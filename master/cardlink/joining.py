@@ -12,11 +12,11 @@ from backplane.errors import RpcError
 from backplane.netconf.managed import Join
 from backplane.netconf.messages import child
 from backplane.storage.store import Store
+from backplane.yang.data.changes import diff, patch
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import EMPTY, Node, overlay
 from backplane.yang.encoding.xml_reader import read_xml
 from backplane.yang.schema.nodes import Schema
-from backplane.yang.schema.region import Region
 from backplane.yang.validation.compatibility import check_tree_fits
 from lfb.sm import Tables
 from master.access.caller import SYSTEM
@@ -43,11 +43,7 @@ class Joining:
         schema_change = self._commits.schema_change()
         try:
             record = await schema_change.take(card, card.link, request, list(card.registered))
-            offer = (
-                await _offer(card, schema_change.schema, record.regions)
-                if is_new and record.regions
-                else EMPTY
-            )
+            offer = await self._offer(card, schema_change.schema, record) if is_new else EMPTY
             schema_change.records[card] = replace(record, adopted=not is_new)
         except BaseException:
             schema_change.release()
@@ -71,6 +67,24 @@ class Joining:
                 await self.remember(card, None)
             raise
         card.joined = True
+
+    async def _offer(self, card: Card, schema: Schema, record: CardRecord) -> Node:
+        """What it owns, and what it follows unless that is another card's."""
+        if not (record.regions or record.follows):
+            return EMPTY
+        request = "<get-config><source><running/></source></get-config>"
+        data = child(await card.ask(request, _OFFER_SECONDS, schema, "offer", link=card.link), "data")
+        brought = EMPTY if data is None else read_xml(schema, schema.root, data)
+        offer = Slices(schema, ((card, region) for region in record.regions)).clip(brought, card)
+        if record.follows:
+            routing = self._registry.routing_with(schema, {card: record})
+            followed = diff(schema.root, EMPTY, routing.followed(brought, card))
+            owned = {id(change.path) for share in routing.owners.route(followed).values() for change in share}
+            offer = overlay(
+                offer, patch(schema.root, EMPTY, (c for c in followed if id(c.path) not in owned))
+            )
+        check_tree_fits(schema, offer)
+        return offer
 
     async def _serve(self, schema_change: SchemaChange) -> None:
         """If the card leaves now, the right to change the schema must be held until it has changed."""
@@ -114,15 +128,6 @@ def _tables(card: Card, given: Mapping[str, Any] | None) -> Tables | None:
         return None if given is None else msgspec.convert({**given, "name": card.name}, Tables)
     except msgspec.ValidationError as error:
         raise RpcError("invalid-value", f"bad SM tables: {error}", layer="protocol") from None
-
-
-async def _offer(card: Card, schema: Schema, regions: tuple[Region, ...]) -> Node:
-    request = "<get-config><source><running/></source></get-config>"
-    data = child(await card.ask(request, _OFFER_SECONDS, schema, "offer", link=card.link), "data")
-    brought = EMPTY if data is None else read_xml(schema, schema.root, data)
-    offer = Slices(schema, ((card, region) for region in regions)).clip(brought, card)
-    check_tree_fits(schema, offer)
-    return offer
 
 
 def _news(card: Card, edit: Rewrite) -> Transaction:

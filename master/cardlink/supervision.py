@@ -6,6 +6,7 @@ import asyncio
 import logging
 from contextlib import suppress
 
+from backplane.background import set_within
 from backplane.backoff import Backoff
 from backplane.errors import RpcError
 from backplane.logs import about
@@ -89,4 +90,6 @@ async def _keep_in_sync(card: Card, commits: Commits) -> None:
                 if error.message != card.problem:
                     log.warning("%s is out of sync: %s", card.name, error.message)
                 card.problem = error.message
-            await backoff.wait_after_failure()
+            backoff.failed()
+            card.doubted.clear()
+            await set_within(card.doubted, backoff.pause)  # a new commit may be the cure

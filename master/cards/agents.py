@@ -167,7 +167,10 @@ class Card(SubAgent):
         self._suspected = 0
         self.seen: tuple[Position, ...] | None = None  # as it said at its join, if it keeps them
         self.advanced = asyncio.Event()  # it is yet to be told its position
-        self.needs_sync = asyncio.Event()
+        self.needs_sync, self.doubted = (
+            asyncio.Event(),
+            asyncio.Event(),
+        )  # the second is set by each new doubt
         self.needs_sync.set()
 
     @property
@@ -208,6 +211,7 @@ class Card(SubAgent):
         """The card may not hold its slice."""
         self.doubts += 1
         self.problem = problem or self.problem
+        self.doubted.set()
         self.needs_sync.set()
 
     def suspect(self, schema: Schema, changes: Sequence[Change]) -> None:
@@ -222,6 +226,7 @@ class Card(SubAgent):
             self.suspects = overlay(patch(schema.root, EMPTY, made), self.suspects)
 
     def synced(self, doubts_at_start: int) -> None:
+        self.problem = ""
         if self.doubts == doubts_at_start:
-            self.problem, self.suspects, self._suspected = "", EMPTY, 0
+            self.suspects, self._suspected = EMPTY, 0
             self.needs_sync.clear()

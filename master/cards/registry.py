@@ -10,12 +10,15 @@ from backplane.errors import RpcError
 from backplane.opflex.modelled import POLICY
 from backplane.storage.store import Store
 from backplane.yang.data.cursor import View
+from backplane.yang.data.routing import Routing
 from backplane.yang.data.slices import Slices
+from backplane.yang.data.tree import Node
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region, Selector
 from lfb import sm
 from master.cards import sm_tables
 from master.cards.agents import Card, CardRecord, PlainAgent, State, SubAgent
+from master.cards.following import is_set, routing_of
 
 MAX_REGISTRATIONS = 1024  # for one sub-agent
 
@@ -41,6 +44,8 @@ def _check_keys_on_the_way(region: Region, schema: Schema) -> None:
 
 
 class Registry:
+    """The sub-agents, and the `routing` by which commits find them. `slices` has its owners alone."""
+
     def __init__(self, store: Store, own_modules: Iterable[str]) -> None:
         self._store = store
         self.own_modules = frozenset(own_modules)
@@ -60,16 +65,26 @@ class Registry:
 
     def reroute(self) -> None:
         """After a card's record or the schema has changed."""
-        self.slices = self.slices_with(self._store.schema, {})
+        self.routing = self.routing_with(self._store.schema, {})
+        self.slices = self.routing.owners
 
-    def slices_with(self, schema: Schema, records: Mapping[Card, CardRecord]) -> Slices[Card]:
+    def regrant(self, before: Node) -> None:
+        """After the cards' settings have changed: a card that may follow more, or less, has another slice."""
+        for card in self.cards.values():
+            if len({is_set(tree, card.name, "follow-protected") for tree in (before, self._store.tree)}) > 1:
+                card.mark_out_of_sync()
+                self.reroute()
+
+    def routing_with(self, schema: Schema, records: Mapping[Card, CardRecord]) -> Routing[Card]:
         cards = sorted(self.cards.values(), key=self._nesting)  # a lent port is the borrower's
         regions = {c: Card(c.name, records[c]).regions if c in records else c.regions for c in cards}
         # A card that has only ever stood by has no record, but its mirrored tables are not this master's.
         regions |= {
             c: (sm.entry_region(c.name).resolved(schema),) for c in cards if c.standing_by and not regions[c]
         }
-        return Slices(schema, ((card, region) for card in cards for region in regions[card]))
+        owners = Slices(schema, ((card, region) for card in cards for region in regions[card]))
+        known = {card: record for card in cards if (record := records.get(card) or card.record)}
+        return routing_of(schema, self._store.tree, owners, known)
 
     def _nesting(self, card: Card) -> int:
         host = self.cards.get(card.record.host) if card.record else None

@@ -20,7 +20,7 @@ from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import Node
 from backplane.yang.validation.index import Index
 from master.access.caller import Caller
-from master.cards.agents import Card
+from master.cards.agents import Card, CardRecord
 from master.cards.registry import Registry
 from master.cards.rule_rights import RuleRights
 from master.commit.execution import Execution
@@ -120,7 +120,7 @@ class Commits:
             await Execution(transaction, parts, writer.write, self._store.schema, timings).run()
             outcome, changes = "ok", len(plan.changes) if plan.number else 0
             schema_change.release()
-            unconfirmed = [part for part in cards if part.whole or part.agent.name in plan.managed]
+            unconfirmed = [p for p in cards if (p.whole or p.agent.name in plan.managed) and not p.is_dropped]
             if unconfirmed and not transaction.is_dry_run:
                 await asyncio.gather(*map(self._confirm, unconfirmed))
         finally:
@@ -143,17 +143,29 @@ class Commits:
     def _card_parts(
         self, transaction: Transaction, plan: Plan, schema_change: SchemaChange
     ) -> list[CardPart]:
-        schema, slices = self._store.schema, self._registry.slices
-        loaded, cause = (
-            partial(self._loaded, plan, schema_change),
-            Cause(plan.number, transaction.caller.user),
-        )
-        parts = []
+        schema, loaded = self._store.schema, partial(self._loaded, plan, schema_change)
+        cause = Cause(plan.number, "" if transaction.mode is Mode.FROM_CARD else transaction.caller.user)
+        previewing, parts = transaction.mode is Mode.PREVIEW, []
         for card, share in plan.present.items():
-            whole = self.rules.slice_of(card, plan, schema, slices) if card.needs_sync.is_set() else None
+            whole = (
+                self.rules.slice_of(card, plan, schema, self._registry.routing)
+                if card.needs_sync.is_set()
+                else None
+            )
+            waves = plan.waves.get(card, [])
+            waves = waves and waves + [max(waves)] * (len(share) - len(waves))  # its rules come last
             parts.append(
                 CardPart(
-                    card, share, whole, schema, self._timeout, loaded, cause, transaction.mode is Mode.PREVIEW
+                    card,
+                    share,
+                    whole,
+                    schema,
+                    self._timeout,
+                    loaded,
+                    cause,
+                    previewing,
+                    waves,
+                    card not in plan.owners,
                 )
             )
         return parts
@@ -167,13 +179,25 @@ class Commits:
     async def _loaded(
         self, plan: Plan, schema_change: SchemaChange, card: Card, link: Link | None, brought: Join
     ) -> Node | None:
-        """The card's whole new slice, if regions that it gains have configuration already."""
+        """The card's whole new slice, if its new modules give it data that it has not been sent."""
+        old = card.record or CardRecord()
         record = await schema_change.take(card, link, brought, brought.regions, plan)
-        gained = Slices(schema_change.schema, ((card, r) for r in record.regions if r not in card.regions))
-        if not gained.clip(plan.tree, card).members:
+        schema, routing = (
+            schema_change.schema,
+            self._registry.routing_with(schema_change.schema, {card: record}),
+        )
+        gained = Slices(schema, ((card, r) for r in record.regions if r not in card.regions))
+        learned = {*(record.implements or record.models)} - {*(old.implements or old.models)}
+        known = {name for name in learned if name in self._store.schema.modules}
+        held = (
+            node for region in (*record.regions, *record.follows) for node in region.nodes(schema)[-1].walk()
+        )
+        is_augmented = known and any(
+            n.module in known and n.config and n.lineage[0].module not in known for n in held
+        )
+        if record.follows == old.follows and not is_augmented and not gained.clip(plan.tree, card).members:
             return None
-        new_slices = self._registry.slices_with(schema_change.schema, {card: record})
-        return self.rules.slice_of(card, plan, schema_change.schema, new_slices)
+        return self.rules.slice_of(card, plan, schema, routing)
 
     async def _confirm(self, part: CardPart) -> None:
         """Changes to a card's SM tables take effect once they are stored, and it is told that they are."""

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from backplane.errors import RpcError
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.edit import Edit
-from backplane.yang.data.slices import Slices
+from backplane.yang.data.routing import Routing
 from backplane.yang.data.tree import Node
+from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.validation.incremental import Footprint, validate_changes
 from backplane.yang.validation.index import Index
@@ -18,6 +19,7 @@ from master.cards.agents import Card
 from master.commit.plan import Plan
 from master.commit.reservations import SCHEMA, Reservation
 from master.commit.transaction import Admission, Mode, Transaction
+from master.commit.waves import waves_of
 
 
 @dataclass
@@ -33,17 +35,29 @@ class Draft:
     running: Node
     index: Index
     cards: Mapping[str, Card]
-    slices: Slices[Card]
+    routing: Routing[Card]
     held: Sequence[Reservation]
     later: Callable[[], Node]
 
     def plan(self) -> tuple[Plan, dict[Card, list[Change]]]:
         """With each card's share of the changes."""
         plan = self._validated()
-        plan.slices, plan.managed = self.slices, sm_tables.touched(plan.changes)
+        plan.routing, plan.managed = self.routing, sm_tables.touched(plan.changes)
         plan.footprint.reads.add(SCHEMA)
         self._read_overtaken(plan)
-        return plan, self.slices.route(plan.changes)
+        shares, plan.owners = self.routing.route(plan.changes)
+        if self.transaction.mode is Mode.EDIT or self.transaction.is_dry_run:
+            self._refuse_unclaimed(plan)
+        plan.waves = waves_of(self.schema, self.routing, plan.changes, shares, (plan.before, plan.tree))
+        return plan, shares
+
+    def _refuse_unclaimed(self, plan: Plan) -> None:
+        """A card whose modules change in this commit is left until it is known what they implement."""
+        if (found := self.routing.unclaimed(plan.changes)) and found[0].name not in plan.managed:
+            card, steps = found
+            why = f"it does not implement {steps[-1].module}, and no card that does follows this"
+            error = RpcError("unknown-element", why, Path(steps), info=[("bad-element", steps[-1].name)])
+            raise card.blame(error, "check", "refused", None)
 
     def _edited(self, tree: Node) -> Node:
         return sm_tables.reconciled(

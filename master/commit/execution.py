@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 
 class Execution:
+    """Runs one `Commit` against real participants, for `Commits`, and times each step."""
+
     def __init__(
         self,
         transaction: Transaction,
@@ -32,7 +34,11 @@ class Execution:
         self._transaction, self._write, self._schema, self._timings = transaction, write, schema, timings
         # A resync is not worth the doubt that an unanswered check then leaves.
         ahead = bool(parts) and isinstance(parts[0], CardPart) and not parts[0].whole
-        self._commit = Commit(parts, transaction.is_dry_run, ahead)
+        cards = [part for part in parts if isinstance(part, CardPart)]
+        followers = {part for part in cards if part.is_follower}
+        self._commit = Commit[Participant](
+            parts, transaction.is_dry_run, ahead, followers, {part: part.waves for part in cards}
+        )
         self._labels = dict(zip(parts, transaction.caller.labels(len(parts)), strict=True))
         self._errors: dict[Participant | None, RpcError] = {}
         self._first_error: RpcError | None = None
@@ -53,7 +59,7 @@ class Execution:
         finally:
             for task in asked:
                 task.cancel()
-        for part in commit.in_doubt:
+        for part in dict.fromkeys([*commit.in_doubt, *commit.dropped]):
             log.warning("%s", self._errors[part])
             if isinstance(part.agent, Card):
                 part.agent.mark_out_of_sync(self._errors[part].message)
@@ -70,7 +76,7 @@ class Execution:
         answer, applied = Answer.OK, None
         try:
             if part:
-                applied = await part.take(ask.step, self._labels[part], self._commit.ahead)
+                applied = await part.take(ask.step, self._labels[part], self._commit.ahead, ask.wave)
             else:
                 await self._write()
         except Exception as error:  # the cards must be accounted for, whatever went wrong
@@ -91,5 +97,10 @@ class Execution:
         if self._transaction.is_counted:
             where = redacted_path(self._schema.root, error.path.steps if error.path else ())
             log.info("the %s step failed with %s at %s", step, error.tag, where)
-        self._errors[part], self._first_error = error, self._first_error or error
+        self._errors[part] = error
+        # A follower that is catching up may be refusing an older value, which must not block this edit.
+        if isinstance(part, CardPart) and part.is_follower and (part.whole or isinstance(error, Unanswered)):
+            part.is_dropped = True
+            return Answer.NONE
+        self._first_error = self._first_error or error
         return Answer.NONE if isinstance(error, Unanswered) else Answer.ERROR

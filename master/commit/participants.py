@@ -31,7 +31,7 @@ class Participant(Protocol):
     @property
     def agent(self) -> SubAgent: ...
 
-    async def take(self, step: Step, label: Label | None, ahead: bool) -> float | None:
+    async def take(self, step: Step, label: Label | None, ahead: bool, wave: int = 0) -> float | None:
         """With `ahead`, a check may be applied too. If it was, this gives the seconds that the apply took."""
 
 
@@ -48,6 +48,8 @@ class CardPart:
         on_loaded: Callable[[Card, Link | None, managed.Join], Awaitable[Node | None]],
         cause: managed.Cause,
         previewing: bool = False,
+        waves: Sequence[int] = (),
+        is_follower: bool = False,
     ) -> None:
         self._cause, self._previewing = cause, previewing
         self.preview: managed.Preview | None = None
@@ -57,10 +59,23 @@ class CardPart:
         self._schema, self._timeout, self._on_loaded = schema, timeout, on_loaded
         self._changes = changes
         self._path = changes[0].path if changes else None
-        self._prepare(whole_slice)
+        self.is_follower, self.is_dropped = is_follower, False
+        self._prepare(whole_slice, waves)
 
-    def _prepare(self, whole_slice: Node | None) -> None:
+    @property
+    def is_up_to_date(self) -> bool:
+        """Whether it is being sent a whole slice, which no other commit has outdated since."""
+        return self.whole and not self.is_dropped and self.agent.doubts == self.doubts_at_start
+
+    def _prepare(self, whole_slice: Node | None, waves: Sequence[int] = ()) -> None:
         self.whole = whole_slice is not None
+        self.waves = sorted({*waves}) or [0]
+        if self.whole or not (self.agent.record and self.agent.record.implements):  # it has no stages
+            made = [
+                wave for wave, change in zip(waves, self._changes, strict=False) if change.after is not None
+            ]
+            self.waves = [max(made or self.waves)]
+        self._stages = tuple(map(self.waves.index, waves)) if self.waves[1:] else ()
         self.agent.sequence += 1
         self._sequence = self.agent.sequence
         self._packed = pack(
@@ -79,25 +94,34 @@ class CardPart:
         apply_by = self.agent.clock_in(self._seconds / 2) if ahead else None
         changes = msgspec.Raw(self._packed)
         check = managed.Check(
-            self._sequence, self._seconds, self.whole, changes, self._previewing, self._cause, apply_by
+            self._sequence,
+            self._seconds,
+            self.whole,
+            changes,
+            self._previewing,
+            self._cause,
+            apply_by,
+            stages=self._stages,
         )
         if self.whole and (tops := self.agent.suspects.members):
             suspects = pack(Change(Path((PathStep(top),)), None, value) for top, value in tops.items())
             return msgspec.structs.replace(check, suspects=msgspec.Raw(suspects))
         return check
 
-    async def take(self, step: Step, label: Label | None, ahead: bool) -> float | None:
+    async def take(self, step: Step, label: Label | None, ahead: bool, wave: int = 0) -> float | None:
         try:
-            return await self._take(step, label, ahead)
+            return await self._take(step, label, ahead, wave)
         except RpcError as error:
             if step is Step.UNDO or (isinstance(error, Unanswered) and (ahead or step is Step.APPLY)):
                 self.agent.suspect(self._schema, self._changes)
             raise
 
-    async def _take(self, step: Step, label: Label | None, ahead: bool) -> float | None:
+    async def _take(self, step: Step, label: Label | None, ahead: bool, wave: int) -> float | None:
         if step is not Step.CHECK:
+            stage = self.waves.index(wave) - (step is Step.UNDO) if self._stages else -1
             operation = managed.Apply if step is Step.APPLY else managed.Undo
-            await self._ask(operation(self._sequence, self._cause), step.value, label)
+            part_way = stage if 0 <= stage < len(self.waves) - 1 else None
+            await self._ask(operation(self._sequence, self._cause, part_way), step.value, label)
             return None
         applied, brought = self._heard(await self._ask(self._check(ahead), "check", label))
         if brought is not None:
@@ -107,7 +131,7 @@ class CardPart:
             except RpcError as error:
                 raise self.agent.blame(error, step.value, "cannot take", self._path) from None
             if whole_slice is not None:
-                self._prepare(whole_slice)
+                self._prepare(whole_slice, self.waves[-1:])
                 self._heard(await self._ask(self._check(ahead=False), "check", label))
         return applied
 
@@ -140,7 +164,7 @@ class PlainPart:
         self._timeout = timeout
         self._earlier: Element | None = None
 
-    async def take(self, step: Step, label: Label | None, ahead: bool) -> None:
+    async def take(self, step: Step, label: Label | None, ahead: bool, wave: int = 0) -> None:
         async def ask(body: str) -> Element:
             return await self.agent.ask(
                 body, self._timeout, self._schema, step.value, label, self._edit.regions[0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from backplane.yang.data.changes import Change
-from backplane.yang.data.slices import Slices
+from backplane.yang.data.routing import Routing
 from backplane.yang.data.tree import EMPTY, Node
 from backplane.yang.validation.index import IndexUpdate
 from master.cards.agents import Card, CardRecord
@@ -20,9 +20,11 @@ class Plan(Reservation):
     before: Node = EMPTY
     tree: Node = EMPTY
     index_update: IndexUpdate | None = None
-    slices: Slices[Card] | None = None  # what it was routed by
+    routing: Routing[Card] | None = None
+    owners: set[Card] = field(default_factory=set)  # the other cards only follow what it changes
+    waves: dict[Card, list[int]] = field(default_factory=dict)  # for each change of a share, if not all 0
     present: dict[Card, list[Change]] = field(default_factory=dict)
-    pending: list[Card] = field(default_factory=list)  # not asked now, but resynced
+    pending: dict[Card, list[Change]] = field(default_factory=dict)  # not asked now, but resynced
     managed: set[str] = field(default_factory=set)  # the cards whose SM tables it changes
     number: int = 0  # in the history, if it changes anything
     changes_rules: bool = False

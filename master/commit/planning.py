@@ -11,11 +11,11 @@ from backplane.errors import RpcError
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
 from backplane.yang.data.edit import Edit
-from backplane.yang.data.tree import Node, as_node, lookup
-from backplane.yang.path import Step
+from backplane.yang.data.tree import Node, as_node
 from backplane.yang.validation.index import Index
 from master.cards import sm_tables
-from master.cards.agents import Card
+from master.cards.agents import Card, State
+from master.cards.following import is_set
 from master.cards.positions import OLDER_STORE, is_ahead
 from master.cards.registry import Registry
 from master.commit.draft import Draft
@@ -52,22 +52,22 @@ class Planner:
         if isinstance(transaction.edit, Edit) and transaction.edit.is_tiny():  # not worth a change of thread
             self._admission.admit(transaction)
             return draft(
-                store.schema, store.tree, self._index, cards, registry.slices, held, self._later
+                store.schema, store.tree, self._index, cards, registry.routing, held, self._later
             ).plan()
         while True:
             self._admission.admit(transaction)
             if transaction.before_plan:
                 transaction.before_plan()
-            basis = schema, running, slices = store.schema, store.tree, registry.slices
+            basis = schema, running, routing = store.schema, store.tree, registry.routing
             index, later = self._index.fork(), self._later()
-            work = draft(schema, running, index, cards, slices, [*held], partial(as_node, later))
+            work = draft(schema, running, index, cards, routing, [*held], partial(as_node, later))
             try:
                 drafted = await self._worker.run(work.plan)
             except Exception:
-                if basis == (store.schema, store.tree, registry.slices):
+                if basis == (store.schema, store.tree, registry.routing):
                     raise
             else:
-                if basis == (store.schema, store.tree, registry.slices):
+                if basis == (store.schema, store.tree, registry.routing):
                     self._index.adopt(index)
                     self._admission.admit(transaction, drafted[0].changes)
                     return drafted
@@ -84,8 +84,16 @@ class Planner:
             self._refuse_retired(plan.changes)
         if transaction.card and transaction.mode is Mode.RESYNC:
             shares[transaction.card] = []
+            plan.owners.add(transaction.card)
         self._rules.add_to(plan, transaction, shares)
         for card, share in shares.items():
+            if (
+                card not in plan.owners
+                and card is not transaction.unasked
+                and card.state not in (State.IN_SYNC, State.SYNCING)
+            ):
+                plan.pending[card] = share  # with no claim on it, so that not even its resync is waited for
+                continue
             plan.footprint.claim(card)
             if card is not transaction.unasked and plan.trimmed.get(card, card) is not None:
                 self._assign(transaction, plan, card, share)
@@ -117,20 +125,12 @@ class Planner:
             transaction.is_forced
             or transaction.mode is Mode.PUT_BACK
             or (card in plan.revoking and all(change.path.steps[0].member == rules.TOP for change in share))
-            or (_pre_provisioned(card, plan.tree) and transaction.mode is not Mode.RESYNC)
+            or (is_set(plan.tree, card.name, "pre-provision") and transaction.mode is not Mode.RESYNC)
         ):
-            plan.pending.append(card)
+            plan.pending[card] = share
         else:
             advice = f"it is {card.state.value}; bring it back, or see `cardcage pre-provision {card.name}`"
             advice = OLDER_STORE if ahead and card.reachable else advice
             raise card.blame(
                 RpcError("operation-failed", advice), "check", "cannot take", share[0].path if share else None
             )
-
-
-def _pre_provisioned(card: Card, tree: Node) -> bool:
-    entry = Step("cardcage-chassis:card", (card.name,), ("name",))
-    return (
-        lookup(tree, (Step("cardcage-chassis:cardcage"), entry, Step("cardcage-chassis:pre-provision")))
-        == "true"
-    )

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 
 from backplane.errors import RpcError
 from backplane.yang.data.changes import Change
+from backplane.yang.data.routing import Routing
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Steps
@@ -103,20 +104,23 @@ class RuleCheck:
                     with _about(f"rule {name}"):
                         actions_of(rule, {}, self._schema, lambda _: True)
 
-    def on_card(self, card: Card, slices: Slices[Card], old: Share, new: Share) -> None:
+    def on_card(self, card: Card, routing: Routing[Card], old: Share, new: Share) -> None:
         def owns(steps: Steps) -> bool:
-            return slices.owner(steps) is card and steps[0].module != "cardcage-sm"
+            return routing.owner(steps) is card and steps[0].module != "cardcage-sm"
+
+        def follows(steps: Steps) -> bool:
+            return card in routing.followers(steps)
 
         reported = Slices(self._schema, ((card, region) for region in card.reports))
         self._check_room(card, old, new)
-        self._check_readings(card, lambda steps: owns(steps) or reported.owner(steps) is card, old, new)
+        self._check_readings(card, lambda at: owns(at) or follows(at) or reported.owner(at) is card, old, new)
         made: dict[str, Actions] = {}
         all_anew = old.attributes != new.attributes
         for name in new.rules if all_anew else (name for name in self._changed_rules if name in new.rules):
             with _about(f"rule {name} on {card.name}"):
                 self._check_known(variables(new.rules[name].condition(new.attributes)))
                 made[name] = actions_of(new.rules[name], new.attributes, self._schema, owns)
-                check_reach(made[name], self._schema, self._tree, owns)
+                check_reach(made[name], self._schema, self._tree, owns, follows)
         if made:
             self._check_ties(card, owns, new, made)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
-from backplane.yang.data.slices import Slices
+from backplane.yang.data.routing import Routing
 from backplane.yang.data.tree import Node, lookup
 from backplane.yang.path import Step
 from backplane.yang.schema.nodes import Schema
@@ -32,9 +32,9 @@ class RulePlanner:
     def share(self, card: Card, tree: Node, authors: Authors | None = None) -> Share:
         return self._shares.of(card, tree, self.rights.barred(card, tree, authors))
 
-    def slice_of(self, card: Card, plan: Plan, schema: Schema, slices: Slices[Card]) -> Node:
+    def slice_of(self, card: Card, plan: Plan, schema: Schema, routing: Routing[Card]) -> Node:
         barred = self.rights.barred(card, plan.tree, plan.authors)
-        return self._shares.added_to(schema, card, plan.tree, slices.clip(plan.tree, card), barred)
+        return self._shares.added_to(schema, card, plan.tree, routing.clip(plan.tree, card), barred)
 
     def add_to(self, plan: Plan, transaction: Transaction, shares: dict[Card, list[Change]]) -> None:
         before, tree, rights = plan.before, plan.tree, self.rights
@@ -73,9 +73,10 @@ class RulePlanner:
                 plan.footprint.claim(_RULES)
             if share := share_changes(old, new, tree, changes):
                 shares.setdefault(card, []).extend(share)
+                plan.owners.add(card)
                 plan.revoking |= {card} if new.barred - old.barred else set()
             loads = (*sm.entry_steps(card.name), Step(f"{sm.MODULE}:lfb-load"))
             # With other modules it will have another slice, and it reports a rule that does not fit that.
             is_due = card in shares and (changes or card.name in plan.managed)
             if strict and is_due and lookup(before, loads) is lookup(tree, loads):
-                check.on_card(card, self._registry.slices, old, new)
+                check.on_card(card, self._registry.routing, old, new)

@@ -19,6 +19,7 @@ from backplane.yang.schema.sources import MAX_MODELS
 from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.incremental import Footprint
 from master.cards.agents import Card, CardRecord
+from master.cards.following import check_follows
 from master.cards.registry import Registry
 from master.commit.reservations import SCHEMA, Reservation, Reservations
 from master.datastore.locks import Locks, lock_denied
@@ -90,6 +91,7 @@ class SchemaChange:
             )
             record = replace(record, regions=owns, follows=follows, reports=reports)
             self._registry.check_reports(card, reports, schema)
+            check_follows(card, follows, schema, self._store.tree, self._registry.own_modules)
             self._claims.setdefault(card, card.registered)
             card.registered = self._registry.with_added(card, record.regions)
             if not self._models.only_adds(self.schema, schema):

@@ -12,6 +12,7 @@ from backplane.yang.data.changes import Change
 from backplane.yang.validation.index import Index
 from master.access.caller import Caller
 from master.cards.agents import Card
+from master.cards.following import SETTINGS
 from master.cards.positions import counting_facts
 from master.cards.registry import Registry
 from master.cards.rule_rights import RuleRights, author_facts
@@ -97,13 +98,19 @@ class CommitWriter:
                 raise
             self._stored()
 
+    @property
+    def _pending(self) -> dict[Card, list[Change]]:
+        """With the followers that fell silent during the commit."""
+        dropped = (part.agent for part in self._cards if part.is_dropped)
+        return self._plan.pending | {card: self._plan.present[card] for card in dropped}
+
     def _facts(self) -> dict[str, object]:
         transaction, plan = self._transaction, self._plan
         facts = dict(transaction.facts)
-        for card in plan.pending:
+        for card in self._pending:
             facts[f"pending/{card.name}"] = True
         for part in self._cards:
-            if part.whole and self._context.store.fact(name := f"pending/{part.agent.name}", bool):
+            if part.is_up_to_date and self._context.store.fact(name := f"pending/{part.agent.name}", bool):
                 facts[name] = None
         for card in (*plan.present, *plan.pending):
             if card.name in plan.managed:
@@ -138,15 +145,15 @@ class CommitWriter:
             transaction.on_stored()
         for part in self._cards:
             part.agent.advanced.set()
-            if part.whole:
+            if part.whole and not part.is_dropped:
                 part.agent.synced(part.doubts_at_start)
         if plan.trimmed:
             context.registry.trim(plan.trimmed)
-        if plan.pending and plan.slices:
-            shares = plan.slices.route(change for change in plan.changes if change.after is None)
-            for card in plan.pending:
-                card.suspect(context.store.schema, shares.get(card, ()))
-        for card in (*plan.pending, *self._rerouted()):
+        for card, share in self._pending.items():
+            card.suspect(context.store.schema, [change for change in share if change.after is None])
+        if plan.before.members.get(SETTINGS) is not plan.tree.members.get(SETTINGS):
+            context.registry.regrant(plan.before)
+        for card in (*self._pending, *self._rerouted()):
             card.mark_out_of_sync()
         if plan.changes:
             for listener in context.listeners:
@@ -155,7 +162,9 @@ class CommitWriter:
     def _rerouted(self) -> Iterable[Card]:
         """A card that registered while the commit was under way has not heard of it."""
         registry, plan = self._context.registry, self._plan
-        if registry.slices is plan.slices:
+        if registry.routing is plan.routing:
             return ()
-        cards = registry.cards.values() if plan.changes_rules else registry.slices.route(plan.changes)
+        cards = (
+            registry.cards.values() if plan.changes_rules else registry.routing.route(plan.changes).changes
+        )
         return [card for card in cards if card not in plan.present]

@@ -80,6 +80,7 @@ class OwnState:
                     problem=NOT_XML.sub("", agent.problem) or self._rules_left_out(agent),
                     service=agent.record.is_service,
                     host=agent.record.host,
+                    follows=list(map(str, agent.record.follows)),
                     module=agent.record.modules,
                     attribute=[
                         {"name": name, "value": value} for name, value in agent.record.attributes.items()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable
 from itertools import chain
 from operator import itemgetter
@@ -30,6 +31,8 @@ from subagent.modules.module_set import ModuleSet
 from subagent.runtime.queue import CommitQueue
 from subagent.runtime.services import Services
 from subagent.transport.dialling import Rejected
+
+log = logging.getLogger(__name__)
 
 JOIN_SECONDS = 300.0
 
@@ -120,9 +123,11 @@ class MasterSession:
             path = "".join(s.xpath(f"{schema.module_of[s.namespace or '']}:") for s in region.selectors)
             selection = f'<filter type="xpath"{declarations(schema.namespaces)} select={quote(path)}/>'
             await self.call(f"<register-data>{selection}</register-data>")
-        return managed.read(
-            (await self.call(managed.write(self._card.introduction(module_set))))[0], managed.Joined
-        )
+        introduction = self._card.introduction(module_set)
+        joined = managed.read((await self.call(managed.write(introduction)))[0], managed.Joined)
+        if (introduction.follows or introduction.reports) and not joined.has_followers:
+            log.error("the master at %s is too old for `follows` and `reports`; upgrade it", self.address)
+        return joined
 
     async def _answer(self, operation: Element) -> str:
         card, queue = self._card, self._card.queue

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -11,6 +11,8 @@ from weakref import WeakKeyDictionary
 
 from backplane.errors import RpcError, SetupError
 from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.data.masks import Mask, mask_of
+from backplane.yang.data.routing import Following, Routing
 from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import EMPTY, Node, overlay
 from backplane.yang.encoding.json_codec import from_json
@@ -37,13 +39,15 @@ class ModuleSet:
     deviated: Deviated
     follows: dict[Module, list[Region]]
     reports: dict[Module, list[Region]]
+    routing: Routing[Module]
 
     def owns(self, steps: Steps) -> bool:
         """Whether a node is a module's, and so not of the card's own management."""
         return self.slices.owner(steps) is not None and steps[0].member != sm.TOP
 
-    def gives_state(self, steps: Steps) -> bool:
-        return self.owns(steps) or self._reporters.owner(steps) is not None
+    def can_read(self, steps: Steps) -> bool:
+        """Whether a module owns, follows or reports a node."""
+        return self.owns(steps) or any(self.routing.followers(steps)) or bool(self._reporters.owner(steps))
 
     @cached_property
     def _reporters(self) -> Slices[Module]:
@@ -139,6 +143,22 @@ def _regions(module: Module, relation: str, paths: Sequence[str], schema: Schema
         raise SetupError(f"module {module.name}: {error} (in `{relation}`)") from None
 
 
+def _routing(schema: Schema, owners: Slices[Module], follows: dict[Module, list[Region]]) -> Routing[Module]:
+    """A follower is given the nodes of its own models. An owner is given all but those of a follower's."""
+
+    def hiding(names: Set[str]) -> Mask:
+        return mask_of(schema.root, lambda node: node.module in names) if names else {}
+
+    following = [
+        Following([module], regions, hiding(schema.modules.keys() - _models_of(module).keys()))
+        for module, regions in follows.items()
+        if regions
+    ]
+    brought = {name for one in following for name in _models_of(one.holders[0])}
+    masks = {m: hiding(brought - _models_of(m).keys() - m.wiring.models.keys()) for m in follows}
+    return Routing(schema, owners, masks, following)
+
+
 def bind(modules: Sequence[Module]) -> ModuleSet:
     modules = _required_first(modules)
     schema = _schema_of(modules)
@@ -161,4 +181,14 @@ def bind(modules: Sequence[Module]) -> ModuleSet:
             raise SetupError(f"the modules {one.name} and {other.name} both own {shared}")
     slices = Slices(schema, ((module, region) for module in modules for region in regions[module]))
     deviated = find_deviated(schema, [region for owned in regions.values() for region in owned])
-    return ModuleSet(schema, regions, slices, operations, initial, deviated, follows, reports)
+    return ModuleSet(
+        schema,
+        regions,
+        slices,
+        operations,
+        initial,
+        deviated,
+        follows,
+        reports,
+        _routing(schema, slices, follows),
+    )

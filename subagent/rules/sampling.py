@@ -37,7 +37,7 @@ class Sampler:
         if self._known is None or self._known[0] is not module_set or self._known[1] != attributes:
             self._known, self._places = (module_set, attributes), {}
         if path not in self._places:
-            self._places[path] = state_leaf(path, attributes, module_set.schema, module_set.gives_state)
+            self._places[path] = state_leaf(path, attributes, module_set.schema, module_set.can_read)
         return self._places[path]
 
     def forget(self) -> None:

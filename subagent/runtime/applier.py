@@ -8,21 +8,26 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache, partial, reduce
+from itertools import chain
 
 from msgspec import Struct
 
-from backplane.errors import RpcError
+from backplane.errors import Refused, RpcError
 from backplane.yang.data.changes import Change, patch
-from backplane.yang.data.tree import EMPTY, Node, lookup
-from backplane.yang.path import Steps
+from backplane.yang.data.tree import EMPTY, Node, lookup, overlay
+from backplane.yang.path import Path, Steps
 from backplane.yang.validation.compatibility import check_changes_fit
 from lfb import Module
+from lfb.module import Handler, Request, current_request, serving
 from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import ModuleSet
-from subagent.runtime.effective import drift, effective_diff, module_changes
+from subagent.runtime.batches import Call, Difference, calls_for, tree_before
+from subagent.runtime.effective import drift, effective_diff
 from subagent.runtime.footprint import Footprint, additions, removals
+from subagent.runtime.lookups import config_at
 from subagent.runtime.strays import find_strays
 
 log = logging.getLogger(__name__)
@@ -32,21 +37,15 @@ HOOK_SECONDS = 10.0  # for a module to start or stop
 
 
 class Plan(Struct, frozen=True):
+    """How to bring every module to `target`. The modules that are `leaving` go first."""
+
     module_set: ModuleSet
     target: Node
-    batches: dict[Module, list[Change]]
+    calls: list[Call]
     leaving: dict[Module, list[Change]]
     added: bytes  # lines for the footprint: before the modules apply,
     removed: bytes  # and once they all have
     spared: Node  # the strays that it leaves
-
-
-def _parents_around_children(change: Change) -> tuple[int, int]:
-    """For a batch merged from several differences: deletions upwards, the rest downwards, then orders."""
-    depth = len(change.path.steps)
-    if change.after is None:
-        return 0, -depth
-    return 2 if isinstance(change.after, tuple) else 1, depth
 
 
 def _deleted(change: Change, before: Node, after: Node) -> bool:
@@ -57,13 +56,6 @@ def _deleted(change: Change, before: Node, after: Node) -> bool:
     return lookup(after, steps) is None
 
 
-def _add_strays(batches: dict[Module, list[Change]], strays: dict[Module, list[Change]]) -> None:
-    for module in strays.keys() & batches.keys():
-        covered = {change.path for change in batches[module]}
-        batch = batches[module] + [stray for stray in strays[module] if stray.path not in covered]
-        batches[module] = sorted(batch, key=_parents_around_children)
-
-
 class Applier:
     """Calls the modules' hooks for the card's queue, and remembers where each module stands."""
 
@@ -72,6 +64,8 @@ class Applier:
     ) -> None:
         self._module_set = module_set
         self._runner = runner
+        self.caller: str | None = None  # the user whose commit the queue is working on
+        self._applied = EMPTY
         self._footprint = footprint or Footprint()
         self._spared: Node | None = None  # the strays, unless they are yet to be found in the footprint
         # For each started module, the last tree that it applied, then any that it failed part of the way to.
@@ -90,86 +84,131 @@ class Applier:
             )
             self._spared = None
 
-    def plan(self, target: Node, module_set: ModuleSet, decides: Callable[[Steps], bool]) -> Plan:
+    def plan(
+        self, target: Node, module_set: ModuleSet, decides: Callable[[Steps], bool], *, undo: bool = False
+    ) -> Plan:
         """A stray is deleted only where `target` `decides`: elsewhere it may yet turn out to be wanted."""
-        schema = module_set.schema
-        starts = {module: self._may_hold.get(module, [None]) for module in module_set.regions}
-        known = {tree for trees in starts.values() for tree in trees if tree is not None}
-        differences = [effective_diff(schema, tree, target) for tree in known]
-        changes_from = {
-            tree: module_changes(module_set, d) for tree, d in zip(known, differences, strict=True)
-        }
-
-        def changes(module: Module, tree: Node | None) -> list[Change]:
-            if tree is not None:
-                return changes_from[tree].get(module, [])
-            differences.append(effective_diff(schema, None, module_set.slices.clip(target, module)))
-            return module_changes(module_set, differences[-1]).get(module, [])
-
-        batches = {}
-        for module, trees in starts.items():
-            batch = list(changes(module, trees[-1]))
-            for tree in reversed(trees[:-1]):
-                covered = {change.path for change in batch}
-                batch += [change for change in changes(module, tree) if change.path not in covered]
-            batches[module] = sorted(batch, key=_parents_around_children) if len(trees) > 1 else batch
-        names = {module.name for module in module_set.regions}
-        leaving = {
-            m: self._last_changes(m, target if m.name in names else None)
-            for m in self._last_first()
-            if m not in starts
-        }
+        schema, routing = module_set.schema, module_set.routing
+        starts: dict[Node | None, list[Module]] = {}
+        for module in module_set.regions:
+            for tree in reversed(self._may_hold.get(module, [None])):
+                starts.setdefault(tree, []).append(module)
+        differences = []
+        for tree, modules in starts.items():
+            wanted = target
+            if tree is None:  # a `when` may read what another module follows
+                wanted = reduce(
+                    overlay, (routing.clip(target, m) for m in modules), routing.followed(target, None)
+                )
+            if changes := effective_diff(schema, tree, wanted):
+                if undo and tree is not None:  # listed as they were, so that they get the same order
+                    made = {change.path: n for n, change in enumerate(effective_diff(schema, wanted, tree))}
+                    changes.sort(key=lambda change: made.get(change.path, len(made)))
+                differences.append(Difference(changes, set(modules)))
+        added = b"".join(additions(difference.changes) for difference in differences)
+        deleted = [
+            change for difference in differences for change in difference.changes if change.after is None
+        ]
+        going = [module for module in self._last_first() if module not in module_set.regions]
         held = self._spared
-        if held is None or leaving or any(trees[0] is None for trees in starts.values()):
+        if held is None or going or None in starts:
             held = self._footprint.read(schema)
-        deleted = [change for difference in differences for change in difference if change.after is None]
-        if leaving:  # it is their last chance
-            last = find_strays(self._module_set, held, target, lambda _: True, ())
-            _add_strays(leaving, module_changes(self._module_set, last.due))
-            gone = [change for batch in leaving.values() for change in batch] + self._defaults_left(names)
+        leaving = self._last_changes(going, target, {module.name for module in module_set.regions}, held)
+        if going:
+            gone = self._given_up(leaving, module_set)
             held, deleted = patch(schema.root, held, gone), deleted + gone
         strays = find_strays(module_set, held, target, decides, deleted)
-        _add_strays(batches, module_changes(module_set, strays.due))
-        removed = removals(sorted(deleted + strays.due, key=_parents_around_children))
-        added = b"".join(map(additions, differences))
-        return Plan(module_set, target, batches, leaving, added, removed, strays.spared)
+        differences += [Difference(strays.due, module_set.regions)] * bool(strays.due)
+        before = next((tree for tree in starts if tree is not None and tree is not target), held)
+        calls = calls_for(module_set, differences, before, target, undo=undo) if differences else []
+        removed = removals(sorted(deleted + strays.due, key=lambda change: -len(change.path.steps)))
+        return Plan(module_set, target, calls, leaving, added, removed, strays.spared)
 
     def _last_first(self) -> list[Module]:
         """The started modules, each before those that it requires."""
         place = {module: number for number, module in enumerate(self._module_set.regions)}
         return sorted(self._may_hold, key=lambda module: place.get(module, len(place)), reverse=True)
 
-    def _last_changes(self, module: Module, handed_over: Node | None) -> list[Change]:
+    def _last_changes(
+        self, going: list[Module], target: Node, staying: set[str], held: Node
+    ) -> dict[Module, list[Change]]:
         """A module that goes takes its configuration off first, but for what another version takes over."""
-        held, old = self._may_hold[module][-1], self._module_set
-        if held is None or module not in old.regions:
-            return []
-        difference = effective_diff(old.schema, old.slices.clip(held, module), EMPTY)
-        changes = module_changes(old, difference).get(module, [])
-        return [change for change in changes if handed_over is None or _deleted(change, held, handed_over)]
+        old, leaving = self._module_set, {}
+        strays = find_strays(old, held, target, lambda _: True, ()).due if going else []  # its last chance
+        for module in going:
+            tree = self._may_hold[module][-1] if module in old.regions else None
+            own = [] if tree is None else effective_diff(old.schema, old.routing.clip(tree, module), EMPTY)
+            handed_over = set[Path]()
+            if tree is not None and module.name in staying:
+                handed_over = {
+                    c.path for c in self._batch(module, own, tree) if not _deleted(c, tree, target)
+                }
+            batch = self._batch(module, own, tree or EMPTY, strays)
+            leaving[module] = [change for change in batch if change.path not in handed_over]
+        return leaving
 
-    def _defaults_left(self, staying: set[str]) -> list[Change]:
-        """A module that goes leaves its defaults as they are, and they are no longer the card's concern."""
-        old = self._module_set
-        defaults = module_changes(old, effective_diff(old.schema, None, EMPTY))
-        left = (
-            change for module, batch in defaults.items() if module.name not in staying for change in batch
-        )
-        return [Change(change.path, None, None) for change in left]
+    def _batch(
+        self, module: Module, own: list[Change], tree: Node, strays: Sequence[Change] = ()
+    ) -> list[Change]:
+        differences = [Difference(own, [module]), Difference([*strays], [module])]
+        return [c for call in calls_for(self._module_set, differences, tree, EMPTY) for c in call.changes]
 
-    def _argument(self, module: Module, plan: Plan) -> object:
-        return (
-            plan.module_set.slices.clip(plan.target, module)
-            if module.wiring.takes_trees
-            else list(plan.batches[module])
+    def _given_up(self, leaving: dict[Module, list[Change]], new: ModuleSet) -> list[Change]:
+        """What is no longer the card's concern: all that is taken off, and the defaults that are left."""
+        old, names = self._module_set, {module.name for module in new.regions}
+        defaults = effective_diff(old.schema, None, EMPTY)
+        left = [c for m in old.regions if m.name not in names for c in self._batch(m, defaults, EMPTY)]
+        paths = (
+            change.path for change in chain(*leaving.values(), left) if not isinstance(change.after, tuple)
         )
+        holders = {
+            path: {old.routing.owner(path.steps), *old.routing.followers(path.steps)} for path in paths
+        }
+        return [Change(path, None, None) for path, some in holders.items() if some.isdisjoint(new.regions)]
+
+    async def _call(
+        self, handler: Handler, call: Call, plan: Plan, tree: Callable[[], Node], seconds: float | None
+    ) -> None:
+        module, routing = call.module, plan.module_set.routing
+        given = routing.clip(plan.target, module) if module.wiring.takes_trees else list(call.changes)
+        self._bind(module, plan.module_set)
+        with serving(Request(self.caller, cache(tree))):
+            await self._runner.call(module, handler, given, seconds=seconds)
+
+    def _bind(self, module: Module, module_set: ModuleSet) -> None:
+        def config(path: object) -> object:
+            tree = current_request().tree
+            return config_at(module_set, module, tree() if tree else self._applied, path)
+
+        module.wiring.config = config
 
     async def check(self, plan: Plan, seconds: float) -> None:
-        for module, batch in plan.batches.items():
-            if batch and module.wiring.check:
-                await self._runner.call(
-                    module, module.wiring.check, self._argument(module, plan), seconds=seconds
-                )
+        """Each module checks all of its changes in one batch, however many calls will apply them."""
+        for module in plan.module_set.regions:
+            changes = [change for call in plan.calls if call.module is module for change in call.changes]
+            try:
+                await self._check(module, changes, plan, seconds)
+            except Refused as refusal:
+                if module.follows and not refusal.path and self.caller is None:
+                    refusal.path = await self._first_refused(module, changes, plan, seconds)
+                raise
+
+    async def _check(self, module: Module, changes: list[Change], plan: Plan, seconds: float) -> None:
+        if changes and module.wiring.check:
+            await self._call(
+                module.wiring.check, Call(module, changes, []), plan, lambda: plan.target, seconds
+            )
+
+    async def _first_refused(self, module: Module, changes: list[Change], plan: Plan, seconds: float) -> Path:
+        """A follower may have missed many commits, and the operator must know which value to mend."""
+        passed, refused = 0, len(changes)
+        while refused - passed > 1:
+            try:
+                await self._check(module, changes[: (middle := (passed + refused) // 2)], plan, seconds)
+                passed = middle
+            except Refused:
+                refused = middle
+        return changes[passed].path
 
     async def apply(self, plan: Plan) -> None:
         """Waits as long as a handler takes: one that was given up on could still write to the hardware."""
@@ -179,27 +218,45 @@ class Applier:
         for module, batch in plan.leaving.items():
             if batch and module.wiring.apply:
                 self._may_hold[module] = [*self._may_hold[module][:1], EMPTY]
-                await self._runner.call(module, module.wiring.apply, batch, seconds=None)
+                with serving(Request(self.caller, lambda: EMPTY)):
+                    await self._runner.call(module, module.wiring.apply, batch, seconds=None)
             await self._stop(module)
         self._module_set = plan.module_set
-        for module, batch in plan.batches.items():
-            if module not in self._may_hold:
-                await self._start(module)
-            trees = self._may_hold[module]
-            # Even an empty first tree is news: a virtual card's tells its host that no stray is wanted.
-            if module.wiring.apply and (batch or (module.wiring.takes_trees and trees[0] is None)):
-                self._may_hold[module] = [*(trees if len(trees) <= _MAX_DOUBTS else [None]), plan.target]
-                await self._runner.call(
-                    module, module.wiring.apply, self._argument(module, plan), seconds=None
-                )
-            self._may_hold[module] = [plan.target]
+        calls = self._with_trees_first(plan)
+        for number, call in enumerate(calls):
+            module, later = call.module, [one for one in calls[number + 1 :] if one.module is call.module]
+            await self.start(plan.module_set, up_to=module)
+            if module.wiring.apply:
+                trees = self._may_hold[module]
+                if trees[-1] is not plan.target:
+                    self._may_hold[module] = [*(trees if len(trees) <= _MAX_DOUBTS else [None]), plan.target]
+                tree = partial(tree_before, plan.module_set.schema, plan.target, later)
+                await self._call(module.wiring.apply, call, plan, tree, None)
+            if not later:
+                self._may_hold[module] = [plan.target]
+        await self.start(plan.module_set)
+        self._may_hold = {module: [plan.target] for module in self._may_hold}
         self._footprint.append(plan.removed)
-        self._spared = plan.spared
+        self._applied, self._spared = plan.target, plan.spared
 
-    async def start(self, module_set: ModuleSet) -> None:
-        """Ahead of the first apply, so that their state can be read."""
-        for module in (module for module in module_set.regions if module not in self._may_hold):
-            await self._start(module)
+    def _with_trees_first(self, plan: Plan) -> list[Call]:
+        """Even an empty first tree is news: a virtual card's tells its host that no stray is wanted."""
+        due = {call.module for call in plan.calls}
+        first = [
+            Call(module, [], [])
+            for module in plan.module_set.regions
+            if module.wiring.takes_trees and (module in due or self._may_hold.get(module, [None])[0] is None)
+        ]
+        return first + [call for call in plan.calls if not call.module.wiring.takes_trees]
+
+    async def start(self, module_set: ModuleSet, up_to: Module | None = None) -> None:
+        """Each before its first apply, and after those that it requires. Then its state can be read."""
+        for module in module_set.regions:
+            if module not in self._may_hold:
+                self._bind(module, module_set)
+                await self._start(module)
+            if module is up_to:
+                return
 
     async def _start(self, module: Module) -> None:
         self._may_hold[module] = [None]

@@ -1,8 +1,4 @@
-"""The changes that modules see: differences of the effective tree, which is configuration over defaults.
-
-There is one change for every leaf, entry and presence container, with Python values. A parent is created
-before its children and deleted after them.
-"""
+"""Differences of the effective tree, which is configuration over defaults."""
 
 from __future__ import annotations
 
@@ -11,28 +7,11 @@ from collections.abc import Iterator
 from backplane.yang.data.changes import Change, diff, order_change
 from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.defaults import with_defaults
-from backplane.yang.data.entries import Entries
-from backplane.yang.data.tree import EMPTY, Entry, Node, as_entries, as_node
+from backplane.yang.data.tree import EMPTY, Node, as_entries, as_node
 from backplane.yang.encoding.json_codec import to_python
-from backplane.yang.path import Path, Steps
+from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
 from backplane.yang.validation.dependencies import Dependencies
-from lfb import Module
-from subagent.modules.module_set import ModuleSet
-
-
-def module_changes(module_set: ModuleSet, difference: list[Change]) -> dict[Module, list[Change]]:
-    """Each module's share of an `effective_diff`, spelled out."""
-    schema, shares = module_set.schema, module_set.slices.route(difference)
-    return {
-        module: [
-            leaf
-            for change in changes
-            for leaf in _spelled_out(schema, change)
-            if _owned(module_set, module, leaf)
-        ]
-        for module, changes in shares.items()
-    }
 
 
 def drift(schema: Schema, actual: Node, wanted: Node) -> list[Change]:
@@ -50,11 +29,6 @@ def drift(schema: Schema, actual: Node, wanted: Node) -> list[Change]:
                 )
 
     return list(compare(View(schema).root(actual), View(schema, defaults=True).root(wanted)))
-
-
-def _owned(module_set: ModuleSet, module: Module, change: Change) -> bool:
-    """A share also holds the entries that lead to a module's regions. Of a shared list it gets the order."""
-    return isinstance(change.after, tuple) or module_set.slices.owner(change.path.steps) is module
 
 
 def effective_diff(schema: Schema, before: Node | None, after: Node) -> list[Change]:
@@ -114,29 +88,3 @@ def _pair(schema: SchemaNode, old: Cursor | None, new: Cursor | None) -> Iterato
         yield from _compare(old, new)
     elif either := old or new:
         yield Change(either.path, old and with_defaults(old), new and with_defaults(new))
-
-
-def _spelled_out(schema: Schema, change: Change) -> Iterator[Change]:
-    node, steps = schema.root.at(change.path.steps), change.path.steps
-    if isinstance(change.after, tuple):
-        yield change
-    elif change.before is None:
-        yield from (Change(Path(at), None, value) for at, value in _nodes(node, steps, change.after))
-    elif change.after is None:
-        yield from (
-            Change(Path(at), value, None) for at, value in reversed(list(_nodes(node, steps, change.before)))
-        )
-    else:
-        yield Change(change.path, to_python(node, change.before), to_python(node, change.after))
-
-
-def _nodes(schema: SchemaNode, steps: Steps, value: Entry) -> Iterator[tuple[Steps, object]]:
-    if not schema.implicit:
-        yield steps, to_python(schema, value)
-    for member, inner in as_node(value).members.items():
-        child = schema.children[member]
-        if isinstance(inner, Entries):
-            for key, entry in inner.items():
-                yield from _nodes(child, (*steps, child.entry_step(key)), entry)
-        else:
-            yield from _nodes(child, (*steps, child.step), inner)

@@ -5,13 +5,11 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
-
-from msgspec import Struct
 
 from backplane.background import Background
 from backplane.errors import RpcError
@@ -72,15 +70,21 @@ class Rules:
         return None
 
 
-class _Accepted(Struct, frozen=True):
+@dataclass
+class _Accepted:
     commit: _Commit
     step: Step
     before: ConfigSources
     after: ConfigSources
     plan: Plan
+    stages: list[Node]  # the direct configuration after each stage but the last
+    reached: ConfigSources | None  # where it has left the card, unless the card has changed by itself
+    has_begun: bool = False
 
 
 class CommitQueue:
+    """Everything that changes a card takes its turn here, so its modules see one change at a time."""
+
     def __init__(self, module_set: ModuleSet, applier: Applier, on_applied: Callable[[Node], None]) -> None:
         self.sources = ConfigSources(module_set)
         self.preparations: list[Preparation] = []
@@ -134,7 +138,7 @@ class CommitQueue:
             raise RpcError("operation-failed", "it is still applying an earlier change") from None
         try:
             self._require_newest(commit)
-            self._checked = None
+            self._checked, self._applier.caller = None, step.cause.user or None
             small = len(step.changes) < _INLINE_BYTES and not step.whole
             changes, after = self._patched(step) if small else await asyncio.to_thread(self._patched, step)
             if step.whole and not self.sources.synced:  # else this process has seen all that the master has
@@ -144,11 +148,11 @@ class CommitQueue:
             after = self.rules.yielding(after)
             plan = self._fit(changes, after) if small else await asyncio.to_thread(self._fit, changes, after)
             after, plan = await self._accepted(after, plan, step.seconds)
-            self._checked = _Accepted(
-                commit, Step.RESYNC if step.whole else Step.COMMIT, self.sources, after, plan
-            )
+            kind, stages = Step.RESYNC if step.whole else Step.COMMIT, self._stages(changes, step.stages)
+            self._checked = _Accepted(commit, kind, self.sources, after, plan, stages, self.sources)
             return await self.rules.preview(self._checked.after) if step.preview else None
         finally:
+            self._applier.caller = None
             self.unapplied = self._checked.after.module_set if self._checked else None
             self._turn.release()
 
@@ -159,13 +163,20 @@ class CommitQueue:
             return changes, replace(self.sources, direct=direct, forwarding=True, synced=True)
         return changes, replace(self.sources, direct=direct)
 
+    def _stages(self, changes: list[Change], stages: Sequence[int]) -> list[Node]:
+        trees = [self.sources.direct]
+        for number in range(max(stages, default=0)):
+            due = (change for change, stage in zip(changes, stages, strict=True) if stage == number)
+            trees.append(patch(self.module_set.schema.root, trees[-1], due))
+        return trees[1:]
+
     def _fit(self, changes: list[Change], after: ConfigSources) -> Plan:
         check_changes_fit(after.module_set.schema, [change for change in changes if change.after is not None])
         check_deviations(self.sources, after)
         return self._plan(after)
 
-    def _plan(self, sources: ConfigSources) -> Plan:
-        return self._applier.plan(sources.effective(), sources.module_set, sources.decides)
+    def _plan(self, sources: ConfigSources, undo: bool = False) -> Plan:
+        return self._applier.plan(sources.effective(), sources.module_set, sources.decides, undo=undo)
 
     async def validate(
         self, sources: ConfigSources, seconds: float = HANDLER_SECONDS, plan: Plan | None = None
@@ -201,18 +212,19 @@ class CommitQueue:
         if not (allowed and self._checked and step.apply_by is not None):
             return Checked(start)
         commit = self._checked.commit
-        outcome = self._running.outcome(self._write_ahead(commit, step.apply_by))
+        outcome = self._running.outcome(self._write_ahead(commit, step))
         await asyncio.wait([outcome], timeout=min(_AHEAD_SECONDS, step.seconds / 4))
         now = time.monotonic()
         return Checked(now, now - start if outcome.done() and self._ahead == (commit, None) else None)
 
-    async def _write_ahead(self, commit: _Commit, apply_by: float) -> None:
+    async def _write_ahead(self, commit: _Commit, step: Check) -> None:
         async with self._turn:
-            if time.monotonic() > apply_by:  # only now, since other work may have had a turn after the check
+            # Only now, since other work may have had a turn after the check.
+            if step.apply_by is None or time.monotonic() > step.apply_by:
                 return
             self._ahead = commit, None
             try:
-                await self._write(commit, undo=False)
+                await self._write(commit, Apply(step.sequence, step.cause))
             except Exception as error:
                 self._ahead = commit, error
                 raise
@@ -226,24 +238,38 @@ class CommitQueue:
         undo = isinstance(step, Undo)
         async with self._turn:
             if undo or not self._ahead or self._ahead[0] != commit:
-                await self._write(commit, undo=undo)
+                await self._write(commit, step)
             elif error := self._ahead[1]:
                 raise error
 
-    async def _write(self, commit: _Commit, *, undo: bool) -> None:
+    async def _write(self, commit: _Commit, step: Apply | Undo) -> None:
         self._require_newest(commit)
-        checked, self.unapplied = self._checked, None
+        checked, self.unapplied, undo = self._checked, None, isinstance(step, Undo)
         if checked is None or checked.commit != commit:
             raise RpcError("operation-failed", "this change was not checked")
         goal, start = (checked.before, checked.after) if undo else (checked.after, checked.before)
-        plan = checked.plan
-        if undo or self.sources is not start:  # the card may have changed something itself since the check
-            goal = self.rules.yielding(self.sources.moved(start, goal))
-            plan = await asyncio.to_thread(self._plan, goal)
-            if not undo:
-                goal, plan = await self._accepted(goal, plan, HANDLER_SECONDS)
-        self.rules.begin(self.sources, goal, Step.UNDO if undo else checked.step)
-        await self._move(goal, plan)
+        plan = None if checked.has_begun else checked.plan
+        undisturbed = self.sources is checked.reached  # else the card has changed something itself meanwhile
+        self._applier.caller = step.cause.user or None
+        try:
+            if undo or not undisturbed:
+                goal = self.rules.yielding(self.sources.moved(start, goal))
+                plan = await asyncio.to_thread(self._plan, goal, undo) if step.stage is None else None
+                if plan and not undo:
+                    goal, plan = await self._accepted(goal, plan, HANDLER_SECONDS)
+            if not checked.has_begun and not undo:
+                self.rules.begin(self.sources, goal, checked.step)
+            checked.has_begun = True
+            if step.stage is not None:
+                goal = replace(goal, direct=checked.stages[step.stage])
+                await self._drive(goal, await asyncio.to_thread(self._plan, goal, undo))
+                checked.reached = goal if undisturbed else None
+                return
+            if undo:
+                self.rules.begin(self.sources, goal, Step.UNDO)
+            await self._move(goal, plan)
+        finally:
+            self._applier.caller = None
         await self.rules.evaluate_rules()
 
     async def evaluate_rules(self, first: Callable[[], None] | None = None) -> None:
@@ -282,7 +308,7 @@ class CommitQueue:
             await self._drive(sources, plan)
         except RpcError:
             with suppress(RpcError):
-                await self._drive(before)
+                await self._drive(before, await asyncio.to_thread(self._plan, before, undo=True))
             raise
 
     async def render(self, rendered: Node) -> None:

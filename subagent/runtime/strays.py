@@ -80,4 +80,4 @@ def _has_a_module(module_set: ModuleSet, stray: Change) -> bool:
         check_changes_fit(module_set.schema, [Change(stray.path, None, stray.before)])
     except RpcError:
         return False
-    return bool(module_set.slices.route([stray]))
+    return bool(module_set.routing.route([stray]).changes)

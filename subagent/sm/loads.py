@@ -5,14 +5,16 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from weakref import WeakKeyDictionary
 
 from backplane.errors import Refused, RpcError, SetupError, quoted
 from backplane.yang.data.cursor import View
-from backplane.yang.data.tree import Node
+from backplane.yang.data.tree import Node, overlay
 from backplane.yang.validation.compatibility import check_tree_fits
 from lfb import CardInfo, Module
 from lfb.sm import Load
+from meta_policy import rules
 from subagent.modules.handlers import HandlerRunner
 from subagent.modules.loading import START_SECONDS
 from subagent.modules.module_set import ModuleSet, bind
@@ -82,7 +84,7 @@ class Loads:
         else:
             modules = (self._loaded(row, current) or self._load(row) for row in rows)
             module_set = bind([*self._built_in, *modules])
-        _check_unloads(current, module_set, direct)
+        _check_unloads(current, module_set, without_unfollowed(current, module_set, direct))
         return module_set
 
     def _loaded(self, row: Load, current: ModuleSet) -> Module | None:
@@ -97,6 +99,15 @@ class Loads:
             )
         self._rows[module] = row
         return module
+
+
+def without_unfollowed(before: ModuleSet, after: ModuleSet, direct: Node) -> Node:
+    """What a module only followed is no reason to keep it, and goes with it."""
+    if not any(regions for module, regions in before.follows.items() if module not in after.regions):
+        return direct
+    kept = [before.slices.clip(direct, module) for module in before.regions]
+    kept += (before.routing.followed(direct, module) for module in before.regions if module in after.regions)
+    return reduce(overlay, kept, Node({m: value for m, value in direct.members.items() if m == rules.TOP}))
 
 
 def _check_unloads(before: ModuleSet, after: ModuleSet, direct: Node) -> None:

@@ -31,7 +31,7 @@ from subagent.runtime.sources import ConfigSources
 from subagent.settings import CardSettings
 from subagent.sm.catalogue import Catalogue
 from subagent.sm.debug import DebugTable
-from subagent.sm.loads import Loads
+from subagent.sm.loads import Loads, without_unfollowed
 from subagent.transport.card_key import CardKey
 from subagent.transport.controllers import Controllers
 from subagent.transport.dialling import ssh_address
@@ -145,7 +145,8 @@ class Subsidiary:
         for module in new.regions.keys() - old.regions.keys():
             self._adopt(module)
         still = [old.slices.clip(sources.rendered, module) for module in old.regions if module in new.regions]
-        return replace(sources, module_set=new, rendered=reduce(overlay, still, EMPTY))
+        direct = without_unfollowed(old, new, sources.direct)
+        return replace(sources, module_set=new, direct=direct, rendered=reduce(overlay, still, EMPTY))
 
     async def _apply(self, tree: Node) -> None:
         if tables := sm.Tables.of(self._info.name, self._queue.module_set.schema, tree):

@@ -15,15 +15,27 @@ if TYPE_CHECKING:
     from backplane.yang.schema.nodes import SchemaNode
 
 
-class Change(Struct, frozen=True):
+class Change(Struct, frozen=True, eq=False, repr_omit_defaults=True):
     """A node that was created (`before` is None), deleted (`after` is None) or given another value.
 
     A change to a list itself, with no key in its path, is a new order: both values hold the entries' keys.
+    In a module's batch, `is_default` says that `after` is the model's default, and that no one has set it.
     """
 
     path: Path
     before: Any
     after: Any
+    is_default: bool = False
+
+    def __eq__(self, other: object) -> bool:
+        """Where a value comes from makes no difference."""
+        return isinstance(other, Change) and self._compared() == other._compared()
+
+    def __hash__(self) -> int:
+        return hash(self._compared())
+
+    def _compared(self) -> tuple[Path, Any, Any]:
+        return self.path, self.before, self.after
 
 
 def diff(schema: SchemaNode, before: Node, after: Node, steps: Steps = ()) -> list[Change]:
