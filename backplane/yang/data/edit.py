@@ -15,6 +15,7 @@ from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import EMPTY, Entry, Node, Value, as_entries, as_node
 from backplane.yang.path import Key, Steps
 from backplane.yang.schema.nodes import Choice, Kind, Schema, SchemaNode
+from backplane.yang.schema.types import NO_PREFIXES
 from backplane.yang.xpath.place import Prefixes
 from backplane.yang.xpath.syntax import Location, key_tests, parse_xpath
 
@@ -37,12 +38,13 @@ _RELATIVE = ("before", "after")
 
 
 class Directives(NamedTuple):
-    """What an edit says of one node beside its value. `anchor` is the entry to insert before or after."""
+    """What an edit says of one node beside its value. `anchor` names the entry to insert before or after."""
 
     operation: str | None = None
     is_default: bool = False
     insert: str | None = None
-    anchor: Key = ()
+    anchor: str | None = None
+    prefixes: Prefixes = NO_PREFIXES  # of the anchor
 
 
 class Edit(ABC, Generic[Item]):
@@ -218,9 +220,9 @@ class _Editor(Generic[Item]):
             was = entries.get(key) if key in entries.updates else old.get(key)
             value = self.value(node, was, item, operation, given)
             if given and given.insert is not None and value is not None:
-                _check_place(node, entries, given)
+                anchor = _anchor(node, entries, given)
                 entries.put(key, value)
-                entries.place(key, given.insert, given.anchor if given.insert in _RELATIVE else ())
+                entries.place(key, given.insert, anchor)
             else:
                 entries.put(key, value)
         except RpcError as error:
@@ -258,18 +260,18 @@ class _Editor(Generic[Item]):
         return _CREATE if operation is _CREATE else _REMOVE
 
 
-def _check_place(node: SchemaNode, entries: _List, given: Directives) -> None:
+def _anchor(node: SchemaNode, entries: _List, given: Directives) -> Key:
     name = "value" if node.type else "key"
     if given.insert in ("first", "last"):
-        return
+        return ()
     if given.insert not in _RELATIVE:
         raise attribute_error(node, "insert", f"cannot insert {quoted(given.insert)}")
-    if not given.anchor:
+    if given.anchor is None:
         raise attribute_error(node, name, f"insert {given.insert} what?", "missing-attribute")
-    if entries.get(given.anchor) is None:
-        raise attribute_error(
-            node, name, f"{quoted(' '.join(given.anchor))} is absent", app_tag="missing-instance"
-        )
+    key = _key_named(node, given.anchor, given.prefixes)
+    if entries.get(key) is None:
+        raise attribute_error(node, name, f"{quoted(given.anchor)} is absent", app_tag="missing-instance")
+    return key
 
 
 def _choose(node: SchemaNode, cases: dict[Choice, str]) -> None:
@@ -279,10 +281,8 @@ def _choose(node: SchemaNode, cases: dict[Choice, str]) -> None:
             raise element_error("bad-element", node.name, message).under(node.step)
 
 
-def anchor_of(node: SchemaNode, text: str | None, prefixes: Prefixes) -> Key:
+def _key_named(node: SchemaNode, text: str, prefixes: Prefixes) -> Key:
     """The entry that a leaf-list's value names, or a list's key predicates."""
-    if text is None:
-        return ()
     try:
         values = {".": text}
         if not node.type:

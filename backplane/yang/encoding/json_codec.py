@@ -10,7 +10,7 @@ from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, quoted
-from backplane.yang.data.edit import Directives, Edit, Operation, anchor_of, attribute_error, element_error
+from backplane.yang.data.edit import Directives, Edit, Operation, attribute_error, element_error
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Entry, Node, Value, bare, lookup
 from backplane.yang.encoding.xml_reader import split_tag
@@ -137,7 +137,8 @@ class JsonEdit(Edit[_Item]):
             given.pop(_OPERATION, None),
             given.pop("ietf-netconf-with-defaults:default", None) == "True",
             given.pop("yang:insert", None),
-            anchor_of(node, anchor, module_prefixes(schema, node.namespace)),
+            anchor,
+            _prefixes(node, schema),
         )
         for name in given:
             raise attribute_error(

@@ -9,7 +9,7 @@ from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, quoted
-from backplane.yang.data.edit import Directives, Edit, Operation, anchor_of, attribute_error, element_error
+from backplane.yang.data.edit import Directives, Edit, Operation, attribute_error, element_error
 from backplane.yang.data.tree import Node, Value
 from backplane.yang.encoding.xml_text import escape
 from backplane.yang.encoding.xml_writer import DEFAULT_NAMESPACE
@@ -130,7 +130,8 @@ class XmlEdit(Edit[Element]):
             item.get(OPERATION, item.get("operation")),
             item.get(_DEFAULT) in ("true", "1"),
             item.get(_INSERT),
-            anchor_of(node, item.get(_VALUE if node.type else _KEY), item.nsmap) if node.user_ordered else (),
+            item.get(_VALUE if node.type else _KEY),
+            item.nsmap if _INSERT in names else NO_PREFIXES,
         )
 
     def plain_entry(self, node: SchemaNode, item: Element) -> tuple[Key, dict[str, Value]] | None:

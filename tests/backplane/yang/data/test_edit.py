@@ -106,3 +106,9 @@ def test_a_value_may_not_have_another_key_than_its_path():
 def test_an_annotation_that_means_nothing_is_refused():
     with pytest.raises(RpcError, match="'operation' has no use"):
         JsonEdit(({"m:word": "x", "@m:word": {"operation": "delete"}}, None)).applied(SCHEMA, START)
+
+
+@pytest.mark.parametrize("place", ["", 'yang:insert="last"', 'yang:insert="after" nc:operation="remove"'])
+def test_an_anchor_is_read_only_where_it_is_used(place):
+    entry = '<box><item xmlns:yang="urn:ietf:params:xml:ns:yang:1" {}><id>2</id></item></box>'.format
+    assert plain(edited(entry(f'{place} yang:key="junk"'), START)) == plain(edited(entry(place), START))
