@@ -5,10 +5,13 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from typing import Any
 
 _M_ARENA_MAX = -8
+_SWITCH_SECONDS = 0.001  # beside a busy thread, the loop waits this long after each of its system calls
 _COLLECT_AFTER = (20_000, 5, 5)  # trees have no cycles, and by default they are walked as they grow
+_FREEZES_PER_COLLECTION = 8
 _THREAD_STATE = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", ctypes.pythonapi))
 
 
@@ -23,9 +26,13 @@ def _glibc(function: str, *arguments: int) -> None:
         found(*arguments)
 
 
+_freezes = count(1)
+
+
 def tune() -> None:
     """For a process of ours. Its threads take turns anyway, and a heap for each would hold memory twice."""
     gc.set_threshold(*_COLLECT_AFTER)
+    sys.setswitchinterval(_SWITCH_SECONDS)
     _glibc("mallopt", _M_ARENA_MAX, 1)
 
 
@@ -35,13 +42,26 @@ def give_back() -> None:
     _glibc("malloc_trim", 0)
 
 
+def collect_all() -> None:
+    """What survives is frozen, so that the collector need not walk a large tree again and again."""
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()
+    give_back()
+
+
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """While a tree is built, each collection would walk all that has been built so far."""
+    """While a tree is built, each collection would walk all that has been built so far.
+
+    Afterwards all is frozen, or it would be walked on its way through each generation. Cycles among what is
+    frozen wait for `collect_all`.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
         if was_on:
+            gc.freeze() if next(_freezes) % _FREEZES_PER_COLLECTION else collect_all()
             gc.enable()

@@ -1,4 +1,4 @@
-"""What one client can cost the others: refused, bad and unfinished messages, and six full reads at once."""
+"""What one client can cost the others: bad and unfinished messages, a bulk edit, and six full reads."""
 
 import argparse
 import asyncio
@@ -12,6 +12,7 @@ from benchmarks.lean_client import INTERFACES, NETCONF, Client, Server, interfac
 from benchmarks.measuring import Targets, resident_mb, scratch_chassis
 
 NACM = "urn:ietf:params:xml:ns:yang:ietf-netconf-acm"
+ETHERNET = '<type xmlns:t="urn:ietf:params:xml:ns:yang:iana-if-type">t:ethernetCsmacd</type>'
 RUNNING = "<source><running/></source>"
 SMALL_READ = f'<get-config>{RUNNING}<filter><nacm xmlns="{NACM}"><enable-nacm/></nacm></filter></get-config>'
 DEFAULTS = (
@@ -65,6 +66,17 @@ async def refusals(targets, server):
     }.items():
         _, _, wait = await beside(server, client.exchange(request))
         targets.at_most(f"a small read's wait for {what} / an accepted edit", wait, accepted, 2)
+
+
+async def bulk_edit(targets, server, size):
+    client = await Client.connect(server)
+    ports = "".join(f"<interface><name>n{n}</name>{ETHERNET}</interface>" for n in range(size))
+    untyped = "<interface><name>untyped</name></interface>"
+    [(_, refusal)], refused, _ = await beside(server, client.exchange(edit(interfaces(ports + untyped))))
+    [(_, reply)], taken, wait = await beside(server, client.exchange(edit(interfaces(ports))))
+    assert b"rpc-error" in refusal and b"rpc-error" not in reply
+    targets.at_most(f"a small read's wait / an edit of {size:,}", wait, taken, 0.2)
+    targets.at_most("that edit with one invalid entry / as accepted", refused, taken, 1.2)
 
 
 async def bad_messages(targets, server, pid):
@@ -125,6 +137,9 @@ async def main(targets, size):
         await bad_messages(targets, Server.of(chassis), pid)
         await unfinished(targets, Server.of(chassis), pid)
         await refusals(targets, Server.of(chassis))
+    with scratch_chassis() as chassis:
+        chassis.master("--module=ietf-interfaces", "--module=iana-if-type")
+        await bulk_edit(targets, Server.of(chassis), size)
     with scratch_chassis() as chassis:
         await full_reads(targets, chassis, size)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import gc
 import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
@@ -15,7 +14,7 @@ from backplane.backoff import Backoff
 from backplane.directory import Directory
 from backplane.errors import RpcError, SetupError
 from backplane.files import NO_ROOM, RETRY_SECONDS, withdraw, write_atomically, write_when_there_is_room
-from backplane.memory import give_back
+from backplane.memory import collect_all
 from backplane.netconf.channel import Channel, Closed, SocketStream, Stream
 from backplane.netconf.messages import Hello
 from backplane.netconf.names import REDUNDANT, SUB_AGENT
@@ -127,9 +126,7 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         except RpcError as error:
             raise SetupError(error.message) from None
         chassis.commits.index.build(store.schema, store.tree)
-        gc.collect()
-        give_back()
-        gc.freeze()  # the collector need not walk the loaded tree again and again
+        collect_all()
         door = _Door(chassis)
         ssh = SshListener(settings, chassis.accounts, chassis.sessions, door.enter)
         port = await ssh.listen()

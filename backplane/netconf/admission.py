@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-import gc
 from weakref import WeakKeyDictionary
 
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
-from backplane.memory import give_back
+from backplane.memory import collect_all, give_back
 
 HEAVY_BYTES = 1 << 20  # a request that weighs less never waits
 MAX_PARSED_BYTES = 256 << 20  # besides the largest request, which may have any size
@@ -54,6 +53,5 @@ class Admission:
         if weight > HEAVY_BYTES or sum(self._left_over.values()) > _MAX_LEFT_OVER_BYTES:
             give_back()
         if sum(self._left_over.values()) > _MAX_LEFT_OVER_BYTES:
-            gc.collect()
-            give_back()
+            collect_all()
             self._left_over.clear()  # the rest is in use

@@ -52,12 +52,12 @@ class _Record(msgspec.Struct):
 
 @dataclass
 class _Write:
-    record: bytes
     changes: Sequence[Change]
-    facts: Mapping[str, Any]
+    facts: dict[str, Any]
     on_stored: Callable[[], None] | None
     done: asyncio.Future[RpcError | None]
     trees: tuple[Node, Node] | None
+    size: int = 0  # of its record
 
     def finish(self, error: RpcError | None = None) -> None:
         if not self.done.cancelled():
@@ -164,7 +164,7 @@ class Store:
         """
         plain = msgspec.to_builtins(dict(facts or {}))
         done: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
-        self._queue.append(_Write(_encode(changes, plain), changes, plain, on_stored, done, trees))
+        self._queue.append(_Write(changes, plain, on_stored, done, trees))
         self._start_writer()
         if error := await done:  # if the caller is cancelled, the write still goes ahead
             raise error
@@ -212,8 +212,7 @@ class Store:
                 if self._broken:
                     self._mend(self._broken)
                 deferred = len(self._deferred)
-                records = [*self._deferred, *(write.record for write in batch)]
-                await loop.run_in_executor(self._thread, self._journal.append, records)
+                await loop.run_in_executor(self._thread, self._append, [*self._deferred], batch)
             except Exception as error:  # the writers hold cards, so they must hear of any failure
                 if not isinstance(error, NotWritten):
                     self._break(error)
@@ -225,16 +224,26 @@ class Store:
                     return
                 continue
             del self._deferred[:deferred]
-            for write in batch:
-                self._publish(write)
+            while batch:  # nothing that a writer holds is to stay for the compaction
+                self._publish(batch.pop(0))
             if self._tail_bytes > max(self._snapshot_bytes, MIN_BYTES_TO_COMPACT):
                 try:
                     await loop.run_in_executor(self._thread, self._compact, self.snapshot())
                 except Exception as error:
                     self._break(error)
 
+    def _append(self, records: list[bytes], batch: Sequence[_Write]) -> None:
+        """In the store's thread, since a large write takes long to encode."""
+        for write in batch:
+            try:
+                records.append(_encode(write.changes, write.facts))
+            except MALFORMED as error:
+                raise NotWritten(f"a change cannot be encoded: {error!r:.200}") from None
+            write.size = len(records[-1])
+        self._journal.append(records)
+
     def _publish(self, write: _Write) -> None:
-        self._tail_bytes += len(write.record)
+        self._tail_bytes += write.size
         self.is_new = False
         try:
             known = write.trees[1] if write.trees and write.changes and write.trees[0] is self.tree else None

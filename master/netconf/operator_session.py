@@ -106,6 +106,7 @@ class OperatorService:
             log.exception("a request of session %d failed", session.id)
             failure = RpcError("operation-failed", f"internal error: {error!r}")
         self._sessions.count(session, "out-rpc-errors")
+        failure.__traceback__ = failure.__context__ = None  # their frames hold the request, in a cycle
         return [error_xml(failure, self._management.schema.namespaces)]
 
     async def _dispatch(self, session: Session, request: Element) -> str | Iterable[str] | None:
