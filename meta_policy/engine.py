@@ -16,6 +16,8 @@ from meta_policy.conflicts import ConflictResolver
 from meta_policy.errors import RuleError
 from meta_policy.rules import PARAMETER, RULE, TOP, Parameter, Rule, entries
 
+REMOVED = "it was removed"  # the reason of a rule that is no longer installed
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -165,7 +167,7 @@ class Engine:
 
     def verdict(self, name: str) -> Verdict:
         if name not in self.rules:
-            return Verdict("false", "it was removed")
+            return Verdict("false", REMOVED)
         if name in self._faults:
             return Verdict("faulty", self._faults[name])
         truth = self.states.rules[name]

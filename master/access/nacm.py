@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from lxml.etree import _Element as Element
 
@@ -15,15 +16,15 @@ from backplane.yang.data.edit import Operation
 from backplane.yang.data.tree import EMPTY, Entry, Node, as_node, bare
 from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.encoding.xml_reader import split_tag
-from backplane.yang.operations import Message, locate
+from backplane.yang.operations import Message, locate, read_message
 from backplane.yang.path import Path, Step, Steps
-from backplane.yang.schema.nodes import Schema
+from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.xpath.axes import lineage
 from backplane.yang.xpath.place import Place
 from master.access.denials import Denials
 from master.access.plain import first_denied_edit, leaves_readable, possible_actions
 from master.access.rules import NACM, Policy, Right, policy_for
-from master.access.scope import Scope, barred
+from master.access.scope import Scope, barred, barred_below, unmarked
 
 _DENIED_BY_DEFAULT = ("ietf-netconf:kill-session", "ietf-netconf:delete-config")
 
@@ -42,8 +43,8 @@ class Access:
             )
             self.root = Scope(schema, tuple(rules), policy.defaults, schema.root)
 
-    def _may_use(self, right: Right, namespace: str, name: str) -> bool:
-        """An RPC, or a top-level notification."""
+    def _may_use(self, right: Right, namespace: str, name: str, *, by_rule: bool = False) -> bool:
+        """An RPC, or a top-level notification. With `by_rule`, the defaults permit nothing."""
         assert self._policy
         module = self._schema.module_of.get(namespace)
         for rule in self._policy.rules:
@@ -53,7 +54,7 @@ class Access:
                 return rule.permit
         node = self._schema.root.operations.get(f"{{{namespace}}}{name}")
         by_default = f"{module}:{name}" in _DENIED_BY_DEFAULT or (node and right in barred(node))
-        return right in self._policy.defaults and not by_default
+        return right in self._policy.defaults and not (by_default or by_rule)
 
     def denied(self, right: Right, what: object, path: Path, at: Steps = ()) -> RpcError:
         """The user is told `what`. The log has the node `at`, which they may not be able to read."""
@@ -63,13 +64,15 @@ class Access:
         layer: Layer = "protocol" if is_run else "application"
         return RpcError("access-denied", f"you may not {verb} {what}", path, layer=layer)
 
-    def check_rpc(self, namespace: str, name: str) -> None:
-        if self._policy and not self._may_use(Right.EXEC, namespace, name):
+    def check_rpc(self, namespace: str, name: str, *, undecoded: bool = False) -> None:
+        """One that is forwarded `undecoded` is judged as if it held all that its model marks."""
+        by_rule = undecoded and _has_marks(self._schema.root.operations.get(f"{{{namespace}}}{name}"))
+        if self._policy and not self._may_use(Right.EXEC, namespace, name, by_rule=by_rule):
             module = self._schema.module_of.get(namespace)
             path = Path((Step("ietf-netconf:rpc"), Step(f"{module}:{name}")) if module else ())
             raise self.denied(Right.EXEC, name[:80], path)
 
-    def _may_reach(self, operation: Place, right: Right) -> bool:
+    def _may_reach(self, operation: Place, right: Right, *, by_rule: bool = False) -> bool:
         """An action or nested notification needs `right`, and its ancestors must be readable."""
         assert self.root
         scope = self.root
@@ -77,7 +80,27 @@ class Access:
             scope = scope.enter(place)
             if not (scope.permits(Right.READ) or scope.leads_to(Right.READ)):
                 return False
-        return scope.enter(operation).permits(right)
+        scope = scope.enter(operation)
+        by_rule = by_rule or (isinstance(operation, ElementPlace) and _has_marks(scope.node))
+        return (replace(scope, defaults=frozenset()) if by_rule else scope).permits(right)
+
+    def _is_granted(self, operation: Message, right: Right) -> bool:
+        """By a rule, and not by default. Only then do the marks inside an operation not count."""
+        if self.root is None:
+            return True
+        if operation.at:
+            return self._may_reach(operation.cursor(), right, by_rule=True)
+        return self._may_use(right, operation.node.namespace, operation.node.name, by_rule=True)
+
+    def check_input(self, given: Message) -> None:
+        is_marked = unmarked(given.node, given.content, Right.CREATE) is not given.content
+        if is_marked and not self._is_granted(given, Right.EXEC):
+            raise self.denied(Right.EXEC, f"{given.node.name} with this input", Path())
+
+    def readable_output(self, given: Message, output: Message) -> Message:
+        shown = unmarked(output.node, output.content, Right.READ)
+        is_whole = shown is output.content or self._is_granted(given, Right.EXEC)
+        return output if is_whole else replace(output, content=shown)
 
     def check_action(self, action: Place) -> None:
         *_, request = lineage(action)
@@ -88,10 +111,9 @@ class Access:
     def may_receive(self, event: Element) -> bool:
         if self.root is None:
             return True
-        if event.tag in self._schema.root.by_tag:
+        if event.tag in self._schema.root.by_tag or event.tag in self._schema.root.operations:
             try:
-                at, node, _ = locate(self._schema, event)
-                allowed = self._may_reach(Message(self._schema, node, at, EMPTY).cursor(), Right.READ)
+                allowed = self._may_receive_modelled(*locate(self._schema, event))
             except RpcError:
                 allowed = False
         elif self._is_plain_data(event):
@@ -103,12 +125,21 @@ class Access:
             self._denials.note("denied-notifications", self._user, f"receive {split_tag(event)[1]}")
         return allowed
 
+    def _may_receive_modelled(self, at: Steps, node: SchemaNode, event: Element) -> bool:
+        is_marked = False
+        if Right.READ in barred_below(node):
+            content = read_message(self._schema, at, node, event).content
+            is_marked = unmarked(node, content, Right.READ) is not content
+        if at:
+            return self._may_reach(
+                Message(self._schema, node, at, EMPTY).cursor(), Right.READ, by_rule=is_marked
+            )
+        return self._may_use(Right.READ, node.namespace, node.name, by_rule=is_marked)
+
     def _is_plain_data(self, event: Element) -> bool:
         """With no model, only a rule's path shows that a notification is inside a data node."""
         assert self.root
-        return event.tag not in self._schema.root.operations and any(
-            rest and rest[0].names(*split_tag(event)) for _, rest in self.root.rules
-        )
+        return any(rest and rest[0].names(*split_tag(event)) for _, rest in self.root.rules)
 
     def _descend(self, steps: Steps, value: Entry | None = None) -> tuple[Scope, Cursor]:
         assert self.root
@@ -171,12 +202,16 @@ class Access:
 
     def readable(self, changes: Iterable[Change]) -> list[Change]:
         """Those that may be read whole."""
-        return [
-            change
-            for change in changes
-            if self.may_read(change.path.steps)
-            and self.permits(Right.READ, change.path.steps, all_below=True)
-        ]
+        if self.permits(Right.READ, (), all_below=True):
+            return list(changes)
+        return [change for change in changes if self._may_read_whole(change)]
+
+    def _may_read_whole(self, change: Change) -> bool:
+        steps = change.path.steps
+        if isinstance(change.after, tuple):  # an order names every entry
+            node, keys = self._schema.root.at(steps), {*change.before, *change.after}
+            return all(self.may_read((*steps[:-1], node.entry_step(key))) for key in keys)
+        return self.may_read(steps) and self.permits(Right.READ, steps, all_below=True)
 
     def _is_side_effect(self, steps: Steps, after: Node) -> bool:
         """Removal by a `when` or by another case needs no right (section 3.2.5)."""
@@ -208,6 +243,14 @@ class Access:
             return error
         message = "the cause lies in data that you may not read"
         return RpcError(error.tag, message, layer=error.layer, app_tag=error.app_tag)
+
+
+def _has_marks(node: SchemaNode | None) -> bool:
+    """Whether the RPC or action that `node` is, or lies in, has a mark in its input or output."""
+    return any(
+        level.output and (barred_below(level) or Right.READ in barred_below(level.output))
+        for level in (node.lineage if node else ())
+    )
 
 
 def _first_denied(scope: Scope, cursor: Cursor, right: Right) -> Cursor | None:

@@ -5,17 +5,19 @@ from __future__ import annotations
 import hashlib
 import secrets
 from collections.abc import Callable
+from itertools import count
 
 from backplane.errors import RpcError
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Entry, Node, Value, as_entries, as_node
 from backplane.yang.path import Key
 from backplane.yang.schema.nodes import SchemaNode, per_node
-from backplane.yang.schema.reference_types import LeafRef, Union
-from backplane.yang.schema.types import NO_PREFIXES, CryptHash, Type, canonical_or_none
+from backplane.yang.schema.reference_types import takes_password
+from backplane.yang.schema.types import NO_PREFIXES, canonical_or_none
 
 CLEAR = "$0$"
 MAX_BYTES = 1024  # the work grows with the square of the length
+MAX_PASSWORDS = 256  # in one request; each takes milliseconds, and other commits wait
 
 _ROUNDS = 5000
 _DIGITS = "./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
@@ -41,20 +43,14 @@ def sha512_crypt(password: bytes, salt: str) -> str:
         result = digest(first, salted if n % 3 else b"", key if n % 7 else b"", last)
     words = [(int.from_bytes([result[n + 21 * ((n + i) % 3)] for i in range(3)]), 4) for n in range(21)]
     text = "".join(
-        _DIGITS[word >> 6 * i & 63] for word, count in (*words, (result[63], 2)) for i in range(count)
+        _DIGITS[word >> 6 * i & 63] for word, digits in (*words, (result[63], 2)) for i in range(digits)
     )
     return f"$6${salt}${text}"
 
 
-def takes_password(type_: Type | None) -> bool:
-    if isinstance(type_, Union):
-        return any(map(takes_password, type_.members))
-    return takes_password(type_.base) if isinstance(type_, LeafRef) else isinstance(type_, CryptHash)
-
-
 @per_node
-def _leading_to_passwords(node: SchemaNode) -> list[SchemaNode]:
-    return [c for c in node.children.values() if takes_password(c.type) or _leading_to_passwords(c)]
+def leading_to_passwords(node: SchemaNode) -> list[SchemaNode]:
+    return [c for c in node.children.values() if takes_password(c.type) or leading_to_passwords(c)]
 
 
 def _hash(leaf: SchemaNode, text: str) -> str:
@@ -69,10 +65,26 @@ def _hash(leaf: SchemaNode, text: str) -> str:
     return result
 
 
-def hashed(node: SchemaNode, before: Node, after: Node, by: Callable[[SchemaNode, str], str] = _hash) -> Node:
+def hashed(node: SchemaNode, before: Node, after: Node) -> Node:
     """`after`, with a hash for each clear password that has been set since `before`."""
+    if not leading_to_passwords(node):
+        return after
+    numbers = count(1)
+
+    def counted(leaf: SchemaNode, text: str) -> str:
+        if next(numbers) > MAX_PASSWORDS:
+            raise RpcError(
+                "too-big", f"a request may have {MAX_PASSWORDS} clear passwords; give their hashes"
+            )
+        return text
+
+    _replaced(node, before, after, counted)
+    return after if next(numbers) == 1 else _replaced(node, before, after, _hash)
+
+
+def _replaced(node: SchemaNode, before: Node, after: Node, by: Callable[[SchemaNode, str], str]) -> Node:
     changed: dict[str, Value] = {}
-    for child in _leading_to_passwords(node):
+    for child in leading_to_passwords(node):
         was, now = before.members.get(child.member), after.members.get(child.member)
         if now is not None and now is not was:
             new = (
@@ -87,7 +99,7 @@ def hashed(node: SchemaNode, before: Node, after: Node, by: Callable[[SchemaNode
 
 def _entry(node: SchemaNode, was: object, now: Entry, by: Callable[[SchemaNode, str], str]) -> Entry:
     if isinstance(now, Node):
-        return hashed(node, as_node(was), now, by)
+        return _replaced(node, as_node(was), now, by)
     return by(node, now) if now.startswith(CLEAR) else now
 
 
@@ -107,5 +119,5 @@ def _entries(
 def in_clear(root: SchemaNode, tree: Node) -> list[SchemaNode]:
     """The leaves that hold a clear password, which only a store of release 0.1.0 can."""
     found: dict[SchemaNode, str] = {}
-    hashed(root, Node({}), tree, found.setdefault)
+    _replaced(root, Node({}), tree, found.setdefault)
     return list(found)

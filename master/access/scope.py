@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from backplane.yang.data.entries import Entries
+from backplane.yang.data.tree import Node, Value
 from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
 from backplane.yang.schema.region import Selector
 from backplane.yang.xpath.place import Place
@@ -20,8 +22,8 @@ def barred(node: SchemaNode) -> frozenset[Right]:
 
 
 @per_node
-def _barred_below(node: SchemaNode) -> frozenset[Right]:
-    return barred(node).union(*map(_barred_below, node.children.values()))
+def barred_below(node: SchemaNode) -> frozenset[Right]:
+    return barred(node).union(*map(barred_below, node.children.values()))
 
 
 @dataclass(frozen=True)
@@ -67,4 +69,24 @@ class Scope:
         for rule, rest in self.rules:
             if right in rule.rights and (not rule.permit or (not rest and rule.module == "*")):
                 return rule.permit
-        return right in self.defaults and not (self.node and right in _barred_below(self.node))
+        return right in self.defaults and not (self.node and right in barred_below(self.node))
+
+
+def unmarked(node: SchemaNode, content: Node, right: Right) -> Node:
+    """An operation's `content` without the nodes whose marks deny `right`. With none, the same object."""
+
+    def kept(child: SchemaNode, value: Value) -> Value | None:
+        if any(right in barred(one) for one in (child, *child.keys)):
+            return None
+        if not isinstance(value, Entries):
+            return unmarked(child, value, right) if isinstance(value, Node) else value
+        entries = ((key, e, unmarked(child, e, right)) for key, e in value.items() if isinstance(e, Node))
+        changed = {key: now for key, was, now in entries if now is not was}
+        return value.updated(changed) if changed else value
+
+    if right not in barred_below(node):
+        return content
+    members = {member: kept(node.children[member], value) for member, value in content.members.items()}
+    if members == content.members:
+        return content
+    return Node({member: value for member, value in members.items() if value is not None})

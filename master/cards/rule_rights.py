@@ -27,6 +27,7 @@ from master.cards.agents import Card
 from master.cards.registry import Registry
 from meta_policy.actions import resolve
 from meta_policy.conditions import variables
+from meta_policy.engine import REMOVED
 from meta_policy.errors import Cause
 from meta_policy.rules import (
     MODULE,
@@ -61,9 +62,14 @@ def attributes_of(card: Card, tree: Node) -> dict[str, str]:
     return sm.attributes(card.name, card.record.attributes if card.record else {}, tree)
 
 
+def is_of_rules(change: Change) -> bool:
+    """Of a rule or a parameter, and not of what another model has added beside them."""
+    return change.path.steps[0].member == TOP and change.path.steps[1].member in _FACTS
+
+
 def authored(changes: Iterable[Change]) -> dict[tuple[str, str], None]:
     """The rules that `changes` touch, and the parameters that they make, remove or give another source."""
-    paths = (change.path.steps for change in changes if change.path.steps[0].member == TOP)
+    paths = (change.path.steps for change in changes if is_of_rules(change))
     return {
         (steps[1].member, steps[1].key[0]): None
         for steps in paths
@@ -230,8 +236,10 @@ class RuleRights:
     def may_hear(self, access: Access, event: Element) -> bool:
         """That a rule has been activated, and why, tells of its parameters. That it was removed does not."""
         card, name = (event.findtext(f"{{{NAMESPACE}}}{leaf}") or "" for leaf in ("card", "rule"))
-        tree = self._store.tree
-        return not entries(tree, RULE).get((name,)) or not self._tells_hidden(access, card, RULE, name, tree)
+        if not name or event.findtext(f"{{{NAMESPACE}}}reason") == REMOVED:
+            return True
+        reads_all = access.permits(Right.READ, (), all_below=True)
+        return reads_all or not self._tells_hidden(access, card, RULE, name, self._store.tree)
 
 
 def _same_sources(old: Entries[Entry], new: Entries[Entry]) -> bool:

@@ -10,7 +10,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -91,13 +91,13 @@ class Confirmation:
                     "in-use", "a plain sub-agent's data cannot be part of the pending confirmed commit"
                 )
             return await self._commits.commit(
-                replace(transaction, record=self._inverse) if self._pending else transaction
+                replace(transaction, record=self._inverse()) if self._pending else transaction
             )
 
     async def commit(
         self, transaction: Transaction, options: ConfirmOptions | None, persist_id: str | None
     ) -> CommitResult:
-        """With `terms`, a confirmed commit or a follow-up. Without, a plain or a confirming commit."""
+        """With `options`, a confirmed commit or a follow-up. Without, a plain or a confirming commit."""
         if options is None and persist_id is None and self._locks.confirming is None:
             return await self._commits.commit(transaction)
         return await self._background.shielded(self._commit(transaction, options, persist_id))
@@ -116,7 +116,7 @@ class Confirmation:
                     facts: dict[str, object] = {_KEPT: kept}
                     if not earlier and (authors := self._commits.rules.rights.authors):
                         facts[_AUTHORS] = author_facts({}, authors)
-                    transaction = replace(transaction, record=self._inverse, facts=facts)
+                    transaction = replace(transaction, record=self._inverse(), facts=facts)
                 else:
                     transaction = replace(transaction, facts=self._forgetting())
                 result = await self._commits.commit(transaction)
@@ -204,9 +204,10 @@ class Confirmation:
 
         self._background.start(keep_trying(self._pending))
 
-    def _inverse(self, before: Node, after: Node) -> Mapping[str, object]:
-        number = len(self._store.facts("undo", str))
-        return {f"undo/{number:09}": pack(diff(self._store.schema.root, after, before)).decode()}
+    def _inverse(self) -> Callable[[Node, Node], Mapping[str, object]]:
+        """Gives the fact that undoes the next write, in any thread."""
+        name = f"undo/{len(self._store.facts('undo', str)):09}"
+        return lambda before, after: {name: pack(diff(self._store.schema.root, after, before)).decode()}
 
     def _forgetting(self) -> Mapping[str, object]:
         names = [f"undo/{number}" for number in self._store.facts("undo", str)]
@@ -233,9 +234,10 @@ class Confirmation:
 
     async def _roll_back(self, caller: Caller, mode: Mode = Mode.FORCED) -> None:
         """Undo what is stored as unconfirmed, which at a start is what the last run left."""
+        inverses = sorted(self._store.facts("undo", str).items(), reverse=True)
 
-        def undo(tree: Node) -> Node:
-            for _, packed in sorted(self._store.facts("undo", str).items(), reverse=True):
+        def undo(tree: Node) -> Node:  # in a thread, which must leave the store's facts alone
+            for _, packed in inverses:
                 tree = patch(self._store.schema.root, tree, unpack(packed))
             return tree
 

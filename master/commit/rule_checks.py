@@ -12,7 +12,8 @@ from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Schema
-from master.access.passwords import CLEAR, takes_password
+from backplane.yang.schema.reference_types import takes_password
+from master.access.passwords import CLEAR
 from master.cards.agents import Card
 from master.cards.rule_shares import Share
 from meta_policy.actions import MAX_ACTIONS, Actions, actions_of, place_of, resolve, state_leaf

@@ -12,7 +12,7 @@ from lfb import sm
 from master.access.rules import NACM
 from master.cards.agents import Card
 from master.cards.registry import Registry
-from master.cards.rule_rights import Authors, RuleRights, authored
+from master.cards.rule_rights import Authors, RuleRights, authored, is_of_rules
 from master.cards.rule_shares import RuleShares, Share, runs_rules, share_changes
 from master.commit.plan import Plan
 from master.commit.rule_checks import RuleCheck
@@ -41,9 +41,7 @@ class RulePlanner:
         plan.changes_rules, changes_rights = (
             before.members.get(top) is not tree.members.get(top) for top in (rules.TOP, NACM)
         )
-        changes = (
-            [c for c in plan.changes if c.path.steps[0].member == rules.TOP] if plan.changes_rules else []
-        )
+        changes = [change for change in plan.changes if is_of_rules(change)] if plan.changes_rules else []
         if changes_rights or authored(changes):
             plan.footprint.claim(_RULES)
         if transaction.authors is not None:

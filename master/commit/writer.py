@@ -59,6 +59,7 @@ class CommitWriter:
         )
         self._cards = cards
         self._entry: Entry | None = None
+        self._recorded: Mapping[str, object] | None = None
         self._history_facts: Mapping[str, Entry | None] = {}
 
     def prepare(self) -> None:
@@ -68,6 +69,8 @@ class CommitWriter:
 
     def _describe(self) -> None:
         transaction, plan = self._transaction, self._plan
+        if transaction.record and self._recorded is None:
+            self._recorded = transaction.record(plan.before, plan.tree)
         if plan.number and self._entry is None:
             names = sorted(
                 [card.name for card in {*plan.present, *plan.pending, transaction.unasked} if card]
@@ -120,11 +123,10 @@ class CommitWriter:
         if plan.authors is not None:
             facts |= author_facts(self._context.rule_rights.authors, plan.authors)
         facts |= self._schema_change.facts(retiring=True)
-        if transaction.record:
-            facts |= transaction.record(plan.before, plan.tree)
+        self._describe()
+        facts |= self._recorded or {}
         if plan.changes or facts:  # a resync that brings nothing new writes nothing
             facts |= counting_facts(self._context.store, plan.present)
-        self._describe()
         if self._entry:
             self._history_facts = self._context.history.facts(plan.number, self._entry)
         return {**facts, **self._history_facts}

@@ -20,7 +20,7 @@ class Candidate:
         self._store = store
         self._edited: tuple[Node, Node] | None = None  # a running tree, and what the edits made of it
         self._conflict: Path | None = None
-        self._discards = 0
+        self._discards = self._commits = 0
         self._turn = asyncio.Lock()
 
     @property
@@ -52,12 +52,12 @@ class Candidate:
         return bool(diff(self._store.schema.root, self._store.tree, self.tree)) or self._conflict is not None
 
     async def edit(self, change: Callable[[Node], Awaitable[Node]]) -> None:
-        """`change` may take time. It is called again if the candidate is discarded meanwhile."""
+        """`change` may take time. It is called again if the candidate is discarded or committed meanwhile."""
         async with self._turn:
             while True:
-                running, discards = self._store.tree, self._discards
+                running, ends = self._store.tree, (self._discards, self._commits)
                 edited = await change(self.tree)
-                if discards == self._discards:
+                if ends == (self._discards, self._commits):
                     self._edited = (running, edited)
                     return
 
@@ -73,6 +73,7 @@ class Candidate:
             raise RpcError("operation-failed", message, self._conflict, app_tag="candidate-conflict")
 
         def committed() -> None:
+            self._commits += 1
             if not self._edited or self._discards != discards:
                 return
             # While it was under way the candidate may have been edited, and moved onto a newer running.

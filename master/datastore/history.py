@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import insort
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -14,6 +15,7 @@ from backplane.yang.data.changes import Change, diff, inverse, patch
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.encoding.packing import pack, unpack
+from backplane.yang.schema.nodes import SchemaNode
 from master.access.caller import Caller
 
 MAX_COMMITS = 200
@@ -29,6 +31,30 @@ class Entry(Struct, frozen=True):
     changes: int
     summary: str
     inverse: str  # packed; empty if it was too large to keep
+
+
+class Past(NamedTuple):
+    """A commit, with all that leads back to it from running. Any thread may work its changes out."""
+
+    root: SchemaNode
+    number: int
+    running: Node
+    inverses: Sequence[str]  # the newest first
+
+    def around(self) -> tuple[Node, Node]:
+        """Running as it was before the commit, and after it."""
+        before = after = self.running
+        for packed in self.inverses:
+            before, after = patch(self.root, before, unpack(packed)), before
+        return before, after
+
+    def changes(self, start: Node, end: Node) -> list[Change]:
+        """From one of the trees around it to the other."""
+        try:
+            return diff(self.root, start, end)
+        except KeyError as error:
+            message = f"commit {self.number} changed {error}, which no model has now"
+            raise RpcError("invalid-value", message) from None
 
 
 class History:
@@ -90,24 +116,14 @@ class History:
                 insort(self._numbers, number)
                 self._bytes += len(entry.inverse)
 
-    def around(self, number: int) -> tuple[Node, Node]:
-        """Running as it was before a commit, and after it."""
+    def past(self, number: int) -> Past:
         if number not in self.entries:
             kept = f"it has {min(self.entries)} to {max(self.entries)}" if self.entries else "it is empty"
             raise RpcError("invalid-value", f"there is no commit {number} in the history; {kept}")
-        before = after = self._store.tree
-        for later in sorted((n for n in self.entries if n >= number), reverse=True):
+        numbers = sorted((n for n in self.entries if n >= number), reverse=True)
+        for later in numbers:
             if not self.entries[later].inverse:
                 raise RpcError("too-big", f"commit {later} was too large for the history to keep its changes")
-            after = before
-            before = patch(self._store.schema.root, after, unpack(self.entries[later].inverse))
-        return before, after
-
-    def changes(self, number: int, backwards: bool = False) -> list[Change]:
-        sides = self.around(number)
-        try:
-            return diff(self._store.schema.root, *(sides[::-1] if backwards else sides))
-        except KeyError as error:
-            raise RpcError(
-                "invalid-value", f"commit {number} changed {error}, which no model has now"
-            ) from None
+        return Past(
+            self._store.schema.root, number, self._store.tree, [self.entries[n].inverse for n in numbers]
+        )

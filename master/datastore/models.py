@@ -99,8 +99,8 @@ class Models:
         schema = compile_schema(models)
         # Or a card could take the prefix that an operator writes in an access rule.
         masters = self._masters
-        prefixes = {m.prefix: m.namespace for m in schema.modules.values() if m.name in masters}
-        schema.known_prefixes |= prefixes | schema.namespaces
+        own = [module for module in schema.modules.values() if module.name in masters]
+        schema.known_prefixes |= {m.prefix: m.namespace for m in own} | {m.name: m.namespace for m in own}
         if restore_marks and self._has_other_text(models, self._masters_models):
             for node, twin in counterparts(self._masters_schema.root, schema.root):
                 if twin:

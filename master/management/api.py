@@ -32,7 +32,7 @@ from master.access.rules import Right
 from master.access.sessions import Ending, Sessions
 from master.cards import sm_tables
 from master.cards.agents import Card
-from master.cards.plain_edits import split_edit
+from master.cards.plain_edits import PlainEdit, split_edit
 from master.cards.registry import Registry
 from master.commit.commits import Commits
 from master.commit.confirmed import Confirmation, ConfirmOptions
@@ -80,6 +80,7 @@ class Management:
     _rpcs: Rpcs
     _notifications: Notifications
     _worker: Worker = field(default_factory=lambda: Worker("candidate"))
+    _splitter: Worker = field(default_factory=lambda: Worker("plain-edits"))
 
     @property
     def schema(self) -> Schema:
@@ -106,26 +107,32 @@ class Management:
 
     @_redacting
     async def edit(self, who: Caller, target: Datastore, edit: Edit[Any], *, dry_run: bool) -> CommitResult:
-        plain, parts = self._registry.plain, []
-        if plain and isinstance(edit, XmlEdit):  # their data has no model, and so no other encoding
-            parts = split_edit(edit.root, edit.default, plain, self.schema)
+        parts = await self._plain_parts(edit)
         if target is Datastore.CANDIDATE and (named := next((e for e in parts if e.config), None)):
             message = f"{named.regions[0]} belongs to {named.agent.name}, which takes edits to running only"
             raise RpcError("operation-not-supported", message)
-        mode = Mode.DRY_RUN if dry_run else Mode.EDIT
-        return await self._write(target, Transaction(who, edit, mode, plain_edits=parts))
+        transaction = Transaction(who, edit, Mode.DRY_RUN if dry_run else Mode.EDIT, plain_edits=parts)
+        if parts and target is Datastore.RUNNING:
+            self._guard.admit(transaction)
+            await self._splitter.run(partial(self._guard.admit_plain, who, parts))
+        return await self._write(target, transaction)
+
+    async def _plain_parts(self, edit: Edit[Any]) -> list[PlainEdit]:
+        """They are taken out of `edit`. A plain sub-agent's data has no model, and so no encoding but XML."""
+        if not (self._registry.plain and isinstance(edit, XmlEdit)):
+            return []
+        agents = [*self._registry.plain]
+        return await self._splitter.run(partial(split_edit, edit.root, edit.default, agents, self.schema))
 
     @_redacting
     async def preview(self, who: Caller, edit: Edit[Any]) -> CommitResult:
         """A dry run on running, with what each card's rules would do. The draft has none for its agents."""
-        if isinstance(edit, XmlEdit):
-            split_edit(edit.root, edit.default, self._registry.plain, self.schema)
+        await self._plain_parts(edit)
         result = await self._commits.commit(Transaction(who, edit, Mode.PREVIEW))
         if who.access.permits(Right.READ, (), all_below=True):
             return result
-        return CommitResult(
-            who.access.readable(result.changes)
-        )  # a card's preview is text, and cannot be judged
+        # A card's preview is text, and cannot be judged.
+        return CommitResult(await asyncio.to_thread(who.access.readable, result.changes))
 
     @_redacting
     async def copy(self, who: Caller, source: Datastore, target: Datastore) -> None:
@@ -229,6 +236,7 @@ class Management:
     @_redacting
     async def call(self, who: Caller, given: Message, card: str) -> Message | Answers:
         """An RPC or an action. Where several cards have the RPC, `card` chooses; "*" gives `Answers`."""
+        who.access.check_input(given)
         return await self._rpcs.call(who, given, card)
 
     @_redacting

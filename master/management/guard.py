@@ -9,6 +9,7 @@ from backplane.netconf.parsing import parse_own
 from backplane.yang.data.changes import Change
 from backplane.yang.data.tree import Node
 from master.access.caller import Caller
+from master.cards.plain_edits import PlainEdit
 from master.cards.rule_rights import RuleRights
 from master.commit.transaction import Mode, Transaction
 from master.datastore.locks import Datastore, Locks, lock_denied
@@ -45,10 +46,11 @@ class Guard:
         is_news = changes and transaction.mode is Mode.FROM_CARD  # a card that brings none may join
         if is_news and (blocker := self._locks.blocker(Datastore.RUNNING, transaction.caller.session)):
             raise lock_denied(*blocker)
-        if transaction.caller.access.root and not changes:
-            for part in transaction.plain_edits:
-                config = parse_own(f"<config>{part.config}</config>")
-                transaction.caller.access.check_plain_edit(config, part.default)
+
+    def admit_plain(self, who: Caller, parts: Sequence[PlainEdit]) -> None:
+        """What plain sub-agents hold is not known, so this need not be asked again. Any thread may ask."""
+        for part in parts if who.access.root else ():
+            who.access.check_plain_edit(parse_own(f"<config>{part.config}</config>"), part.default)
 
     def admit_changes(self, transaction: Transaction, changes: Sequence[Change], after: Node) -> None:
         who = transaction.caller

@@ -18,6 +18,8 @@ from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.compatibility import check_changes_fit, check_tree_fits
 from master.access.accounts import Account, Accounts
 from master.access.caller import Caller
+from master.access.nacm import Access
+from master.access.rules import Right
 from master.cards.positions import accepting_facts
 from master.cards.rule_rights import authors_in
 from master.commit.confirmed import Confirmation
@@ -25,6 +27,7 @@ from master.commit.transaction import Mode, Transaction
 from master.datastore.history import History
 from master.management.guard import Guard
 from master.management.rpcs import Members, OwnRpc
+from meta_policy.actions import resolve
 
 
 @dataclass(eq=False)
@@ -47,55 +50,72 @@ class HistoryRpcs:
             "cardcage-history:restore": self._restore,
         }
 
-    def _described(self, number: int) -> Members:
+    def _described(self, caller: Caller, number: int) -> Members:
         entry = self._history.entries[number]
         told = {"number": number, "time": entry.time, "card": entry.cards, "changes": entry.changes}
-        texts = {"user": entry.user, "host": entry.host, "under": NOT_XML.sub("", entry.summary)}
+        under = NOT_XML.sub("", entry.summary) if self._may_read(caller.access, entry.summary) else ""
+        texts = {"user": entry.user, "host": entry.host, "under": under}
         return told | {"session-id": entry.session} | {name: text for name, text in texts.items() if text}
 
+    def _may_read(self, access: Access, path: str) -> bool:
+        if access.permits(Right.READ, (), all_below=True) or path == "/":
+            return True
+        try:
+            return access.may_read(resolve(path, self._store.schema))
+        except RpcError:
+            return False
+
     async def _get_history(self, caller: Caller, given: Members) -> Members:
-        return {"commit": [self._described(number) for number in sorted(self._history.entries, reverse=True)]}
+        return {"commit": [self._described(caller, n) for n in sorted(self._history.entries, reverse=True)]}
 
     async def _get_diff(self, caller: Caller, given: Members) -> Members:
-        changes = self._history.changes(given["number"])
-        readable = caller.access.readable(changes) if caller.access.root else changes
-        listed = listing(self._store.schema.root, readable, given["limit"])
-        listed = listed._replace(is_cut=listed.is_cut or len(readable) < len(changes))
-        return self._described(given["number"]) | listed.as_output()
+        past = self._history.past(given["number"])
+
+        def listed() -> Members:
+            changes = past.changes(*past.around())
+            readable = caller.access.readable(changes)
+            found = listing(past.root, readable, given["limit"])
+            return found._replace(is_cut=found.is_cut or len(readable) < len(changes)).as_output()
+
+        return self._described(caller, past.number) | await asyncio.to_thread(listed)
 
     async def _rollback(self, caller: Caller, given: Members) -> Members:
         self._guard.require_active()
-        number, store = given["number"], self._store
-        before, after = self._history.around(number)
-        inverse = [] if given["with-later"] else self._history.changes(number, backwards=True)
+        past, store = self._history.past(given["number"]), self._store
+        before, after = await asyncio.to_thread(past.around)
+        inverse = [] if given["with-later"] else await asyncio.to_thread(past.changes, after, before)
 
         def undone(tree: Node) -> Node:
             if given["with-later"]:
                 check_tree_fits(store.schema, before)
                 return patch(store.schema.root, tree, diff(store.schema.root, store.tree, before))
             check_changes_fit(store.schema, inverse)
-            for change in inverse:
-                self._require_untouched(number, change, after, tree)
+            for change in inverse if tree is not after else ():
+                if self._is_overtaken(change, after, tree):
+                    where = redacted_path(store.schema.root, change.path.steps)
+                    message = (
+                        f"{where} has changed again since commit {past.number}; undo the later commits too"
+                    )
+                    raise RpcError("in-use", message, also=[change.path])
             return patch(store.schema.root, tree, inverse)
 
         return await self._put_back(Transaction(caller, undone, Mode.PUT_BACK))
 
-    def _require_untouched(self, number: int, change: Change, then: Node, now: Node) -> None:
+    def _is_overtaken(self, change: Change, then: Node, now: Node) -> bool:
         root, steps = self._store.schema.root, change.path.steps
-        where = redacted_path(root, steps)
-        message = f"{where} has changed again since commit {number}; undo the later commits too"
+        found = lookup(now, steps)
         if isinstance(change.after, tuple):  # entries that have since been added at the end can stay there
-            order = tuple(as_entries(lookup(now, steps)))
-            if order[: len(change.before)] != change.before and order != change.after:
-                raise RpcError("in-use", message)
-            return
+            order = tuple(as_entries(found))
+            return bool(order[: len(change.before)] != change.before and order != change.after)
         held = next((steps[:n] for n in range(len(steps) - 1, 0, -1) if not root.at(steps[:n]).implicit), ())
+        if change.after is not None and lookup(now, held) is None:
+            return True
+        if found in (change.before, change.after):
+            return False
         was, present = (
             patch(root, EMPTY, [Change(change.path, None, lookup(tree, steps))]) for tree in (then, now)
         )
-        is_orphan = change.after is not None and lookup(now, held) is None
-        if is_orphan or (lookup(now, steps) != change.after and diff(root, was, present)):
-            raise RpcError("in-use", message)
+        return bool(diff(root, was, present))
 
     async def _put_back(self, transaction: Transaction) -> Members:
         number = (await self._confirmation.write(transaction)).number
@@ -118,9 +138,9 @@ class HistoryRpcs:
             raise RpcError("invalid-value", str(error)) from None
         except msgspec.ValidationError as error:
             raise RpcError("invalid-value", f"the backup's accounts are damaged: {error}") from None
-        tree = patch(store.schema.root, EMPTY, changes)
+        tree = await asyncio.to_thread(patch, store.schema.root, EMPTY, changes)
         try:
-            check_tree_fits(store.schema, tree)
+            await asyncio.to_thread(check_tree_fits, store.schema, tree)
         except RpcError as error:
             advice = "stop the master and restore again, which brings the backup's models too"
             raise RpcError("invalid-value", f"the backup does not fit ({error}); {advice}") from None

@@ -25,7 +25,7 @@ from backplane.yang.schema.nodes import Kind, SchemaNode
 from backplane.yang.schema.region import Region, Selector, region_at
 from lfb.module import MAX_CALL_SECONDS
 from master.access.caller import Caller
-from master.access.passwords import hashed
+from master.access.passwords import hashed, leading_to_passwords
 from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
 from master.read.reads import Reads
@@ -123,7 +123,7 @@ class Rpcs:
             return None
         if (node := schema.root.operations.get(str(operation.tag))) and self._cards_with(node):
             return None
-        caller.access.check_rpc(namespace, name)
+        caller.access.check_rpc(namespace, name, undecoded=True)
         return await self._ask(caller, _chosen(agents, chosen, name), serialize(operation), name)
 
     def _cards_with(self, rpc: SchemaNode) -> list[Card]:
@@ -155,7 +155,8 @@ class Rpcs:
         return await agent.ask(body, self._timeout, self._store.schema, name, label)
 
     async def _delegate(self, caller: Caller, card: Card, given: Message, label: Label | None) -> Message:
-        given = replace(given, content=hashed(given.node, EMPTY, given.content))
+        if leading_to_passwords(given.node):
+            given = replace(given, content=await asyncio.to_thread(hashed, given.node, EMPTY, given.content))
         own = card.record.timeouts.get(repr(given.node)) if card.record else None
         seconds = self._timeout if own is None else min(own, MAX_CALL_SECONDS) + _GRACE_SECONDS
         answer = await card.ask(given.xml(), seconds, self._store.schema, given.node.name, label)
@@ -168,7 +169,7 @@ class Rpcs:
             raise card.blame(
                 RpcError("operation-failed", str(error)), given.node.name, "sent bad output", None
             ) from None
-        return output
+        return caller.access.readable_output(given, output)
 
 
 def _chosen(agents: Sequence[Agent], chosen: str, rpc: str) -> Agent:

@@ -12,7 +12,7 @@ from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Entry, Node
 from backplane.yang.path import Key, Path, Steps
 from backplane.yang.schema.nodes import Kind, SchemaNode, per_node
-from backplane.yang.schema.types import CryptHash
+from backplane.yang.schema.reference_types import takes_password
 
 MAX_LINES = 1000
 MAX_VALUE = 1000
@@ -57,7 +57,7 @@ def _words(node: SchemaNode) -> list[str]:
 def _is_credential(node: SchemaNode) -> bool:
     words = set(_words(node))
     is_key = "key" in words and bool(words & {"private", "shared", "preshared"})
-    is_key = is_key or isinstance(node.type, CryptHash)
+    is_key = is_key or takes_password(node.type)
     return is_key or bool(words & _CREDENTIALS) or _SENSITIVE in node.extensions
 
 

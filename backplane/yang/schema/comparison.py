@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from backplane.yang.schema.nodes import MARKS, Choice, Kind, SchemaNode
+from backplane.yang.schema.reference_types import takes_password
 
 _CRYPT_HASH = "iana-crypt-hash:crypt-hash"
 _DENY_ALL = "ietf-netconf-acm:default-deny-all"
@@ -46,7 +47,7 @@ def added(before: SchemaNode, after: SchemaNode) -> Iterator[SchemaNode]:
 def protections(node: SchemaNode) -> frozenset[str]:
     """The NACM marks that hold at a node, and whether its value is hashed."""
     marks = MARKS.intersection(mark for level in node.lineage for mark in level.extensions)
-    return (MARKS if _DENY_ALL in marks else marks) | ({_CRYPT_HASH} & set(node.type_text))
+    return (MARKS if _DENY_ALL in marks else marks) | ({_CRYPT_HASH} if takes_password(node.type) else set())
 
 
 def definition(node: SchemaNode) -> object:

@@ -14,6 +14,7 @@ from backplane.yang.schema.types import (
     NO_PREFIXES,
     SPACE,
     Boolean,
+    CryptHash,
     String,
     Type,
     bad_value,
@@ -128,6 +129,12 @@ class Union(Type):
 
     def to_xml(self, text: str) -> tuple[str, Mapping[str, str]]:
         return self.actual(text).to_xml(text)
+
+
+def takes_password(type_: Type | None) -> bool:
+    if isinstance(type_, Union):
+        return any(map(takes_password, type_.members))
+    return takes_password(type_.base) if isinstance(type_, LeafRef) else isinstance(type_, CryptHash)
 
 
 def module_prefixes(schema: Schema, default: str | None = None) -> Prefixes:

@@ -8,7 +8,7 @@ from lxml import etree
 
 from backplane.netconf.ssh_stream import asyncssh
 from master.access import denials
-from master.access.passwords import sha512_crypt
+from master.access.passwords import MAX_PASSWORDS, sha512_crypt
 from tests.harness import Refusal, wait_for
 
 CHASSIS, HISTORY = (f'xmlns="urn:cardcage:yang:{name}"' for name in ("chassis", "history"))
@@ -134,6 +134,19 @@ def test_a_clear_password_is_stored_only_as_its_hash(master, session, content, t
     assert not [
         file for file in master.root.rglob("*") if file.is_file() and CLEAR.encode() in file.read_bytes()
     ]
+    session.edit('<top xmlns="urn:m" nc:operation="remove"/>')
+
+
+def test_too_many_clear_passwords_are_refused_before_any_is_hashed(session):
+    with pytest.raises(Refusal, match=r"too-big.*give their hashes"):
+        session.edit(top("".join(f"<many>$0${n}</many>" for n in range(MAX_PASSWORDS + 1))))
+
+
+def test_a_diff_shows_no_hash_from_a_union_either(session):
+    session.edit(top("<either>$0$x</either>"))
+    last = session.rpc(f"<get-history {HISTORY}/>").findtext("{*}commit/{*}number")
+    diff = session.rpc(f"<get-diff {HISTORY}><number>{last}</number></get-diff>")
+    assert diff.findtext("{*}change/{*}after") == "(secret)"
     session.edit('<top xmlns="urn:m" nc:operation="remove"/>')
 
 

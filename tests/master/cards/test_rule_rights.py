@@ -1,5 +1,8 @@
 """A rule acts and reads with its author's rights, now and after they change."""
 
+from datetime import UTC, datetime
+from itertools import takewhile
+
 import pytest
 from lxml import etree
 
@@ -8,6 +11,7 @@ from tests.harness.rule_bench import RuleBench
 
 ACM = "urn:ietf:params:xml:ns:yang:ietf-netconf-acm"
 IF = "urn:ietf:params:xml:ns:yang:ietf-interfaces"
+NOTIFICATION = "urn:ietf:params:xml:ns:netconf:notification:1.0"
 PORT = "/interfaces/interface[name='{}']".format
 SECRET = "between-us"
 
@@ -132,3 +136,25 @@ def test_a_parameter_is_shown_only_to_those_who_may_read_its_source(bench):
     for probe in (f"/sm/card/rules/parameter[value='{SECRET}']", "/sm/card/rules/rule[name='a']/state"):
         assert not len(bench.kim.get(probe))
     assert SECRET not in bench.told("a", "reason") + bench.chassis.log("lc1")
+
+
+def test_the_events_of_a_rule_that_reads_hidden_data_are_withheld_also_once_it_is_gone(bench):
+    def replayed(wire):
+        since = f"<startTime>{start}</startTime>"
+        wire.rpc(f'<create-subscription xmlns="{NOTIFICATION}">{since}</create-subscription>')
+        events = takewhile(lambda e: e.find("{*}replayComplete") is None, iter(wire.next_unasked, None))
+        return {one.findtext("{*}rule") for event in events for one in event.iter("{*}rule-activated")}
+
+    def heard_by_kim():
+        return replayed(bench.chassis.connect(user="kim", password="pw"))
+
+    bench.deny("read", DESCRIPTION)
+    start, hear = datetime.now(UTC).isoformat(), bench.listen()
+    bench.apply(peek("p"), shut("guess", when=f'p == "{SECRET}" '), shut("open", "eth1/2"))
+    awaited = {("activated", "lc1", "guess", None), ("activated", "lc1", "open", None)}
+    while awaited:
+        awaited.discard(hear())
+    assert heard_by_kim() == {"open"}
+    bench.remove("rule", "guess")
+    assert heard_by_kim() == {"open"}
+    assert replayed(bench.chassis.connect()) == {"guess", "open"}

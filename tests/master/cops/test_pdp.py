@@ -197,6 +197,30 @@ def test_a_plain_pep_is_sent_the_outcome_of_its_rules_and_none_of_the_masters_ow
         assert "rule warm: heat has no value" in left_out
 
 
+def test_a_pep_has_a_rule_only_while_its_author_has_the_rights(pdp):
+    def may_write(verdict):
+        acm = "urn:ietf:params:xml:ns:yang:ietf-netconf-acm"
+        pdp.operator.edit(f'<nacm xmlns="{acm}"><write-default>{verdict}</write-default></nacm>')
+
+    def ours():
+        return json.loads((pdp.root / "cops").read_text().split("\n")[-2]).get("colour")
+
+    credentials = "<name>kim</name><password>pw</password>"
+    pdp.operator.rpc(f'<set-user xmlns="urn:cardcage:yang:chassis">{credentials}</set-user>')
+    rules = '<rules xmlns="urn:cardcage:yang:rules"><rule {}><name>kims</name>{}</rule></rules>'.format
+    green = "<when>true</when><set><path>/lamps/colour</path><value>green</value></set>"
+    may_write("permit")
+    pdp.connect(user="kim", password="pw").edit(rules("", green))
+    wait_for(lambda: ours() == "green", "the rule to act")
+    with closing(Plain(pdp, "edge")) as pep:
+        pep.send(Op.REQUEST, HANDLE, CONFIGURATION)
+        assert Binding(COLOUR, encode_text("green")) in pep.decision().installs
+        may_write("deny")
+        assert pep.decision() == Decision(removes=(Removal(COLOUR),))
+    wait_for(lambda: ours() is None, "the rule to be taken off")
+    pdp.operator.edit(rules('nc:operation="delete"', ""))
+
+
 def test_an_unknown_pep_gets_an_empty_decision_and_an_unknown_object_an_error(pdp):
     with closing(Plain(pdp, "stranger")) as pep:
         pep.send(Op.REQUEST, HANDLE, CONFIGURATION, Object(99, 2, b""))

@@ -224,6 +224,7 @@ def test_the_masters_own_models_cannot_be_replaced_deviated_or_joined(master):
     texts = {
         "m": yang("m", f"{NACM} {opening}"),
         "z": yang("z", "").replace("prefix z", "prefix nacm"),
+        "nacm": yang("nacm", ""),
         "ietf-netconf-acm": acm.replace("revision 2018", "revision 2099").replace(MARK, ""),
         "ietf-yang-types": types.replace("revision 20", "revision 21").replace("type uint32", "type uint8"),
         "stray": f"submodule stray {{ belongs-to ietf-netconf-acm {{ prefix nacm; }} {opening} }}",

@@ -190,7 +190,7 @@ def test_many_subscribers_can_overflow_at_once(monkeypatch):
 
 
 def test_a_runaway_filter_of_a_subscription_does_not_hold_the_event_loop():
-    event = Event(datetime.now(UTC), f"<a>{'<b/>' * 300}</a>")
+    event = Event(f"<a>{'<b/>' * 300}</a>")
     runaway = XPathFilter(parse_xpath("//*[count(//*[count(//*[count(//*) = 0]) = 0]) = 0]", {}))
 
     async def filter_beside_other_work():

@@ -51,6 +51,7 @@ WRITES = {
     f"<set-user {CHASSIS}><name>new</name><public-key>{KEY}</public-key></set-user>": [],
     f"<remove-user {CHASSIS}><name>kim</name></remove-user>": [],
     f"<switchover {CHASSIS}/>": [],
+    f"<accept-store {CHASSIS}/>": [],
 }
 WRITE_NOTHING = {
     *("get", "get-config", "get-data", "get-schema", "get-history", "get-diff", "get-backup"),
