@@ -11,6 +11,7 @@ import pytest
 
 from backplane.storage.inspection import inspect
 from tests.harness import Chassis, Refusal, Wire, unpack_released, wait_for
+from tests.harness.cued_card import MODULE, CuedCard, ports, stored_speeds
 
 CARD = ("lc1", "--load", "sim-card", "--attribute", "ports=4")
 
@@ -192,3 +193,74 @@ def test_a_card_saves_its_copy_once_there_is_room(disk, tmp_path_factory):
         wait_for(lambda: "cannot save" in disk.chassis.log("lc1"), "the save to fail")
         disk.free()
         wait_for(lambda: holds(copy, "on a full disk"), "the save to be tried again")
+
+
+class Hardware:
+    """A card of the master on `disk`, with a directory of its own that stays writable."""
+
+    def __init__(self, disk, elsewhere):
+        self.master, self.card = disk.chassis, CuedCard(elsewhere, "lc1")
+        self.master.master()
+        self.admin, self.socket = self.master.connect(), self.master.endpoints["cards"]["socket"]
+        self.start()
+
+    def start(self):
+        self.card.chassis.card("lc1", "--load", MODULE, "--master", self.socket, wait=False)
+        self.master.await_state("lc1", "in-sync")
+
+    def moves(self):
+        """Each speed that was applied, since the first."""
+        applied = (change for step, changes in self.card.calls if step != "check" for change in changes)
+        speeds = (after for path, _, after in applied if path.endswith("/speed"))
+        return [speed for speed, _ in itertools.groupby(speeds)][1:]
+
+    def await_rollback(self, disk):
+        failures = "step failed with resource-denied"
+        wait_for(lambda: self.master.log("master").count(failures) >= 3, "three tries at the rollback")
+        assert self.moves() == [2] and stored_speeds(self.master.connect()) == {"lc1/1": 2}
+        disk.free()
+        wait_for(lambda: self.card.speeds == {"lc1/1": 1}, "the rollback")
+        assert self.moves() == [2, 1]
+
+
+@pytest.fixture
+def hardware(disk, tmp_path_factory):
+    with Chassis(tmp_path_factory.mktemp("card")) as elsewhere:
+        yield Hardware(disk, elsewhere)
+
+
+def test_only_the_first_of_many_edits_on_a_full_disk_moves_the_hardware(disk, hardware):
+    disk.fill()
+    for speed in (2, 3, 4):
+        with pytest.raises(Refusal, match="resource-denied"):
+            hardware.admin.edit(ports({"lc1/1": speed}))
+    disk.free()
+    hardware.admin.edit(ports({"lc1/1": 5}))
+    assert hardware.moves() == [2, 1, 5]
+
+
+def test_a_confirmed_commit_that_expires_on_a_full_disk_waits_for_room(disk, hardware):
+    hardware.admin.edit(ports({"lc1/1": 2}), "candidate")
+    hardware.admin.rpc("<commit><confirmed/><confirm-timeout>1</confirm-timeout></commit>")
+    disk.fill()
+    hardware.await_rollback(disk)
+
+
+def test_a_rollback_that_is_due_at_a_start_on_a_full_disk_waits_for_room(disk, hardware):
+    hardware.admin.edit(ports({"lc1/1": 2}), "candidate")
+    hardware.admin.rpc("<commit><confirmed/></commit>")
+    disk.chassis.kill("master")
+    disk.fill()
+    disk.chassis.start("master", "master", "--port", 0)
+    wait_for(lambda: "in-sync" in disk.chassis.run("status").stdout, "the card", 20)
+    hardware.await_rollback(disk)
+
+
+def test_a_resync_stands_although_its_pending_mark_cannot_be_cleared(disk, hardware):
+    assert disk.chassis.run("pre-provision", "lc1").returncode == 0
+    hardware.card.chassis.kill("lc1")
+    disk.chassis.await_state("lc1", "absent")
+    hardware.admin.edit(ports({"lc1/1": 2}))
+    disk.fill()
+    hardware.start()
+    assert hardware.moves() == [2]
