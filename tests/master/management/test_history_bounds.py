@@ -9,6 +9,11 @@ from subagent import Refused
 from tests.harness import REPOSITORY
 
 
+def changes_of(history, number):
+    past = history.past(number)
+    return past.changes(*past.around())
+
+
 @pytest.fixture
 def parts(monkeypatch):
     made = []
@@ -32,14 +37,14 @@ def test_the_history_keeps_to_its_bounds(parts, cardcage, monkeypatch):
     last = max(kept.entries)
     kept.reload()
     assert sorted(kept.entries) == [last - 2, last - 1, last]
-    assert [(change.before, change.after) for change in kept.changes(last - 2)] == [("2", "3")]
+    assert [(change.before, change.after) for change in changes_of(kept, last - 2)] == [("2", "3")]
 
     monkeypatch.setattr(history, "MAX_BYTES", len(kept.entries[last].inverse))
     cardcage.edit(speed(6))
     assert list(kept.entries) == [last + 1]
     cardcage.edit({"fans": {"fan": [{"id": n} for n in range(3, 30)]}})
     with pytest.raises(Exception, match=f"commit {last + 2} was too large"):
-        kept.changes(last + 1)
+        changes_of(kept, last + 1)
 
 
 def test_metrics_follow_commits_steps_and_cards(parts, cardcage):
