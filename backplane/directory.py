@@ -18,6 +18,8 @@ _MAX_SOCKET_PATH = 100
 
 @dataclass(frozen=True)
 class Directory:
+    """The paths in one chassis directory, for the master, its cards and the commands."""
+
     root: Path
     member: str = ""  # of redundant masters, which may share a directory
 

@@ -45,6 +45,8 @@ _EXAMPLES = ["lab", "status", "--master master.example.net --user alice --key ~/
 
 
 class LogFormat(Enum):
+    """The values of `--log-format`."""
+
     TEXT = "text"
     JSON = "json"
 

@@ -26,6 +26,8 @@ _STATUSES = {"LOWERLAYERDOWN": "lower-layer-down", "NOTPRESENT": "not-present"}
 
 @dataclass(frozen=True)
 class Link:
+    """One of the kernel's links, as the Linux card sees it."""
+
     name: str
     index: int
     type: str

@@ -83,6 +83,8 @@ def test_{function}_reaches_its_handler(cardcage):
 
 @dataclass(frozen=True)
 class Written:
+    """The files that `cardcage new` made, and the leaves that it found no value for."""
+
     module: Path
     test: Path
     unfilled: list[str]  # mandatory configuration for which no value could be made up

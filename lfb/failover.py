@@ -20,6 +20,8 @@ class Status(Enum):
 
 
 class Failover:
+    """The state of each controller, which a card's `Controllers` follow."""
+
     def __init__(self) -> None:
         self.primary: str | None = None
         self.last_primary: str | None = None

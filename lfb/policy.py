@@ -19,6 +19,8 @@ MAX_WAITING = 1000  # reports, and triggers
 
 
 class PolicyWishes:
+    """`module.policy`. Its methods may be called from any thread."""
+
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.policy: dict[Target, str] = {}  # with the subject of each

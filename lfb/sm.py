@@ -20,12 +20,16 @@ _INTERFACES = "urn:ietf:params:xml:ns:yang:ietf-interfaces"
 
 
 class Row(msgspec.Struct, frozen=True, omit_defaults=True, rename="kebab"):
+    """What the rows of all the tables share."""
+
     def plain(self) -> dict[str, Any]:
         members: dict[str, Any] = msgspec.to_builtins(self)
         return members
 
 
 class Load(Row, frozen=True):
+    """A module that the card is to run."""
+
     name: str
     version: str = "1.0"
     parameters: str = ""
@@ -33,6 +37,8 @@ class Load(Row, frozen=True):
 
 
 class Controller(Row, frozen=True):
+    """A master or a CE that the card is to connect to."""
+
     address: str
     host_key: str = ""
     ce_id: int = 0
@@ -49,17 +55,23 @@ class FailoverSettings(Row, frozen=True):
 
 
 class Debug(Row, frozen=True):
+    """The log level and file of one module."""
+
     module: str
     level: str = "info"
     file: str = ""
 
 
 class Attribute(Row, frozen=True):
+    """A value that modules and rules can read."""
+
     name: str
     value: str
 
 
 class VirtualCard(Row, frozen=True):
+    """A card that runs inside this one, and borrows some of its ports."""
+
     name: str
     port: tuple[str, ...] = ()
 
@@ -72,6 +84,8 @@ class VirtualCard(Row, frozen=True):
 
 
 class Tables(Row, frozen=True):
+    """All of one card's tables, for the card and for the master that stores them."""
+
     name: str
     lfb_load: tuple[Load, ...] = ()
     controller: tuple[Controller, ...] = ()

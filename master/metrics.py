@@ -27,6 +27,8 @@ class Timings:
 
 
 class Metrics(Collector):
+    """The series that `/metrics` serves."""
+
     def __init__(self) -> None:
         self._registry = CollectorRegistry()
         self._levels: list[tuple[str, str, Sequence[str], Callable[[], Samples]]] = []

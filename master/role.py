@@ -17,6 +17,8 @@ async def _alone(wanted: str | None) -> str:
 
 
 class Role:
+    """Redundancy keeps it current. `Guard` and the listeners ask it."""
+
     def __init__(self, name: str, is_redundant: bool) -> None:
         self.name, self.is_redundant = name, is_redundant
         self.term = 0

@@ -44,6 +44,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Serving:
+    """A master that has started, as the command line, the lab and the test fixture get it."""
+
     port: int
     opflex_port: int
     cops_port: int  # 0 if COPS is off

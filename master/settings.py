@@ -24,11 +24,15 @@ Host = Annotated[str, msgspec.Meta(min_length=1)]
 
 
 class OpflexPeer(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """An OpFlex component elsewhere, which the identity reply names."""
+
     role: Role
     address: str
 
 
 class OpflexSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    """The table `[opflex]`."""
+
     host: Host = "127.0.0.1"
     port: Port | None = None
     tls: Tls | None = None
@@ -51,6 +55,8 @@ class HttpTls(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class HttpSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    """The table `[http]`, for the page, the metrics and health."""
+
     host: Host = "127.0.0.1"
     port: Port | None = None
     tls: HttpTls | None = None
@@ -66,6 +72,8 @@ class CopsKey(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class CopsSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    """The table `[cops]`. Without it COPS is off."""
+
     host: Host = "127.0.0.1"
     port: Port | None = None
     client_type: Annotated[int, msgspec.Meta(ge=1, le=65535)] = 32768
@@ -81,6 +89,8 @@ class CopsSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rena
 
 
 class EtcdSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    """The table `[etcd]`. With it the master is one of several."""
+
     endpoints: Annotated[tuple[str, ...], msgspec.Meta(min_length=1, max_length=16)]
     prefix: Annotated[str, msgspec.Meta(pattern=r"^[ -~]{0,200}/\Z")] = "/cardcage/"
     lease_seconds: Annotated[int, msgspec.Meta(ge=2, le=300)] = 3
@@ -101,6 +111,8 @@ class EtcdSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rena
 
 
 class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="kebab"):
+    """All of them. Options on the command line override the file."""
+
     name: Annotated[str, msgspec.Meta(pattern=rf"^{NAME.pattern}\Z")] = "m1"
     host: Host = "127.0.0.1"
     port: Port = DEFAULT_PORT

@@ -29,6 +29,8 @@ class _Choice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Actions:
+    """One rule's effect on one card, which the engine weighs against those of the others."""
+
     tree: Node  # what it sets
     set: dict[Steps, str | Node]
     remove: tuple[Steps, ...]

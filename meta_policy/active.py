@@ -39,6 +39,8 @@ def _in_order(root: SchemaNode, tree: Node, parent: Steps, node: SchemaNode, rul
 
 @dataclass(frozen=True, eq=False)
 class Active:
+    """The layer that rules put beneath a card's direct configuration."""
+
     rules: Entries[Actions] = field(default_factory=Entries)
     tree: Node = EMPTY
     _holders: Entries[int] = field(default_factory=Entries)  # how many rules need each node

@@ -12,6 +12,8 @@ from meta_policy.conditions import Condition, Unknown, evaluate, variables
 
 @dataclass
 class ConditionState:
+    """Whether one rule's condition is true, and whether it has been so for long enough."""
+
     condition: Condition
     hold_on: float = 0
     hold_off: float = 0

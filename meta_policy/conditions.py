@@ -40,17 +40,23 @@ class Unknown:
 
 @dataclass(frozen=True)
 class Constant:
+    """A number, or quoted text."""
+
     text: str  # a decimal number, or with `quoted` any text
     quoted: bool = False
 
 
 @dataclass(frozen=True)
 class Variable:
+    """A parameter, by name."""
+
     name: str
 
 
 @dataclass(frozen=True)
 class Arithmetic:
+    """A sum, a difference, a product or a quotient."""
+
     operator: str
     left: Term
     right: Term
@@ -58,6 +64,8 @@ class Arithmetic:
 
 @dataclass(frozen=True)
 class Comparison:
+    """Two terms and a relation between them."""
+
     operator: str
     left: Term
     right: Term
@@ -65,6 +73,8 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Logic:
+    """`and` or `or` of two conditions."""
+
     operator: str  # and, or
     left: Condition
     right: Condition
@@ -72,6 +82,8 @@ class Logic:
 
 @dataclass(frozen=True)
 class Not:
+    """The opposite of a condition."""
+
     inner: Comparison | Logic
 
 

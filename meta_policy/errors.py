@@ -26,6 +26,8 @@ class Cause(IntEnum):
 
 
 class RuleError(RpcError):
+    """A refusal that carries the draft's `Cause`, so that NETCONF and COPS can each report it."""
+
     def __init__(self, cause: Cause, message: str) -> None:
         super().__init__("invalid-value", message, app_tag=cause.name.lower().replace("_", "-"))
         self.cause = cause

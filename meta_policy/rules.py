@@ -60,6 +60,8 @@ def filled(text: str, attributes: Mapping[str, str] | None, cause: Cause) -> str
 
 @dataclass(frozen=True)
 class Rule:
+    """One entry of `/rules/rule`, for the master's checks and a card's engine."""
+
     name: str
     priority: int
     when: str

@@ -49,6 +49,8 @@ _ANSWER_SECONDS = 0.02
 
 
 class Card:
+    """Assembles the parts of one card and runs them: for `cardcage card`, a virtual card and the fixture."""
+
     def __init__(self, info: CardInfo, modules: Sequence[Module], settings: CardSettings) -> None:
         self.name, self._info, self._settings = info.name, info, settings
         self._loop = asyncio.get_running_loop()

@@ -28,6 +28,8 @@ from subagent.state.card_state import CardState
 
 
 class CopsCard(Device):
+    """The `Device` that `cardcage card --pdp` runs."""
+
     def __init__(self, info: CardInfo, modules: Sequence[Module]) -> None:
         self._info, self._module_set, runner = info, bind(modules), HandlerRunner()
         self._applier = Applier(self._module_set, runner)

@@ -42,6 +42,8 @@ class ForcesSettings:
 
 @dataclass(frozen=True)
 class CardSettings:
+    """What a `Card` needs beside its name and its modules."""
+
     controllers: Sequence[sm.Controller]
     private_keys: Sequence[str] = ()
     module_directory: Path | None = None

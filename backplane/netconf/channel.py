@@ -39,6 +39,8 @@ class Stream(Protocol):
 
 
 class SocketStream:
+    """A Unix socket as the `Stream` of a `Channel`."""
+
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
 

@@ -26,6 +26,8 @@ _DOWNWARDS = ("child", "self", "descendant", "descendant-or-self", "attribute")
 
 
 class XPathFilter:
+    """Selects nodes for a read, or events for a subscriber."""
+
     def __init__(self, xpath: XPath) -> None:
         self.xpath = xpath
 

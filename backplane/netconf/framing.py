@@ -20,11 +20,15 @@ class FramingError(Exception):
 
 
 class TooBig(FramingError):
+    """A message is longer than the `Deframer`'s limit."""
+
     def __init__(self, limit: int) -> None:
         super().__init__(f"the message is larger than {limit >> 20} MiB")
 
 
 class Piece(NamedTuple):
+    """As much of a message as has arrived, which the `Deframer` gives to a `Channel`."""
+
     data: bytes
     last: bool
 

@@ -40,6 +40,8 @@ class Label(NamedTuple):
 
 
 class Link:
+    """Ties replies to requests on one channel. The master and a sub-agent each run one."""
+
     def __init__(
         self,
         channel: Channel,

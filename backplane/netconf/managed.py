@@ -28,6 +28,8 @@ class ModelStub(msgspec.Struct, frozen=True):
 
 
 class RuleLimits(msgspec.Struct, frozen=True):
+    """How many rules and parameters a card has room for, as it says in its join."""
+
     rules: int = 16384
     parameters: int = 16384
     shortest_period: int = 20  # milliseconds
@@ -157,6 +159,8 @@ class Enquiry(msgspec.Struct, frozen=True):
 
 
 class Standing(msgspec.Struct, frozen=True):
+    """From a redundant master: whether it is active, and where the others are."""
+
     name: str
     is_active: bool
     term: int
@@ -164,7 +168,7 @@ class Standing(msgspec.Struct, frozen=True):
 
 
 class Ping(msgspec.Struct, frozen=True):
-    pass
+    """The keep-alive, from either end."""
 
 
 def write(operation: msgspec.Struct) -> str:

@@ -31,6 +31,8 @@ _PREFIX = re.compile(r"(?<=[/\[])[\w.-]+:")
 
 @dataclass(frozen=True)
 class Hello:
+    """The first message of each end of a `Channel`. Only a server's has a session id."""
+
     capabilities: tuple[str, ...]
     session_id: str | None = None
 

@@ -32,6 +32,8 @@ def send_no_filler(connection: asyncssh.SSHServerConnection) -> None:
 
 
 class SshStream:
+    """The `Stream` of a `Channel` at either end of an SSH connection."""
+
     def __init__(self, reader: asyncssh.SSHReader[bytes], writer: asyncssh.SSHWriter[bytes]) -> None:
         self._reader, self._writer = reader, writer
 

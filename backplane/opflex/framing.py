@@ -24,6 +24,8 @@ class BadStream(Exception):
 
 
 class Splitter:
+    """Is fed a connection's bytes, and gives its messages one by one."""
+
     def __init__(self, limit: int) -> None:
         self.terminator: bytes | None = None  # what follows the peer's messages, once that has been seen
         self.limit = limit

@@ -12,6 +12,8 @@ K = TypeVar("K", bound=Hashable)
 
 
 class Leases(Generic[K]):
+    """Deadlines by key, for resolved policy and declared endpoints."""
+
     def __init__(self) -> None:
         self._ends: dict[K, tuple[float, int]] = {}
         self._by_end: SortedDict[tuple[float, int], K] = SortedDict()

@@ -21,6 +21,8 @@ Prr = Annotated[int, Meta(ge=1, le=2**32 - 1)]
 
 
 class Role(Enum):
+    """The parts that an OpFlex peer can say it plays."""
+
     ELEMENT = "policy_element"
     REPOSITORY = "policy_repository"
     REGISTRY = "endpoint_registry"
@@ -31,6 +33,8 @@ SERVICES = (Role.REPOSITORY, Role.REGISTRY, Role.OBSERVER)
 
 
 class OpflexError(Exception):
+    """A refusal, with the code that goes into the reply."""
+
     def __init__(self, message: str, code: str = "ERROR") -> None:
         super().__init__(message)
         self.code = code
@@ -81,6 +85,8 @@ class Target(NamedTuple):
 
 
 class Identity(Struct):
+    """The parameters of `send_identity`."""
+
     name: Label
     domain: str
     my_role: list[str] | str
@@ -88,16 +94,22 @@ class Identity(Struct):
 
 
 class PolicyIdent(Struct):
+    """A policy's name within a context, in place of its URI."""
+
     name: Text
     context: Text
 
 
 class EndpointIdent(Struct):
+    """An endpoint's identifier within a context, in place of its URI."""
+
     identifier: Text
     context: Text
 
 
 class PolicyRequest(Struct, omit_defaults=True):
+    """One policy to resolve or unresolve."""
+
     subject: Label
     policy_uri: Text | None = None
     policy_ident: PolicyIdent | None = None
@@ -112,6 +124,8 @@ class PolicyRequest(Struct, omit_defaults=True):
 
 
 class EndpointRequest(Struct, omit_defaults=True):
+    """One endpoint to resolve or unresolve."""
+
     subject: Label
     endpoint_uri: Text | None = None
     endpoint_ident: EndpointIdent | None = None
@@ -130,16 +144,22 @@ class EndpointRequest(Struct, omit_defaults=True):
 
 
 class Declaration(Struct):
+    """The parameters of `endpoint_declare`."""
+
     endpoint: list[ManagedObject]
     prr: Prr = DEFAULT_PRR
 
 
 class Withdrawal(Struct):
+    """The parameters of `endpoint_undeclare`."""
+
     subject: Label
     endpoint_uri: Uri
 
 
 class Report(Struct, omit_defaults=True):
+    """The parameters of `state_report`."""
+
     observable: list[ManagedObject]
     object: Text | None = None
 

@@ -15,6 +15,8 @@ Uri = Annotated[str, Meta(max_length=4096, pattern=f"^/{_PRINTABLE}")]
 
 
 class Property(Struct, frozen=True):
+    """One named value of a managed object."""
+
     name: Label
     data: Any
 

@@ -20,6 +20,8 @@ _WRITES = "<access-operations>create update delete</access-operations>"
 
 
 class Role(Enum):
+    """The values of `user add --role`."""
+
     READ_ONLY = "read-only"
     OPERATOR = "operator"
     ADMIN = "admin"

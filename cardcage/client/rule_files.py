@@ -27,6 +27,8 @@ _MILLISECONDS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000}
 
 
 class RuleFile:
+    """One file of rules and parameters, for `rule apply` and `check`."""
+
     def __init__(self, file: Path) -> None:
         self._file = file
         document = read_toml(file)

@@ -16,6 +16,8 @@ app = typer.Typer()
 
 
 class Event(Enum):
+    """What `cardcage sim` can make happen to a simulated card."""
+
     TEMPERATURE = "temperature"
     PULL = "pull"
     INSERT = "insert"

@@ -39,6 +39,8 @@ class Reported(Exception):
 
 
 class Lab:
+    """Starts and watches the processes of `cardcage lab`."""
+
     def __init__(
         self,
         directory: Directory,

@@ -15,22 +15,30 @@ from lfb.forces.messages import ForcesError, Result, Tag, Tlv, padded, read_tlv,
 
 @dataclass(frozen=True)
 class Number:
+    """An integer type."""
+
     size: int
     signed: bool = False
 
 
 @dataclass(frozen=True)
 class Octets:
+    """A string, or bytes."""
+
     is_text: bool = False
 
 
 @dataclass(frozen=True)
 class Array:
+    """A table, whose rows have indices."""
+
     row: Type
 
 
 @dataclass(frozen=True)
 class Struct:
+    """A record, whose fields have component ids."""
+
     fields: Mapping[int, tuple[str, Type]]
 
 

@@ -77,6 +77,8 @@ REGISTRATION = 2  # the property of an event that subscribes to it (RFC 5812 sec
 
 @dataclass(frozen=True)
 class Event:
+    """An event that a CE can subscribe to, and what it reports."""
+
     name: str
     class_id: int
     path: tuple[int, int]

@@ -12,6 +12,8 @@ MAX_UNSENT_BYTES = 4 << 20
 
 
 class Link:
+    """One connection, for a CE or a card."""
+
     def __init__(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, counters: Counter[str] | None = None
     ) -> None:

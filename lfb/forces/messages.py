@@ -15,6 +15,8 @@ ALL_CES, ALL_FES, EVERYONE = 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
 
 
 class Kind(IntEnum):
+    """The type of a message."""
+
     SETUP = 0x01
     TEARDOWN = 0x02
     CONFIG = 0x03
@@ -27,6 +29,8 @@ class Kind(IntEnum):
 
 
 class Tag(IntEnum):
+    """The types of the TLVs that are not operations."""
+
     SETUP_RESULT = 0x0010
     TEARDOWN_REASON = 0x0011
     PATH = 0x0110
@@ -37,6 +41,8 @@ class Tag(IntEnum):
 
 
 class Op(IntEnum):
+    """The types of the operation TLVs."""
+
     SET = 1
     SET_PROP = 2
     SET_RESPONSE = 3
@@ -54,6 +60,8 @@ class Op(IntEnum):
 
 
 class Result(IntEnum):
+    """The codes of a RESULT-TLV."""
+
     SUCCESS = 0x00
     INVALID_HEADER = 0x01
     LENGTH_MISMATCH = 0x02
@@ -82,6 +90,8 @@ class Result(IntEnum):
 
 
 class Ack(IntEnum):
+    """When the sender of a Config wants a response."""
+
     NEVER = 0
     ON_SUCCESS = 1
     ON_FAILURE = 2
@@ -89,6 +99,8 @@ class Ack(IntEnum):
 
 
 class Mode(IntEnum):
+    """What a Config does after one of its operations has failed."""
+
     RESERVED = 0
     ALL_OR_NONE = 1
     UNTIL_FAILURE = 2
@@ -96,12 +108,16 @@ class Mode(IntEnum):
 
 
 class Reason(IntEnum):
+    """Why an association is torn down."""
+
     NORMAL = 0
     LOSS_OF_HEARTBEATS = 1
     UNSPECIFIED = 255
 
 
 class ForcesError(Exception):
+    """A refusal, with its `Result`."""
+
     def __init__(self, result: Result, why: str = "") -> None:
         super().__init__(f"E_{result.name}: {why}" if why else f"E_{result.name}")
         self.result = result
@@ -125,6 +141,8 @@ class Tlv:
 
 @dataclass(frozen=True)
 class PathData:
+    """A PATH-DATA-TLV: component ids, and the data or further paths below them."""
+
     ids: tuple[int, ...]
     parts: tuple[PathData | Tlv, ...] = ()
     flags: int = 0
@@ -132,12 +150,16 @@ class PathData:
 
 @dataclass(frozen=True)
 class Operation:
+    """One operation on some paths of an LFB instance."""
+
     op: int
     parts: tuple[PathData | Tlv, ...] = ()
 
 
 @dataclass(frozen=True)
 class Select:
+    """An LFBselect-TLV: an LFB instance, and the operations on it."""
+
     class_id: int
     instance: int
     operations: tuple[Operation, ...]
@@ -149,6 +171,8 @@ def flags(ack: Ack = Ack.NEVER, mode: Mode = Mode.RESERVED, priority: int = 7) -
 
 @dataclass(frozen=True)
 class Message:
+    """A whole message, for a CE or a card."""
+
     kind: int
     source: int
     destination: int

@@ -26,6 +26,8 @@ _SCRYPT = (2**14, 8, 1)  # n, r and p; they are stored with each hash
 
 @dataclass(frozen=True)
 class Account:
+    """The stored credentials of a user or an enrolled card."""
+
     keys: tuple[str, ...] = ()
     password: str | None = None  # scrypt$n$r$p$salt$hash
 

@@ -21,6 +21,8 @@ NACM = "ietf-netconf-acm:nacm"
 
 
 class Right(Enum):
+    """The access operations that a rule can name."""
+
     CREATE = "create"
     READ = "read"
     UPDATE = "update"
@@ -48,6 +50,8 @@ class AccessRule:
 
 @dataclass(frozen=True)
 class Policy:
+    """The rules of one user, in order, which `Access` decides by."""
+
     rules: tuple[AccessRule, ...]
     defaults: frozenset[Right]  # what is permitted where no rule matches
 

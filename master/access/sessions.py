@@ -28,6 +28,8 @@ class Peer:
 
 
 class Ending(Enum):
+    """Why a session ended, as `netconf-session-end` says it."""
+
     CLOSED = "closed"
     KILLED = "killed"
     DROPPED = "dropped"
@@ -35,6 +37,8 @@ class Ending(Enum):
 
 @dataclass(eq=False)
 class Session:
+    """One open session of an operator or a sub-agent, and the tasks that end with it."""
+
     id: int
     peer: Peer
     channel: Channel
@@ -48,6 +52,8 @@ class Session:
 
 
 class Sessions:
+    """The open sessions. Those who hold something for one listen in `on_end`."""
+
     def __init__(self) -> None:
         self.open: dict[int, Session] = {}
         self.on_end: list[Callable[[Session], None]] = []

@@ -32,6 +32,8 @@ _SLOWEST_CLOCK = 0.999  # NTP slews a clock by half as much at most
 
 
 class State(Enum):
+    """How a sub-agent stands, as `status` shows it."""
+
     IN_SYNC = "in-sync"
     SYNCING = "syncing"
     OUT_OF_SYNC = "out-of-sync"
@@ -73,6 +75,8 @@ class CardRecord:
 
 
 class SubAgent:
+    """What commits, reads and RPCs need of a card or a plain sub-agent."""
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.session_id = 0
@@ -153,6 +157,8 @@ class PlainAgent(SubAgent):
 
 
 class Card(SubAgent):
+    """A managed card, connected or not. The master stores its configuration and its `record`."""
+
     def __init__(self, name: str, record: CardRecord | None = None) -> None:
         super().__init__(name)
         self.record = record  # None until its first join

@@ -24,6 +24,8 @@ _REMOVING = ("delete", "remove")
 
 @dataclass(frozen=True)
 class PlainEdit:
+    """One plain sub-agent's part of an edit, which a commit forwards to it."""
+
     agent: PlainAgent
     regions: Sequence[Region]  # those that it touches
     config: str

@@ -22,6 +22,8 @@ from meta_policy.rules import PARAMETER, RULE, Rule, entries, steps_of
 
 @dataclass(frozen=True, eq=False)
 class Share:
+    """The rules and parameters that one card or PEP is sent."""
+
     source: Entries[Entry]
     attributes: dict[str, str]
     rules: dict[str, Rule]

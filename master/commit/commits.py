@@ -41,6 +41,8 @@ log = logging.getLogger(__name__)
 
 
 class Commits:
+    """The one way by which running changes: for `Management`, for a card's join and for a resync."""
+
     def __init__(
         self,
         store: Store,

@@ -28,6 +28,8 @@ BYTES_PER_TIMEOUT = 1 << 20  # a step's deadline grows by the card time-out for 
 
 
 class Participant(Protocol):
+    """What `Execution` needs of each party to a commit."""
+
     @property
     def agent(self) -> SubAgent: ...
 

@@ -11,6 +11,8 @@ from master.commit.reservations import Reservation
 
 
 class ProjectedRunning:
+    """Lets the `Planner` see whether an edit would do more after the commits under way."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._forget()

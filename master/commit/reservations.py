@@ -23,6 +23,8 @@ _PRECEDENCE_SECONDS = 0.5
 
 @dataclass(eq=False)
 class Reservation:
+    """What one commit reads and writes, held until it ends."""
+
     footprint: Footprint
     changes: Sequence[Change] = ()
     forwards: bool = False  # edits to plain sub-agents, which are not among `changes`
@@ -33,6 +35,8 @@ R = TypeVar("R", bound=Reservation)
 
 
 class Reservations:
+    """Makes a commit wait while another that conflicts with it is under way. `Commits` asks it."""
+
     def __init__(self, patience: float) -> None:
         self._patience = patience
         self.held: list[Reservation] = []

@@ -35,6 +35,8 @@ _RESOLVE_SECONDS = 2.0
 
 
 class Connection:
+    """One PEP, from its Client-Open to its end, with a `Handle` for each of its requests."""
+
     def __init__(
         self,
         role: Role,

@@ -27,6 +27,8 @@ _ENVELOPE_BYTES = 1024  # the header, the handle and Integrity
 
 
 class Handle:
+    """One request state of a `Connection`, which is told of every commit."""
+
     def __init__(self, entitlement: Callable[[str], Entitlement], pep: str, *, in_doubt: bool) -> None:
         self._entitlement, self._pep = entitlement, pep
         self._state, self._provisioner = RequestState(in_doubt), Provisioner(Abilities())

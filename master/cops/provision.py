@@ -31,6 +31,8 @@ _SHORTEST_PERIOD = 1.0  # a clock parameter counts whole seconds
 
 @dataclass
 class Provision:
+    """What a `Handle` is to bring its PEP to, and what had to be left out."""
+
     direct: dict[Oid, bytes] = field(default_factory=dict)
     parameters: dict[int, Par] = field(default_factory=dict)
     policies: dict[int, Pol] = field(default_factory=dict)

@@ -23,6 +23,8 @@ MAX_BYTES = 32 << 20
 
 
 class Entry(Struct, frozen=True):
+    """One commit, as the history stores it and the page shows it."""
+
     time: str
     user: str
     session: int

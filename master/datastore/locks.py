@@ -7,6 +7,8 @@ from backplane.netconf.messages import timestamp
 
 
 class Datastore(Enum):
+    """The datastores that a request can name (RFC 8342)."""
+
     RUNNING = "running"
     CANDIDATE = "candidate"
     INTENDED = "intended"
@@ -14,6 +16,8 @@ class Datastore(Enum):
 
 
 class Locks:
+    """Who holds which lock. `Guard` decides by it."""
+
     def __init__(self) -> None:
         self.holders: dict[Datastore, int] = {}
         self.since: dict[Datastore, str] = {}

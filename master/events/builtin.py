@@ -45,6 +45,8 @@ def _config_change(
 
 
 class Events:
+    """Writes the notifications about commits, sessions and capabilities, and publishes them."""
+
     def __init__(self, store: Store, notifications: Notifications) -> None:
         self._store = store
         self._notifications = notifications

@@ -78,6 +78,8 @@ class Selection(NamedTuple):
 
 
 class Subscription:
+    """One subscriber's queue, which `Management.subscribe` reads."""
+
     def __init__(
         self, replay: list[Event] | None, stop: datetime | None, overflowed: Callable[[], None]
     ) -> None:
@@ -128,6 +130,8 @@ def completion() -> Event:
 
 
 class Notifications:
+    """Where the master and the cards publish events: it logs them, and offers them to each subscriber."""
+
     def __init__(self) -> None:
         self.subscriptions: dict[int, Subscription] = {}  # by session
         self.log_created = datetime.now(UTC)

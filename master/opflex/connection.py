@@ -35,6 +35,8 @@ _Wait = Literal["writing", "turn", "result", "closed"]
 
 
 class Connection(asyncio.Protocol):
+    """Carries one `Element`'s messages to and from the engine."""
+
     def __init__(
         self, engine: Engine, settings: Settings, connections: set[Connection], work: Background
     ) -> None:

@@ -11,6 +11,8 @@ from master.opflex.endpoints import Declarer
 
 
 class Dialect(Enum):
+    """Which form of OpFlex an element speaks."""
+
     DRAFT_00 = "draft-00"
     DRAFT_01 = "draft-01"
     AGENT = "agent"  # the deployed opflex_agent
@@ -18,6 +20,8 @@ class Dialect(Enum):
 
 @dataclass(eq=False)
 class Element:
+    """Who it is and how to reach it. Its `Connection` makes it."""
+
     id: int
     address: str
     dialled: str  # the master's address, as this connection reached it

@@ -29,6 +29,8 @@ class Declarer(NamedTuple):
 
 
 class Endpoints:
+    """The declarations behind the engine's registry."""
+
     def __init__(self, tree: ObjectTree) -> None:
         self._tree = tree
         self._leases: Leases[str] = Leases()

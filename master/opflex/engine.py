@@ -21,6 +21,8 @@ from master.opflex.watched_tree import Update, WatchedTree
 
 
 class Engine:
+    """The repository, the registry and the observer, which each dialect's methods call."""
+
     def __init__(self, store: Store, observer: Observer) -> None:
         self._store = store
         self.observer = observer

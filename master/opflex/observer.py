@@ -48,6 +48,8 @@ def kind_of(subject: str) -> Kind:
 
 
 class Observation(msgspec.Struct, frozen=True):
+    """The newest report about one object, as it is stored."""
+
     object: ManagedObject
     kind: Kind
     reported_by: str
@@ -90,6 +92,8 @@ class _Shelf(Generic[_Kept]):
 
 
 class Observer:
+    """Keeps what elements report, for `<get>` and the page."""
+
     def __init__(
         self, store: Store, intervals: Sequence[int], on_fault: Callable[[Observation], None]
     ) -> None:

@@ -44,6 +44,8 @@ class _Reach:
 
 
 class WatchedTree(Generic[W]):
+    """The engine has one for policy and one for endpoints."""
+
     def __init__(self, tree: ObjectTree) -> None:
         self.tree = tree
         self.held: dict[W, set[Target]] = {}

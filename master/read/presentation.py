@@ -36,6 +36,8 @@ class Source(NamedTuple):
 
 
 class Defaults(Enum):
+    """How a read shows default values."""
+
     EXPLICIT = "explicit"
     ALL = "report-all"
     TAGGED = "report-all-tagged"
@@ -44,6 +46,8 @@ class Defaults(Enum):
 
 @dataclass(frozen=True)
 class Query:
+    """What a read asks for, in any protocol."""
+
     filter: Filter | None = None
     state: bool = False
     defaults: Defaults = Defaults.EXPLICIT

@@ -101,6 +101,8 @@ class Data(NamedTuple):
 
 
 class Reads:
+    """Joins running with the sub-agents' state, for `Management`."""
+
     def __init__(
         self,
         store: Store,

@@ -25,6 +25,8 @@ START_SECONDS = 20.0  # beside two leases' time, to find its place
 
 
 class Cluster:
+    """The server opens one in place of a SQLite store when the settings name an etcd."""
+
     def __init__(self, directory: Directory, settings: Settings, etcd: EtcdSettings) -> None:
         if etcd.advertise is None and reachable(settings.host) != settings.host:
             raise SetupError(

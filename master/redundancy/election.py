@@ -13,6 +13,8 @@ from master.redundancy.lease import Lease
 
 @dataclass(frozen=True)
 class View:
+    """What etcd says of the masters at one moment."""
+
     leader: str | None
     term: int
     successor: str | None  # during a switchover, the only one that may stand
@@ -20,6 +22,8 @@ class View:
 
 
 class Election:
+    """The keys by which a `Peer` enters, stands and hands over."""
+
     def __init__(self, etcd: Etcd, prefix: str) -> None:
         self._etcd = etcd
         self.leader_key, self._successor = f"{prefix}leader", f"{prefix}leader-next"

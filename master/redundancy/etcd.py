@@ -26,6 +26,8 @@ class Declined(Unreachable):
 
 
 class Item(NamedTuple):
+    """One key, with the revision that created it."""
+
     key: str
     value: bytes
     created: int  # the revision
@@ -62,12 +64,16 @@ def get(key: str, end: str = "", limit: int = 0, revision: int = 0, keys_only: b
 
 
 class Outcome(NamedTuple):
+    """Of a transaction: whether its conditions held, and what it read."""
+
     held: bool  # the conditions
     revision: int
     found: list[list[Item]]  # for each operation
 
 
 class Etcd:
+    """A client that tries each endpoint in turn, for the journal, the election and the lease."""
+
     def __init__(self, settings: EtcdSettings) -> None:
         self._endpoints = list(settings.endpoints)
         context = settings.tls.context(server=False) if settings.tls else None

@@ -43,6 +43,8 @@ class _Head(msgspec.Struct):
 
 
 class EtcdJournal:
+    """The `Journal` of a store that redundant masters share."""
+
     def __init__(self, etcd: Etcd, prefix: str) -> None:
         self._etcd, self._log, self._chunks = etcd, f"{prefix}log/", f"{prefix}chunks/"
         self.name = f"the log in etcd under {prefix}"

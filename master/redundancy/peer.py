@@ -31,6 +31,8 @@ _STEPS = 3  # of one commit on a card: check, apply, and confirm or undo
 
 
 class Peer:
+    """Makes this master's `Chassis` active or a standby, as the election goes."""
+
     def __init__(
         self, chassis: Chassis, etcd: Etcd, journal: EtcdJournal, settings: EtcdSettings, me: Member
     ) -> None:

@@ -34,6 +34,8 @@ _ALWAYS = (
 
 @dataclass(frozen=True)
 class Request:
+    """The head of a request, as a site is given it."""
+
     method: str
     path: str
     headers: Mapping[str, str]  # by lower-case name
@@ -41,6 +43,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Response:
+    """What a site answers."""
+
     status: int
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
@@ -48,6 +52,8 @@ class Response:
 
 
 class HttpServer:
+    """Reads requests from each connection, and sends what its site answers."""
+
     def __init__(
         self, answer: Callable[[Request], Awaitable[Response]], patience: float = PATIENCE_SECONDS
     ) -> None:

@@ -31,6 +31,8 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Reading:
+    """What one card last told the page."""
+
     ports: dict[str, str] = field(default_factory=dict)  # oper-status by name
     port_count: int = 0
     temperatures: list[str] = field(default_factory=list)

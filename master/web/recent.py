@@ -21,6 +21,8 @@ _LEFT_OUT = Listing([], is_cut=True)
 
 
 class Recent:
+    """Gives `Snapshots` its list of commits."""
+
     def __init__(self, overview: Overview) -> None:
         self._overview = overview
         self._diffs: dict[HistoryEntry, Listing] = {}

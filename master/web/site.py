@@ -23,6 +23,8 @@ _OPEN_ON_LOOPBACK = {*_FILES, "/metrics", "/health"}
 
 
 class Site:
+    """Answers the `HttpServer`'s requests."""
+
     def __init__(self, routes: Mapping[str, Route], token: str, *, on_loopback: bool) -> None:
         self._routes = routes
         self._token = token.encode()

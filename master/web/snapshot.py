@@ -43,6 +43,8 @@ class _Watch:
 
 
 class Snapshots:
+    """Makes the JSON that the page polls for."""
+
     def __init__(self, overview: Overview) -> None:
         self._overview = overview
         self._work = Background()

@@ -22,6 +22,8 @@ _SYNCHRONISE_HANDLE_UNKNOWN, _MANAGEMENT = 10, 2  # reasons for a delete
 
 
 class Dismissed(Exception):
+    """The PDP has closed the client, perhaps naming another PDP."""
+
     def __init__(self, why: str, redirect: Address | None = None) -> None:
         super().__init__(why)
         self.redirect = redirect

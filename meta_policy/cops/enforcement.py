@@ -32,6 +32,8 @@ class Pib:
 
 
 class Enforcement:
+    """Decides which meta-policies are active, for a PEP's driver."""
+
     def __init__(self) -> None:
         self.installed = Installed()
         self.states = ConditionStates()

@@ -50,6 +50,8 @@ class Effect:
 
 @dataclass(frozen=True)
 class Policy:
+    """One meta-policy, checked and ready to evaluate."""
+
     priority: int
     condition: Condition  # whose variables are ParIDs
     effect: Effect
@@ -58,6 +60,8 @@ class Policy:
 
 @dataclass(frozen=True, eq=False)
 class Installed:
+    """The direct instances, parameters and policies that a PEP holds. It is immutable."""
+
     direct: Mapping[Oid, bytes] = field(default_factory=dict)
     parameters: Mapping[int, Par] = field(default_factory=dict)
     policies: Mapping[int, Policy] = field(default_factory=dict)

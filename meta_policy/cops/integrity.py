@@ -17,6 +17,8 @@ _SHORTEST_SECRET, _LONGEST_SECRET = 16, 1024
 
 @dataclass(frozen=True)
 class Key:
+    """A secret that a PEP shares with its PDP. With `pep`, only that PEP may use it."""
+
     id: int
     secret: bytes = field(repr=False)
     pep: str | None = None  # the only PEP that may use it

@@ -48,12 +48,16 @@ class Num(IntEnum):
 
 @dataclass(frozen=True)
 class Binding:
+    """A provisioning instance and its encoded value."""
+
     prid: Oid
     epd: bytes
 
 
 @dataclass(frozen=True)
 class Removal:
+    """An instance to remove or, with `prefix`, all beneath it."""
+
     prid: Oid
     prefix: bool = False
 
@@ -70,6 +74,8 @@ class Par:
 
 @dataclass(frozen=True)
 class Pol:
+    """A meta-policy, as a decision carries it."""
+
     id: int
     priority: int = 0
     condition: bytes | None = None
@@ -82,6 +88,8 @@ Item = Binding | Removal | Par | Pol
 
 @dataclass(frozen=True)
 class Decision:
+    """What a PDP tells a PEP to remove, and then to install."""
+
     removes: tuple[Item, ...] = ()
     installs: tuple[Item, ...] = ()
 

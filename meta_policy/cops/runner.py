@@ -30,6 +30,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
 
 @dataclass(frozen=True)
 class PepSettings:
+    """Who a `Pep` is, and which PDPs it tries."""
+
     name: str
     pdps: Sequence[Address]
     client_type: int = DEFAULT_CLIENT_TYPE
@@ -51,6 +53,8 @@ class _Talk(NamedTuple):
 
 
 class Pep:
+    """Keeps a `Device` provisioned for as long as `run` is awaited."""
+
     def __init__(self, settings: PepSettings, device: Device) -> None:
         if not settings.pdps:
             raise SetupError("a PEP needs the address of a PDP")

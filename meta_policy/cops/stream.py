@@ -15,6 +15,8 @@ _LINGER_SECONDS = 1.0
 
 
 class Stream:
+    """One connection of a PEP or a PDP."""
+
     def __init__(
         self,
         reader: asyncio.StreamReader,

@@ -20,6 +20,8 @@ Address = tuple[str, int]
 
 
 class Op(IntEnum):
+    """The type of a message."""
+
     REQUEST = 1
     DECISION = 2
     REPORT = 3
@@ -33,6 +35,8 @@ class Op(IntEnum):
 
 
 class CNum(IntEnum):
+    """The class of an object."""
+
     HANDLE = 1
     CONTEXT = 2
     REASON = 5
@@ -48,6 +52,8 @@ class CNum(IntEnum):
 
 
 class Code(IntEnum):
+    """The codes of the Error object."""
+
     BAD_HANDLE = 1
     INVALID_HANDLE_REFERENCE = 2
     MALFORMED = 3
@@ -66,6 +72,8 @@ class Code(IntEnum):
 
 
 class Object(NamedTuple):
+    """One object of a message, with its body still encoded."""
+
     num: int
     type: int
     body: bytes
@@ -106,6 +114,8 @@ CONFIGURATION = Object.of_pair(CNum.CONTEXT, CONFIGURATION_REQUEST, 0)
 
 @dataclass(frozen=True)
 class Message:
+    """A whole message, for a PEP or a PDP."""
+
     op: Op
     client_type: int
     objects: tuple[Object, ...] = ()

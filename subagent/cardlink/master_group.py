@@ -40,6 +40,8 @@ def rows_of(members: Sequence[Member], first: Controller) -> dict[str, Controlle
 
 
 class MasterGroup:
+    """Tells `MasterLinks` which of the masters behind one controller's row to join."""
+
     def __init__(
         self,
         first: Controller,

@@ -30,6 +30,8 @@ _Group = dict[str, sm.Controller]
 
 
 class MasterLinks:
+    """Joins the card's primary, mirrors its tables to the others, and holds its notifications meanwhile."""
+
     def __init__(
         self,
         card: Host,

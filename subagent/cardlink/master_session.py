@@ -78,6 +78,8 @@ def described(module_set: ModuleSet) -> managed.Join:
 
 
 class MasterSession:
+    """Passes one master's requests to the card's queue and services."""
+
     def __init__(self, card: Host, address: str, channel: Channel, is_primary: Callable[[], bool]) -> None:
         self._card, self.address = card, address
         self.is_redundant = False

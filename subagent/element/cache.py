@@ -25,6 +25,8 @@ class UpdateParams(Struct):
 
 
 class Cache:
+    """An `Element` has one for policy and one for endpoints."""
+
     def __init__(self, tree: ObjectTree, follows_references: bool) -> None:
         self.tree = tree
         self._follows = follows_references

@@ -34,6 +34,8 @@ class _Listed(Struct):
 
 
 class Welcome(Struct):
+    """The reply to `send_identity`."""
+
     my_role: list[str]
     peers: list[_Listed] = []
 

@@ -39,6 +39,8 @@ _Kind = Literal["policy", "endpoint"]  # as the names of methods and members beg
 
 
 class Element:
+    """One card's OpFlex client, which `Rendering` runs."""
+
     def __init__(
         self,
         name: str,

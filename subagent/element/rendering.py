@@ -63,6 +63,8 @@ async def _problem_of(work: Awaitable[None]) -> str:
 
 
 class Rendering:
+    """Calls the modules' `render` and `actual`, and hands the results to the card's queue."""
+
     def __init__(
         self,
         name: str,

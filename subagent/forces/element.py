@@ -40,6 +40,8 @@ _INDICES = "forces-indices"
 
 
 class ForwardingElement:
+    """The card as an FE, which serves each controller that is a CE."""
+
     def __init__(
         self,
         card: Host,

@@ -46,6 +46,8 @@ class Element(Protocol):
 
 
 class Session:
+    """Answers one CE for the `ForwardingElement`."""
+
     def __init__(self, element: Element, attempt: Attempt, link: Link, fe_id: int, port: int) -> None:
         self._element, self.attempt, self._link = element, attempt, link
         self.fe_id, self.ce_id, self.port = fe_id, attempt.row.ce_id, port

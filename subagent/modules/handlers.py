@@ -25,6 +25,8 @@ HANDLER_SECONDS = 60.0  # a master stops waiting at its own deadline, which is u
 
 
 class HandlerRunner:
+    """Every call of a module's code goes through it. A plain function runs in a thread."""
+
     def __init__(self) -> None:
         self._slots: WeakKeyDictionary[Module, dict[int, asyncio.Semaphore]] = WeakKeyDictionary()
         self._loading = asyncio.Semaphore(THREADS_FOR_LOADING)

@@ -45,6 +45,8 @@ _PROTOCOL = (
 
 
 class Proxy:
+    """What `cardcage card --proxy` runs: it forwards between a master and a `ProxiedServer`."""
+
     def __init__(
         self, login: Login, masters: Sequence[Controller], server: ServerLogin, owns: Sequence[str]
     ) -> None:

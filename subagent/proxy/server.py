@@ -27,6 +27,8 @@ _LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
 
 @dataclass(frozen=True)
 class ServerLogin:
+    """Where the mounted server is, and the keys for both ends."""
+
     user: str
     host: str
     port: int
@@ -61,6 +63,8 @@ def failed(answer: Element) -> bool:
 
 
 class ProxiedServer:
+    """Sends the `Proxy`'s requests, and edits through the candidate where the server needs that."""
+
     def __init__(self, link: Link, hello: Hello) -> None:
         self.link = link
         self._hello = hello

@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 
 class Record:
+    """Follows what the `RuleRunner` does, and counts it."""
+
     def __init__(self, limits: RuleLimits, notify: Callable[[str, Mapping[str, Any]], None]) -> None:
         self._limits, self._notify = limits, notify
         self._activations: Counter[str] = Counter()

@@ -33,6 +33,8 @@ RETRY_SECONDS = 30.0  # for rules that the card could not take
 
 
 class RuleRunner(Rules):
+    """Joins the rule engine to the card's `CommitQueue`."""
+
     def __init__(
         self,
         queue: CommitQueue,

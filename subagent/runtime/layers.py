@@ -14,6 +14,8 @@ RULE_ORIGIN = "cardcage-chassis:rule"
 
 
 class Layer(NamedTuple):
+    """What one rule, or rendered policy, has set. The master shows it with its origin."""
+
     origin: str  # an identity of RFC 8342's kind
     source: str
     tree: Node

@@ -18,6 +18,8 @@ from subagent.runtime.layers import POLICY_ORIGIN, RULE_ORIGIN, Layer, Stack, st
 
 @dataclass(frozen=True)
 class ConfigSources:
+    """It is immutable: the `CommitQueue` moves the card from one to the next."""
+
     module_set: ModuleSet
     direct: Node = EMPTY  # with the card's share of the rules
     active: Active = field(default_factory=Active)

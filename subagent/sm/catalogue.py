@@ -16,6 +16,8 @@ from subagent.modules.loading import ENTRY_POINTS, load_modules
 
 
 class Catalogue:
+    """Finds a module by its name and version, for `Loads`."""
+
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         self._installed: frozenset[str] | None = None

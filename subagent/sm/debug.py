@@ -18,6 +18,8 @@ _LEVELS |= {"warning": logging.WARNING, "notice": 25, "info": logging.INFO, "deb
 
 
 class DebugTable:
+    """Checks and applies those rows for the SM LFB."""
+
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         self._files: dict[str, logging.Handler] = {}

@@ -35,6 +35,8 @@ def _identity(row: Load) -> tuple[str, str, str]:
 
 
 class Loads:
+    """Makes the `ModuleSet` that some rows call for, for the SM LFB."""
+
     def __init__(
         self, info: CardInfo, at_start: Sequence[Module], catalogue: Catalogue, built_in: Sequence[Module]
     ) -> None:

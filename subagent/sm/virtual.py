@@ -45,10 +45,14 @@ def _pass_on(ports: Module, steps: Steps) -> None:
 
 
 class RunCard(Protocol):
+    """Runs a `Card` whose one module is `ports`. `Card` gives it, since it lies above this."""
+
     def __call__(self, name: str, ports: Module, directory: Path, *, restore: bool) -> Awaitable[None]: ...
 
 
 class VirtualCards:
+    """Starts and stops a card's virtual cards as its table changes."""
+
     def __init__(
         self, host: str, directory: Path, queue: CommitQueue, state: CardState, run: RunCard
     ) -> None:

@@ -8,6 +8,8 @@ from backplane.files import read_text, write_atomically
 
 
 class CardKey:
+    """Kept in the card's directory. The SM LFB shows the public half."""
+
     def __init__(self, directory: Path) -> None:
         self._file = directory / "card_key"
 

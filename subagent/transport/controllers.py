@@ -78,6 +78,8 @@ class Attempt:
 
 
 class Controllers:
+    """Dials each row of the controller table, and hands the connection to the card."""
+
     def __init__(
         self,
         serve: Callable[[Attempt], Awaitable[None]],

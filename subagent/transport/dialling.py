@@ -24,6 +24,8 @@ class Rejected(Exception):
 
 @dataclass(frozen=True)
 class Login:
+    """The name and keys that a card shows to a master over SSH."""
+
     name: str
     private_keys: Callable[[], Sequence[str]]
 

@@ -17,6 +17,8 @@ class _Versioned(msgspec.Struct):
 
 
 class Enrolment(msgspec.Struct, frozen=True, kw_only=True, rename="kebab"):
+    """`cardcage enrol` writes it, and the card on the other host reads it."""
+
     format: int = FORMAT
     name: str
     master: str

@@ -41,6 +41,8 @@ class View:
 
 
 class Cursor(Place):
+    """One node of a tree, with its schema node and its parent. XPath, filters and validation walk these."""
+
     __slots__ = ("is_default", "parent", "schema", "steps", "value", "view")
 
     def __init__(

@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 
 class Entries(Generic[T]):
+    """The value of a list or a leaf-list in a `Node`: its entries by key."""
+
     __slots__ = ("_page_of", "_pages", "_size")
 
     def __init__(self, items: Mapping[Key, T] | None = None) -> None:

@@ -47,6 +47,8 @@ def _owner(branches: list[_Branch[Owner]]) -> Owner | None:
 
 
 class Slices(Generic[Owner]):
+    """Finds each node's one owner: a card on the master, and a module on a card."""
+
     def __init__(self, schema: Schema, regions: Iterable[tuple[Owner, Region]]) -> None:
         """The regions are resolved. Where two name one entry, as for a lent port, the later one has it."""
         self._schema = schema

@@ -32,6 +32,8 @@ class Line(NamedTuple):
 
 
 class Listing(NamedTuple):
+    """A diff for the history, a dry run or the page. `is_cut` says that lines were left out."""
+
     lines: list[Line]
     is_cut: bool
 

@@ -22,6 +22,8 @@ MARKS = frozenset({"ietf-netconf-acm:default-deny-all", "ietf-netconf-acm:defaul
 
 
 class Kind(Enum):
+    """The YANG statement that a `SchemaNode` comes from."""
+
     ROOT = "root"
     CONTAINER = "container"
     LIST = "list"
@@ -35,6 +37,8 @@ class Kind(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Must:
+    """A `must` statement, with the model's own words for breaking it."""
+
     xpath: XPath
     message: str | None
     app_tag: str | None
@@ -51,6 +55,8 @@ class When:
 
 @dataclass(eq=False)
 class Choice:
+    """A `choice` among the children of a node, for the editor, validation and ordering."""
+
     name: str
     mandatory: bool
     default: str | None
@@ -158,6 +164,8 @@ class ModuleInfo:
 
 
 class Schema:
+    """All the models of a master or a card, compiled. A change of models makes another one."""
+
     def __init__(self, models: Mapping[str, Model], modules: Mapping[str, ModuleInfo]) -> None:
         self.models = models
         self.modules = modules

@@ -26,6 +26,8 @@ from backplane.yang.xpath.syntax import XPath
 
 @dataclass(eq=False)
 class IdentityRef(Type):
+    """An identity that derives from all of `bases`, held as `module:name`."""
+
     schema: Schema
     bases: frozenset[str]
     prefixed = True
@@ -47,6 +49,8 @@ class IdentityRef(Type):
 
 @dataclass(eq=False)
 class InstanceIdentifier(Type):
+    """The path of a node, held in its JSON form."""
+
     schema: Schema
     require_instance: bool
     prefixed = True
@@ -67,6 +71,8 @@ class InstanceIdentifier(Type):
 
 @dataclass(eq=False)
 class LeafRef(Type):
+    """The value of another leaf. The compiler fills in `target`, and its type as `base`."""
+
     xpath: XPath
     require_instance: bool
     target: SchemaNode = field(init=False)
@@ -93,6 +99,8 @@ class LeafRef(Type):
 
 @dataclass(eq=False)
 class Union(Type):
+    """The first of its members that takes the value."""
+
     schema: Schema
     members: Sequence[Type]  # nested unions are flattened
 

@@ -43,6 +43,8 @@ class Restriction:
 
 
 class Type:
+    """The type of a leaf: how the decoders check its values, and how the encoders write them."""
+
     prefixed = False  # whether values hold prefixes, and so need namespace declarations in XML
 
     def parse(self, text: str, prefixes: Prefixes) -> str:
@@ -73,6 +75,8 @@ class Type:
 
 @dataclass(eq=False)
 class Integer(Type):
+    """`int8` to `uint64`."""
+
     name: str
     ranges: Sequence[Restriction]
     wraps_at: int = 0  # of a counter (RFC 6991 section 3)
@@ -102,6 +106,8 @@ class Integer(Type):
 
 @dataclass(eq=False)
 class Decimal64(Type):
+    """A decimal number with `digits` fraction digits."""
+
     digits: int
     ranges: Sequence[Restriction]
 
@@ -133,6 +139,8 @@ class Decimal64(Type):
 
 @dataclass(eq=False)
 class String(Type):
+    """Text. `canonical` gives the one spelling of such values as addresses."""
+
     lengths: Sequence[Restriction] = ()
     patterns: Sequence[Restriction] = ()
     canonical: Callable[[str], str] | None = None
@@ -153,6 +161,8 @@ class CryptHash(String):
 
 
 class Boolean(Type):
+    """`true` or `false`."""
+
     def parse(self, text: str, prefixes: Prefixes) -> str:
         word = text.strip(SPACE)
         if word not in ("true", "false"):
@@ -169,6 +179,8 @@ class Boolean(Type):
 
 
 class Empty(Type):
+    """A leaf that is there or not, and has no value."""
+
     def parse(self, text: str, prefixes: Prefixes) -> str:
         if text.strip(SPACE):
             raise bad_value(text, "is given to a leaf that takes no value")
@@ -188,6 +200,8 @@ class Empty(Type):
 
 @dataclass(eq=False)
 class Enumeration(Type):
+    """One of some names, each with its number."""
+
     values: Mapping[str, int]
 
     def parse(self, text: str, prefixes: Prefixes) -> str:
@@ -199,6 +213,8 @@ class Enumeration(Type):
 
 @dataclass(eq=False)
 class Bits(Type):
+    """A set of names, held in the order of their positions."""
+
     positions: Mapping[str, int]
 
     def parse(self, text: str, prefixes: Prefixes) -> str:
@@ -217,6 +233,8 @@ class Bits(Type):
 
 @dataclass(eq=False)
 class Binary(Type):
+    """Octets, held as base64."""
+
     lengths: Sequence[Restriction]
 
     def parse(self, text: str, prefixes: Prefixes) -> str:

@@ -31,6 +31,8 @@ class Condition(Watcher):
 
 @dataclass(eq=False)
 class Assertion(Watcher):
+    """A `must` of the context node."""
+
     must: Must
 
 
@@ -74,6 +76,8 @@ def _has_lists(node: SchemaNode, below_depth: int) -> bool:
 
 
 class Constraints:
+    """Worked out once for a schema, so that `Impact` can go from a change to what it may break."""
+
     def __init__(self, schema: Schema) -> None:
         self.indexers: dict[str, Indexer] = {}
         self.targets: dict[LeafRef, Indexer] = {}  # for leafrefs whose target cannot be found by key

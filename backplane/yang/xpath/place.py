@@ -14,6 +14,8 @@ Spelling = Callable[[str, Prefixes], str | None]
 
 
 class OutOfTime(RpcError):
+    """An evaluation has used its `Budget` up."""
+
     def __init__(self, seconds: float) -> None:
         super().__init__("resource-denied", f"the expression was stopped after {seconds:g} s; narrow it")
 

@@ -42,28 +42,38 @@ _TOKEN = re.compile(
 
 
 class Start(Enum):
+    """Where a path begins, if not at the result of an expression."""
+
     ROOT = "/"
     CONTEXT = "."
 
 
 @dataclass(frozen=True)
 class Literal:
+    """A quoted string."""
+
     value: str
 
 
 @dataclass(frozen=True)
 class Number:
+    """A number in an expression."""
+
     value: float
 
 
 @dataclass(frozen=True)
 class Call:
+    """A call of a function."""
+
     name: str
     arguments: tuple[Expr, ...]
 
 
 @dataclass(frozen=True)
 class Operation:
+    """Two expressions and the operator between them."""
+
     operator: str
     left: Expr
     right: Expr
@@ -86,6 +96,8 @@ class Move:
 
 @dataclass(frozen=True)
 class Location:
+    """A path: its start, and its steps."""
+
     start: Start | Expr
     moves: tuple[Move, ...]
     predicates: tuple[Expr, ...] = ()  # on `start`, when that is an expression
@@ -96,6 +108,8 @@ Expr: TypeAlias = Literal | Number | Call | Operation | Location
 
 @dataclass(frozen=True, eq=False)
 class XPath:
+    """A parsed expression with its text, which `evaluate` runs."""
+
     text: str
     root: Expr
     prefixes: Prefixes  # for identities in strings
