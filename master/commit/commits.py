@@ -28,7 +28,7 @@ from master.commit.participants import CardPart, Participant, PlainPart
 from master.commit.plan import Plan
 from master.commit.planning import Planner
 from master.commit.reservations import Reservations
-from master.commit.rule_planning import RulePlanner
+from master.commit.rules.planning import RulePlanner
 from master.commit.schema_change import SchemaChange
 from master.commit.transaction import Admission, CommitResult, Mode, Transaction
 from master.commit.writer import CommitContext, CommitWriter

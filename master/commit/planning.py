@@ -22,7 +22,7 @@ from master.commit.draft import Draft
 from master.commit.plan import Plan
 from master.commit.projection import ProjectedRunning
 from master.commit.reservations import Reservations
-from master.commit.rule_planning import RulePlanner
+from master.commit.rules.planning import RulePlanner
 from master.commit.transaction import Admission, Mode, Transaction
 from meta_policy import rules
 

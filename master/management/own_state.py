@@ -17,7 +17,7 @@ from master.access.sessions import Session, Sessions
 from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
 from master.cards.rule_shares import runs_rules
-from master.commit.rule_planning import RulePlanner
+from master.commit.rules.planning import RulePlanner
 from master.datastore import yang_library
 from master.datastore.locks import Datastore, Locks
 from master.events.notifications import STREAM, Notifications

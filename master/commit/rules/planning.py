@@ -15,7 +15,7 @@ from master.cards.registry import Registry
 from master.cards.rule_rights import Authors, RuleRights, authored, is_of_rules
 from master.cards.rule_shares import RuleShares, Share, runs_rules, share_changes
 from master.commit.plan import Plan
-from master.commit.rule_checks import RuleCheck
+from master.commit.rules.checks import RuleCheck
 from master.commit.transaction import Mode, Transaction
 from meta_policy import rules
 
