@@ -7,8 +7,8 @@ from typing import Any
 import msgspec
 
 from backplane.opflex.objects import ManagedObject, Property
-from backplane.yang.compiler.canonical import json_text
 from backplane.yang.data.tree import Node, as_entries, as_node
+from backplane.yang.schema.canonical import json_text
 from backplane.yang.schema.types import NOT_XML
 
 MODULE = "cardcage-opflex"

@@ -19,7 +19,7 @@ from backplane.opflex.messages import OpflexError, encode
 from backplane.opflex.modelled import to_data
 from backplane.opflex.objects import ManagedObject
 from backplane.storage.store import Store
-from backplane.yang.compiler.canonical import json_text
+from backplane.yang.schema.canonical import json_text
 
 Kind = Literal["fault", "event", "health", "statistics", "other"]
 Number = int | float

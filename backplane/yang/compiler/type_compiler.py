@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from decimal import Decimal
 
-from backplane.yang.compiler.canonical import CANONICAL
 from backplane.yang.compiler.statements import Features, argument, home, qualified, xpath_of
 from backplane.yang.compiler.xpath_type import XPathText
-from backplane.yang.patterns import matcher
 from backplane.yang.schema import types
+from backplane.yang.schema.canonical import CANONICAL
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.reference_types import IdentityRef, InstanceIdentifier, LeafRef, Union
 from backplane.yang.schema.sources import Statement
-from backplane.yang.schema.types import Restriction, Type
+from backplane.yang.schema.types import Bound, Restriction, Type
 
-_Bound = int | Decimal
 _INTEGERS = {f"int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (8, 16, 32, 64)}
 _INTEGERS |= {f"uint{bits}": (0, 2**bits - 1) for bits in (8, 16, 32, 64)}
 _COUNTERS = {f"ietf-yang-types:counter{bits}": 2**bits for bits in (32, 64)}
@@ -47,7 +46,7 @@ def compile_type(statement: Statement, schema: Schema, features: Features, names
             names = [qualified(s.i_typedef, s.i_typedef.arg) for s in chain[:-1]]
             if "ietf-yang-types:xpath1.0" in names:
                 return XPathText(schema, names_nodes="ietf-netconf-acm:node-instance-identifier" in names)
-            canonical = next((CANONICAL[name] for name in names if name in CANONICAL), None)
+            canonical = next((name for name in names if name in CANONICAL), None)
             kind = types.CryptHash if "iana-crypt-hash:crypt-hash" in names else types.String
             return kind(_lengths(chain), list(_patterns(chain)), canonical)
         case "binary":
@@ -73,9 +72,8 @@ def compile_type(statement: Statement, schema: Schema, features: Features, names
     return Union(schema, [m for t in members for m in (t.members if isinstance(t, Union) else [t])])
 
 
-def _restriction(statement: Statement, allows: Callable[..., object], complaint: str) -> Restriction:
-    message, app_tag = argument(statement, "error-message"), argument(statement, "error-app-tag")
-    return Restriction(allows, complaint, message, app_tag)
+def _restriction(statement: Statement, complaint: str) -> Restriction:
+    return Restriction(complaint, argument(statement, "error-message"), argument(statement, "error-app-tag"))
 
 
 def _lengths(chain: list[Statement]) -> list[Restriction]:
@@ -83,14 +81,10 @@ def _lengths(chain: list[Statement]) -> list[Restriction]:
 
 
 def _limits(
-    chain: list[Statement], keyword: str, low: _Bound, high: _Bound, read: Callable[[str], _Bound]
+    chain: list[Statement], keyword: str, low: Bound, high: Bound, read: Callable[[str], Bound]
 ) -> list[Restriction]:
     """The most derived first, so that its message is the one given. The built-in bounds come last."""
-
-    def within(spans: list[tuple[_Bound, _Bound]]) -> Callable[[_Bound], bool]:
-        return lambda number: any(first <= number <= last for first, last in spans)
-
-    limits = [Restriction(within([(low, high)]), f"is outside the range {low}..{high}")]
+    limits = [Restriction(f"is outside the range {low}..{high}", spans=((low, high),))]
     for statement in filter(None, (s.search_one(keyword) for s in reversed(chain))):
         spans = []
         for part in statement.arg.split("|"):
@@ -98,19 +92,17 @@ def _limits(
             bounds = [low if end == "min" else high if end == "max" else read(end) for end in ends]
             spans.append((bounds[0], bounds[-1]))
         low, high = spans[0][0], spans[-1][1]
-        limits.insert(0, _restriction(statement, within(spans), f"is outside the {keyword} {statement.arg}"))
+        limit = _restriction(statement, f"is outside the {keyword} {statement.arg}")
+        limits.insert(0, replace(limit, spans=tuple(spans)))
     return limits
 
 
 def _patterns(chain: list[Statement]) -> Iterator[Restriction]:
     for pattern in (pattern for statement in chain for pattern in statement.search("pattern")):
-        matches, quoted = matcher(pattern.arg), pattern.arg[:200]
-        if argument(pattern, "modifier") == "invert-match":
-            yield _restriction(
-                pattern, lambda text, m=matches: not m(text), f"matches the forbidden {quoted}"
-            )
-        else:
-            yield _restriction(pattern, matches, f"does not match the pattern {quoted}")
+        inverted = argument(pattern, "modifier") == "invert-match"
+        complaint = "matches the forbidden" if inverted else "does not match the pattern"
+        restriction = _restriction(pattern, f"{complaint} {pattern.arg[:200]}")
+        yield replace(restriction, pattern=pattern.arg, inverted=inverted)
 
 
 def _numbered(chain: list[Statement], keyword: str, number: str, features: Features) -> dict[str, int]:

@@ -7,17 +7,20 @@ from __future__ import annotations
 
 import base64
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
 from backplane.errors import RpcError, quoted
+from backplane.yang.patterns import matcher
+from backplane.yang.schema.canonical import CANONICAL
+from backplane.yang.schema.canonical import NOT_XML as NOT_XML
 from backplane.yang.xpath.place import Prefixes
 
 NO_PREFIXES: Prefixes = {}
+Bound = int | Decimal
 SPACE = " \t\r\n"
-NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 _INTEGER = re.compile(r"([+-]?)0*([0-9]{1,30})")
 _DECIMAL = re.compile(r"([+-]?)0*([0-9]{1,30})(?:\.([0-9]+))?")
@@ -29,12 +32,19 @@ def bad_value(value: object, why: str) -> RpcError:
 
 @dataclass(frozen=True)
 class Restriction:
-    """A range, length or pattern, with the model's own words for breaking it."""
+    """A range or length, which has `spans`, or a pattern, with the model's own words for breaking it."""
 
-    allows: Callable[[Any], object]
     complaint: str
     message: str | None = None
     app_tag: str | None = None
+    spans: tuple[tuple[Bound, Bound], ...] = ()
+    pattern: str | None = None
+    inverted: bool = False
+
+    def allows(self, measure: Any) -> bool:
+        if self.pattern is not None:
+            return matcher(self.pattern)(measure) != self.inverted
+        return any(first <= measure <= last for first, last in self.spans)
 
     def enforce(self, measure: object, text: str) -> None:
         if not self.allows(measure):
@@ -139,11 +149,11 @@ class Decimal64(Type):
 
 @dataclass(eq=False)
 class String(Type):
-    """Text. `canonical` gives the one spelling of such values as addresses."""
+    """Text. `canonical` names the typedef that gives such values as addresses their one spelling."""
 
     lengths: Sequence[Restriction] = ()
     patterns: Sequence[Restriction] = ()
-    canonical: Callable[[str], str] | None = None
+    canonical: str | None = None
 
     def parse(self, text: str, prefixes: Prefixes) -> str:
         for restriction in self.lengths:
@@ -151,7 +161,7 @@ class String(Type):
         for restriction in self.patterns:
             restriction.enforce(text, text)
         try:
-            return self.canonical(text) if self.canonical else text
+            return CANONICAL[self.canonical](text) if self.canonical else text
         except ValueError as error:
             raise bad_value(text, f"is not valid: {str(error)[:200]}") from None
 

@@ -7,8 +7,7 @@ from itertools import accumulate
 
 import msgspec
 
-from backplane.yang.schema.types import NOT_XML
-
+NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 MAX_JSON_DEPTH = 64
 
 
