@@ -215,8 +215,11 @@ class Hardware:
         return [speed for speed, _ in itertools.groupby(speeds)][1:]
 
     def await_rollback(self, disk):
-        failures = "step failed with resource-denied"
-        wait_for(lambda: self.master.log("master").count(failures) >= 3, "three tries at the rollback")
+        def failures():
+            return self.master.log("master").count("step failed with resource-denied")
+
+        before = failures()
+        wait_for(lambda: failures() >= before + 2, "two tries at the rollback")
         assert self.moves() == [2] and stored_speeds(self.master.connect()) == {"lc1/1": 2}
         disk.free()
         wait_for(lambda: self.card.speeds == {"lc1/1": 1}, "the rollback")
