@@ -154,9 +154,9 @@ class Rig:
     def _invoke(self, node: SchemaNode, at: Steps, given: Mapping[str, Any] | None, card: str = "") -> Values:
         schema = self._schema
         content = _refusing(lambda: from_json(schema, node, given or {}))
-        request = Message(schema, node, at, content).xml()
+        request = Message(schema, node, at, content).xml(card=card)
         longest = max((s for one in self._module_sets for s in one.timeouts.values()), default=0)
-        answer = self._call(request.replace(" ", f" card={quote(card)} ", 1) if card else request, longest)
+        answer = self._call(request, longest)
 
         def output(holder: Element) -> Values:
             if node.output is None or holder.find(f"{{{NETCONF}}}ok") is not None:

@@ -64,6 +64,7 @@ class Join(msgspec.Struct, frozen=True):
     reports: tuple[Region, ...] = ()
     seen: tuple[Position, ...] | None = None
     timeouts: dict[str, float] = {}  # of RPCs and actions, by `/module:name/...`
+    initial: tuple[str, ...] = ()  # those of `modules` that have initial configuration
 
 
 class Standby(msgspec.Struct, frozen=True):
@@ -139,6 +140,12 @@ class Undo(msgspec.Struct, frozen=True):
 
 class Confirm(msgspec.Struct, frozen=True):
     """What the card has applied is stored."""
+
+
+class Initial(msgspec.Struct, frozen=True):
+    """From the master: give the initial configuration of these modules, as `<data>`."""
+
+    modules: tuple[str, ...]
 
 
 class Member(msgspec.Struct, frozen=True):

@@ -60,12 +60,14 @@ class Message:
     def inner_xml(self) -> str:
         return write_xml(self.schema, self.node, self.content)
 
-    def xml(self) -> str:
-        """Inside its ancestors, with their keys."""
+    def xml(self, **attributes: str) -> str:
+        """Inside its ancestors, with their keys. `attributes` go on the outermost element."""
         text = _element(self.node, self.inner_xml())
         for node, step in reversed(list(zip(self.node.lineage, self.at, strict=False))):
             text = _element(node, write_xml(self.schema, node, bare(step)) + text)
-        return f'<action xmlns="{YANG}">{text}</action>' if self.node.kind is Kind.ACTION else text
+        text = f'<action xmlns="{YANG}">{text}</action>' if self.node.kind is Kind.ACTION else text
+        given = "".join(f"{name}={quote(value)} " for name, value in attributes.items() if value)
+        return text.replace(" ", f" {given}", 1)
 
     def output(self, content: Node) -> Message:
         assert self.node.output

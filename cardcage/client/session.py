@@ -221,7 +221,10 @@ def _sub_agent(status: Element, pre_provisioned: Container[str | None]) -> dict[
         "pending": status.findtext("{*}pending") == "true",
         "pre-provision": status.findtext("{*}name") in pre_provisioned,
         "session-id": int(status.findtext("{*}session-id", "0")) or None,
-        "owns": [owned.text for owned in status.iterfind("{*}owns")],
+        **{
+            verb: [one.text for one in status.iterfind(f"{{*}}{verb}")]
+            for verb in ("owns", "follows", "reports")
+        },
         "modules": [module.text for module in status.iterfind("{*}module")],
         "attributes": {
             a.findtext("{*}name"): a.findtext("{*}value") for a in status.iterfind("{*}attribute")

@@ -27,17 +27,18 @@ def _natural(agent: dict[str, Any]) -> list[object]:
 
 
 def _rows(card: dict[str, Any]) -> list[tuple[str, str, str]]:
-    """One for each region that it owns."""
+    """One for each region that it owns, follows or reports."""
     state = [card["state"], *(flag for flag in ("pending", "pre-provision") if card[flag])]
     if card["host"]:
         state.append(f"in {card['host']}")
-    first, *others = card["owns"] or [""]
+    shared = (f"{verb} {region}" for verb in ("follows", "reports") for region in card[verb])
+    first, *others = [*card["owns"], *shared] or [""]
     return [(card["name"], ", ".join(state), first), *(("", "", region) for region in others)]
 
 
 @app.command()
 def status(as_json: Json = False, directory: Dir = None) -> None:
-    """Show the cards, their state and what they own."""
+    """Show the cards, their state and what they own, follow and report."""
     with connect(directory) as client:
         found = client.status()
     agents = sorted(found["sub-agents"], key=_natural)

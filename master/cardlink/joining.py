@@ -4,22 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import msgspec
 
 from backplane.errors import RpcError
 from backplane.netconf.managed import Join
-from backplane.netconf.messages import child
 from backplane.storage.store import Store
-from backplane.yang.data.changes import diff, patch
-from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import EMPTY, Node, overlay
-from backplane.yang.encoding.xml_reader import read_xml
-from backplane.yang.schema.nodes import Schema
-from backplane.yang.validation.compatibility import check_tree_fits
 from lfb.sm import Tables
 from master.access.caller import SYSTEM
+from master.cardlink.offers import Offers
 from master.cards import sm_tables
 from master.cards.agents import Card, CardRecord
 from master.cards.registry import Registry
@@ -27,14 +23,13 @@ from master.commit.commits import Commits
 from master.commit.schema_change import SchemaChange
 from master.commit.transaction import Mode, Rewrite, Transaction
 
-_OFFER_SECONDS = 60.0
-
 
 class Joining:
     """Takes a card in for its `AgentSession`. What the card brings is committed like any other change."""
 
     def __init__(self, store: Store, registry: Registry, commits: Commits) -> None:
         self._store, self._registry, self._commits = store, registry, commits
+        self._offers = Offers(store, registry, commits)
 
     async def join(self, card: Card, request: Join) -> None:
         store, tables = self._store, _tables(card, request.tables)
@@ -43,14 +38,14 @@ class Joining:
         schema_change = self._commits.schema_change()
         try:
             record = await schema_change.take(card, card.link, request, list(card.registered))
-            offer = await self._offer(card, schema_change.schema, record) if is_new else EMPTY
+            offer = await self._offers.fetch(card, schema_change.schema, record, is_new)
             schema_change.records[card] = replace(record, adopted=not is_new)
         except BaseException:
             schema_change.release()
             raise
         await self._commits.under_way.shielded(self._serve(schema_change))
 
-        def adopt(tree: Node) -> Node:
+        def adopt(offer: Node, tree: Node) -> Node:
             tree = overlay(tree, offer)
             if tables is None:
                 return tree
@@ -61,30 +56,15 @@ class Joining:
             )
 
         try:
-            await self.remember(card, replace(record, adopted=True), adopt)
+            await self.remember(card, replace(record.given(record.due), adopted=True), partial(adopt, offer))
         except RpcError:
             if is_new:  # it should keep no other card from its regions
                 await self.remember(card, None)
-            raise
+            if is_new or not record.due:
+                raise
+            await self.remember(card, record, partial(adopt, EMPTY))  # a new module keeps no known card out
+            self._offers.retry(card)
         card.joined = True
-
-    async def _offer(self, card: Card, schema: Schema, record: CardRecord) -> Node:
-        """What it owns, and what it follows unless that is another card's."""
-        if not (record.regions or record.follows):
-            return EMPTY
-        request = "<get-config><source><running/></source></get-config>"
-        data = child(await card.ask(request, _OFFER_SECONDS, schema, "offer", link=card.link), "data")
-        brought = EMPTY if data is None else read_xml(schema, schema.root, data)
-        offer = Slices(schema, ((card, region) for region in record.regions)).clip(brought, card)
-        if record.follows:
-            routing = self._registry.routing_with(schema, {card: record})
-            followed = diff(schema.root, EMPTY, routing.followed(brought, card))
-            owned = {id(change.path) for share in routing.owners.route(followed).values() for change in share}
-            offer = overlay(
-                offer, patch(schema.root, EMPTY, (c for c in followed if id(c.path) not in owned))
-            )
-        check_tree_fits(schema, offer)
-        return offer
 
     async def _serve(self, schema_change: SchemaChange) -> None:
         """If the card leaves now, the right to change the schema must be held until it has changed."""

@@ -6,7 +6,7 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 from lxml.etree import _Element as Element
@@ -28,6 +28,7 @@ from lfb import sm
 from meta_policy import rules
 
 MAX_SUSPECT_BYTES = 8 << 20
+MAX_FORMER = 1024  # modules that a card is remembered to have had
 _SLOWEST_CLOCK = 0.999  # NTP slews a clock by half as much at most
 
 
@@ -64,6 +65,25 @@ class CardRecord:
     reports: tuple[Region, ...] = ()
     digests: dict[str, str] = field(default_factory=dict)  # of its own text of each model, where known
     timeouts: dict[str, float] = field(default_factory=dict)  # as in its `Join`
+    former: tuple[str, ...] = ()  # modules that it has had, and has no longer
+    awaited: tuple[str, ...] = ()  # modules whose `initial` is yet to be stored
+
+    @property
+    def due(self) -> tuple[str, ...]:
+        return tuple(name for name in self.awaited if name in self.modules)
+
+    def given(self, modules: Sequence[str]) -> CardRecord:
+        """Once their `initial` is stored."""
+        return replace(self, awaited=tuple(name for name in self.awaited if name not in modules))
+
+    def succeeding(self, old: CardRecord | None, with_initial: Sequence[str]) -> CardRecord:
+        """The `initial` of a module is awaited if a known card has never had that module."""
+        if old is None or not old.adopted:
+            return self
+        had = dict.fromkeys((*old.former, *old.modules))
+        former = [name for name in had if name not in self.modules]
+        awaited = [*old.awaited, *(name for name in self.modules if name in with_initial and name not in had)]
+        return replace(self, former=tuple(former[-MAX_FORMER:]), awaited=tuple(awaited[-MAX_FORMER:]))
 
     def has_text(self, model: Model) -> bool:
         return model.name in self.models and self.digests.get(model.name, model.digest) == model.digest

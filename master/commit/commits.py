@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from backplane.background import Background
 from backplane.errors import RpcError
@@ -61,6 +62,7 @@ class Commits:
         self.history = History(store)
         self.metrics = Metrics()
         self.on_commit: list[Callable[[Caller, Sequence[Change]], None]] = []
+        self.after_load: Callable[[Card, Transaction], Coroutine[Any, Any, None]] | None = None
         self.schema_change = partial(
             SchemaChange, store, models, registry, locks, self.reservations, card_timeout, on_served
         )
@@ -90,6 +92,9 @@ class Commits:
             self._carry_out(transaction, plan, schema_change, cards, timings)
         ):
             raise error
+        if self.after_load and not transaction.is_dry_run:
+            for card in schema_change.records:
+                await self.under_way.shielded(self.after_load(card, transaction))
         previews = {part.agent.name: part.preview for part in cards if part.preview}
         return CommitResult(plan.changes, plan.number, previews)
 

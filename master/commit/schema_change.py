@@ -83,6 +83,7 @@ class SchemaChange:
                 digests={stub.name: stub.digest for stub in brought.models},
                 timeouts=brought.timeouts,
             )
+            record = record.succeeding(card.record, brought.initial)
             arrival = self._models.arrival(record, self._others(card))
             schema = await self._models.extended(self.schema, card.name, arrival, brought.models, fetched)
             owns, follows, reports = (

@@ -81,6 +81,7 @@ class OwnState:
                     service=agent.record.is_service,
                     host=agent.record.host,
                     follows=list(map(str, agent.record.follows)),
+                    reports=list(map(str, agent.reports)),
                     module=agent.record.modules,
                     attribute=[
                         {"name": name, "value": value} for name, value in agent.record.attributes.items()

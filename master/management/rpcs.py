@@ -159,7 +159,8 @@ class Rpcs:
             given = replace(given, content=await asyncio.to_thread(hashed, given.node, EMPTY, given.content))
         own = card.record.timeouts.get(repr(given.node)) if card.record else None
         seconds = self._timeout if own is None else min(own, MAX_CALL_SECONDS) + _GRACE_SECONDS
-        answer = await card.ask(given.xml(), seconds, self._store.schema, given.node.name, label)
+        user = caller.user if card.record and card.record.implements else ""  # release 0.1.0 takes none
+        answer = await card.ask(given.xml(user=user), seconds, self._store.schema, given.node.name, label)
         output = given.output(EMPTY)
         try:
             if answer.find(f"{{{NETCONF}}}ok") is None:

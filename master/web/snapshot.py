@@ -135,7 +135,12 @@ class Snapshots:
             "service": agent.get("service", False),
             "pending": agent.get("pending", False),
             "problem": cut(agent.get("problem")) or reading.problem,
-            "owns": few(agent["owns"]),
+            "owns": few(
+                [
+                    *agent["owns"],
+                    *(f"{verb} {path}" for verb in ("follows", "reports") for path in agent.get(verb, ())),
+                ]
+            ),
             "modules": few(agent.get("module", ())),
             "controllers": few(
                 [

@@ -69,6 +69,7 @@ def described(module_set: ModuleSet) -> managed.Join:
         models=tuple(stubs),
         modules=tuple(module.name for module in module_set.regions if module.name != SM.name),
         rpcs=tuple(node.tag for node in module_set.operations if node.kind is Kind.RPC),
+        initial=tuple(module.name for module in module_set.regions if module.initial),
         regions=data_regions(module_set),
         follows=tuple(dict.fromkeys(chain.from_iterable(module_set.follows.values()))),
         implements=tuple(name for name, module in module_set.schema.modules.items() if module.implemented),
@@ -159,6 +160,9 @@ class MasterSession:
             case names.NETCONF, "get-config":  # a master that has never seen this card asks what it brings
                 schema = queue.module_set.schema
                 return f"<data>{write_xml(schema, schema.root, card.offer())}</data>"
+            case names.CARD_LINK, "initial":
+                schema, wanted = queue.module_set.schema, managed.read(operation, managed.Initial).modules
+                return f"<data>{write_xml(schema, schema.root, queue.module_set.initial_of(wanted))}</data>"
             case _:
                 return await card.services.rpc(operation)
         return OK

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
 from weakref import WeakKeyDictionary
@@ -52,6 +52,12 @@ class ModuleSet:
     @cached_property
     def _reporters(self) -> Slices[Module]:
         return Slices(self.schema, ((m, region) for m, regions in self.reports.items() for region in regions))
+
+    def initial_of(self, names: Sequence[str]) -> Node:
+        trees = {module.name: _INITIAL[module] for module in self.regions}
+        if missing := set(names) - trees.keys():
+            raise RpcError("in-use", f"it has not loaded {min(missing)} yet")
+        return reduce(overlay, (trees[name] for name in names), EMPTY)
 
     @cached_property
     def timeouts(self) -> dict[tuple[SchemaNode, Module], float]:

@@ -24,6 +24,7 @@ from backplane.yang.schema.nodes import Kind, Schema
 from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.region import Region
 from backplane.yang.xpath.place import Budget
+from lfb.module import Request, serving
 from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.layers import Layer
@@ -79,6 +80,7 @@ class Services:
     async def rpc(self, operation: Element) -> str:
         """Or an action, which goes to the module that owns its node."""
         schema, name = self._schema, split_tag(operation)[1]
+        caller = operation.attrib.pop("user", "") or None
         if operation.tag != ACTION and operation.tag not in schema.root.operations:
             raise RpcError("operation-not-supported", f"it has no operation {name}")
         given = read_message(schema, *locate(schema, operation[0] if operation.tag == ACTION else operation))
@@ -88,7 +90,8 @@ class Services:
             raise RpcError("operation-not-supported", f"it has no operation {given.node.name}")
         arguments = (*([Path(given.at)] if given.at else []), to_python(given.node, given.content))
         seconds = self._module_set.timeouts.get((given.node, module), HANDLER_SECONDS)
-        result = await self._runner.call(module, handlers[module], *arguments, seconds=seconds)
+        with serving(Request(caller)):
+            result = await self._runner.call(module, handlers[module], *arguments, seconds=seconds)
         return (
             given.output(read(module, "output", schema, given.output(EMPTY).node, result)).inner_xml() or OK
         )

@@ -1,6 +1,7 @@
 """State from modules that report what they do not own."""
 
 import asyncio
+import json
 
 import pytest
 
@@ -8,7 +9,9 @@ from backplane.errors import SetupError
 from cardcage import rig
 from cardcage.client.documents import unavailable
 from subagent import Module, Refused
+from tests.harness import wait_for
 from tests.harness.switch_model import modules_in, ports, vlans
+from tests.master.web.test_page import snapshot
 
 
 @pytest.fixture
@@ -109,3 +112,39 @@ def test_a_notification_may_lie_in_what_a_card_reports_or_follows(cardcage, make
     cardcage.notification("flapped")
     with pytest.raises(TimeoutError):
         cardcage.notification("flapped", 0)
+
+
+REPORTER = """from subagent import Module
+module = Module("watch", ["ietf-interfaces", "iana-if-type"], reports="/interfaces")
+module.state(lambda: {"interfaces": {"interface": [{"name": "p", "oper-status": "dormant", "speed": 5}]}})
+"""
+OWNER = """from subagent import Module
+port = {"name": "p", "type": "iana-if-type:other"}
+initial = {"interfaces": {"interface": [port]}}
+module = Module("own", ["ietf-interfaces", "iana-if-type"], "/interfaces", initial=initial)
+"""
+NO_SPEED = """<nacm xmlns="urn:ietf:params:xml:ns:yang:ietf-netconf-acm">
+  <rule-list><name>all</name><group>*</group><rule><name>no</name>
+  <path xmlns:i="urn:ietf:params:xml:ns:yang:ietf-interfaces">/i:interfaces/i:interface/i:speed</path>
+  <access-operations>read</access-operations><action>deny</action></rule></rule-list>
+  <groups><group><name>staff</name><user-name>kim</user-name></group></groups></nacm>"""
+
+
+def test_access_control_the_page_and_status_see_what_is_reported(chassis):
+    chassis.master()
+    for name, code in {"lc1": OWNER, "lc2": REPORTER}.items():
+        (chassis.root / f"{name}.py").write_text(code)
+        chassis.card(name, "--load", f"{name}.py")
+    admin = chassis.connect()
+    admin.rpc(
+        '<set-user xmlns="urn:cardcage:yang:chassis">'
+        "<name>kim</name><password>correct horse</password></set-user>"
+    )
+    admin.edit(NO_SPEED)
+    kim = chassis.connect(user="kim", password="correct horse")
+    assert [len(who.get("/interfaces/interface[speed=5]")) for who in (admin, kim)] == [1, 0]
+    assert kim.get("/interfaces").findtext(".//{*}oper-status") == "dormant"
+    wait_for(lambda: snapshot(chassis)["cards"][0]["ports"] == [["p", "dormant"]])
+    assert snapshot(chassis)["cards"][1]["owns"] == ["reports /interfaces"]
+    assert "lc2   in-sync  reports /interfaces" in chassis.run("status").stdout
+    assert json.loads(chassis.run("status", "--json").stdout)["cards"][1]["reports"] == ["/interfaces"]

@@ -81,3 +81,16 @@ def test_a_checks_tag_and_app_tag_reach_the_operator(cardcage, make):
     with pytest.raises(Refused) as caught:
         cardcage.edit(vlans({"id": 1}))
     assert (caught.value.tag, caught.value.app_tag) == ("resource-denied", "table-full")
+
+
+def test_a_handler_knows_who_calls(cardcage, make):
+    module, callers = make("m", owns="/vlans", initial=vlans({"id": 1})), []
+    module.rpc("self-test")(lambda given: {"said": module.caller})
+
+    @module.action("flush")
+    async def flush(path, given):
+        callers.append(module.caller)
+
+    cardcage.load(module)
+    cardcage.action("flush", "/sw:vlans/vlan[id='1']")
+    assert (callers, cardcage.rpc("self-test", card="*")) == (["admin"], {"card1": {"said": "admin"}})
