@@ -47,12 +47,15 @@ class Planner:
     async def _drafted(self, transaction: Transaction) -> tuple[Plan, dict[Card, list[Change]]]:
         """While a slow one is drafted, reads are answered and commits under way land. New ones wait."""
         store, registry, held = self._store, self._registry, self._reservations.held
-        cards = {name: card for name, card in registry.cards.items() if card is not transaction.unasked}
         draft = partial(Draft, transaction, self._admission)
+
+        def cards() -> dict[str, Card]:
+            return {name: card for name, card in registry.cards.items() if card is not transaction.unasked}
+
         if isinstance(transaction.edit, Edit) and transaction.edit.is_tiny():  # not worth a change of thread
             self._admission.admit(transaction)
             return draft(
-                store.schema, store.tree, self._index, cards, registry.routing, held, self._later
+                store.schema, store.tree, self._index, cards(), registry.routing, held, self._later
             ).plan()
         while True:
             self._admission.admit(transaction)
@@ -60,7 +63,7 @@ class Planner:
                 transaction.before_plan()
             basis = schema, running, routing = store.schema, store.tree, registry.routing
             index, later = self._index.fork(), self._later()
-            work = draft(schema, running, index, cards, routing, [*held], partial(as_node, later))
+            work = draft(schema, running, index, cards(), routing, [*held], partial(as_node, later))
             try:
                 drafted = await self._worker.run(work.plan)
             except Exception:

@@ -2,16 +2,24 @@
 
 import asyncio
 import threading
+from functools import partial
 
 import pytest
 
 from backplane.storage import store
-from backplane.yang.data.tree import EMPTY
+from backplane.yang.data.changes import Change, patch
+from backplane.yang.data.edit import Operation
+from backplane.yang.data.tree import EMPTY, bare, lookup
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.encoding.xml_reader import XmlEdit
 from backplane.yang.operations import Message, find_operation
+from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Kind
+from lfb import sm
+from master.access.caller import SYSTEM
+from master.cards.agents import Card, CardRecord
 from master.commit import confirmed, writer
+from master.commit.transaction import Mode, Transaction
 from master.datastore.history import Past
 from master.management import ConfirmOptions, Datastore, api, history_rpcs
 from tests.harness.inner_master import MemoryJournal, inner_master, speeds_edit
@@ -75,6 +83,22 @@ async def test_a_plan_is_made_again_when_another_commit_lands_meanwhile(master, 
     planning.open()
     await large
     assert await master.speeds() == {"a": 1, "b": 2}
+
+
+async def test_a_replacement_that_is_made_again_spares_a_card_that_joined_meanwhile(master, monkeypatch):
+    disk, planning, steps = Gate(), Gate(), sm.entry_steps("lc1")
+    monkeypatch.setattr(store, "pack", disk.before(store.pack))
+    entry = partial(patch, master.store.schema.root, changes=[Change(Path(steps), None, bare(steps[-1]))])
+    joining = await disk.holding(master.commits.commit(Transaction(SYSTEM, entry, Mode.FROM_CARD)))
+    replacement = planning.edit({"b": 2})
+    replacement.default = Operation.REPLACE
+    replacing = await planning.holding(master.edit(replacement))
+    master.registry.cards["lc1"] = Card("lc1", CardRecord(()))
+    disk.open()
+    await joining
+    planning.open()
+    await replacing
+    assert await master.speeds() == {"b": 2} and lookup(master.store.tree, steps)
 
 
 async def test_a_slow_edit_of_the_candidate_outlasts_its_commit(master):
