@@ -1,4 +1,4 @@
-"""The simulated line card: ports (RFC 8343, RFC 8344) and a temperature sensor (RFC 8348)."""
+"""The simulated line card: ports (RFC 8343, RFC 8344), VLANs and a temperature sensor (RFC 8348)."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from typing import Any
 from backplane.errors import SetupError
 from backplane.netconf.messages import timestamp
 from cardcage.sim_hosts import add_hosts
+from cardcage.sim_vlans import VlanTable
 from subagent import CardInfo, Change, Module, Refused
+from subagent import Path as NodePath
 
 MAX_MTU = 9216
 MAX_PORTS = 100_000
@@ -45,12 +47,15 @@ def create(card: CardInfo) -> Module:
             "ietf-hardware",
             "iana-hardware",
             "yang/cardcage-sim-card.yang",
+            "yang/cardcage-sim-vlans.yang",
         ],
         owns=[
             f"/interfaces/interface[starts-with(name,'eth{slot}/')]",
             f"/hardware/component[name='{card.name}']",
             f"/hardware/component[name='{card.name}-temp']",
         ],
+        follows="/vlans",
+        reports="/vlans",
         features={
             "ietf-interfaces": ["arbitrary-names", "pre-provisioning"],
             "ietf-hardware": ["hardware-sensor"],
@@ -59,6 +64,7 @@ def create(card: CardInfo) -> Module:
     )
     started = timestamp()
     links: dict[str, tuple[bool, str]] = {}  # by port: whether it is enabled, and since when
+    vlans = VlanTable()
 
     add_hosts(module, links)
 
@@ -72,6 +78,7 @@ def create(card: CardInfo) -> Module:
     async def apply(changes: list[Change]) -> None:
         now = timestamp()
         for change in changes:
+            vlans.apply(change)
             if change.path.names != ("interfaces", "interface", "enabled"):
                 continue
             module.log.debug("%s is now %s", change.path, change.after)
@@ -81,7 +88,10 @@ def create(card: CardInfo) -> Module:
                 links[change.path.keys["name"]] = (change.after, now)
 
     @module.state
-    async def state() -> dict[str, Any]:
+    async def state(wanted: list[NodePath]) -> dict[str, Any]:
+        table = {"vlans": {"vlan": vlans.entries(wanted)}}
+        if all(path.names[0] == "vlans" for path in wanted):
+            return table
         interfaces = [
             {
                 "name": name,
@@ -91,7 +101,7 @@ def create(card: CardInfo) -> Module:
             }
             for name, (enabled, since) in links.items()
         ]
-        return {"interfaces": {"interface": interfaces}, "hardware": {"component": _components(card)}}
+        return table | {"interfaces": {"interface": interfaces}, "hardware": {"component": _components(card)}}
 
     return module
 

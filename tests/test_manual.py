@@ -47,8 +47,9 @@ def replay(lab, transcript):
 
 
 def test_the_readmes_commands_print_what_it_shows(lab):
-    first_commit, with_the_tray = blocks(README, "console")
+    first_commit, shared_table, with_the_tray = blocks(README, "console")
     replay(lab, first_commit)
+    replay(lab, shared_table)
     (line,) = re.findall(r"^cardcage card .*", README.read_text(), re.MULTILINE)
     lab.start("tray", *arguments(line))
     lab.await_state("tray", "in-sync")
