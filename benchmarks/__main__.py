@@ -7,6 +7,7 @@ BENCHMARKS = (
     "side_by_side",
     "growth",
     "concurrency",
+    "followers",
     "isolation",
     "commit_scaling",
     "constraint_scaling",
