@@ -15,6 +15,7 @@ BENCHMARKS = (
     "modules",
     "rules",
     "state",
+    "starts",
     "failover",
 )
 

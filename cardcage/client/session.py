@@ -181,18 +181,18 @@ class Client:
         }
 
     def schema(self) -> Schema:
-        """The master's, compiled here: JSON cannot be read or written without it."""
+        """The master's, for one thread: JSON cannot be read or written without it."""
+        from backplane.yang.compiler.cached import load_schema
         from backplane.yang.compiler.deviations import deviations_of
-        from backplane.yang.compiler.modules import compile_schema
         from backplane.yang.schema.sources import Model
+
+        library, texts = self._models()
 
         def model(entry: Element, *, implemented: bool) -> Model:
             name = entry.findtext("{*}name", "")
-            text = required(self.call(schema_request(name)), "data").text or ""
             features = tuple(f.text or "" for f in entry.iterfind("{*}feature")) if implemented else None
-            return Model(name, entry.findtext("{*}revision", ""), text, implemented, features)
+            return Model(name, entry.findtext("{*}revision", ""), texts[name], implemented, features)
 
-        library = self.get(f'<filter><modules-state xmlns="{_LIBRARY}"/></filter>', state=True)
         models = [
             model(m, implemented=m.findtext("{*}conformance-type") == "implement")
             for m in library.iterfind("*/{*}module")
@@ -208,9 +208,30 @@ class Client:
 
         def as_served(model: Model) -> Model:
             confined = {d.tree for d in deviations_of(model) if (d.module, d.tree) not in advertised}
-            return replace(model, confined=tuple(confined))
+            return replace(model, confined=tuple(sorted(confined)))
 
-        return compile_schema({model.name: as_served(model) for model in models})
+        return load_schema({model.name: as_served(model) for model in models}, lazily=True)
+
+    def _library(self, selection: str = "") -> Element:
+        wanted = f'<modules-state xmlns="{_LIBRARY}">{selection}</modules-state>'
+        return self.get(f"<filter>{wanted}</filter>", state=True)
+
+    def _models(self) -> tuple[Element, dict[str, str]]:
+        """The YANG library, and the texts by name. A master's `module-set-id` changes with any text."""
+        from backplane.yang.cache import key_of, recall, remember
+
+        library = self._library()
+        identifier = library.findtext("*/{*}module-set-id")
+        entries = [*library.iterfind("*/{*}module"), *library.iterfind("*/{*}module/{*}submodule")]
+        names = [entry.findtext("{*}name", "") for entry in entries]
+        # With the host key, one master cannot supply the texts for another.
+        key = key_of("texts", self._transport.host_key, identifier, sorted(names))
+        texts = recall(key, dict[str, str]) or {}
+        if texts.keys() != set(names):
+            texts = {name: required(self.call(schema_request(name)), "data").text or "" for name in names}
+            if identifier and identifier == self._library("<module-set-id/>").findtext("*/{*}module-set-id"):
+                remember(key, texts)
+        return library, texts
 
 
 def _sub_agent(status: Element, pre_provisioned: Container[str | None]) -> dict[str, Any]:
@@ -234,10 +255,10 @@ def _sub_agent(status: Element, pre_provisioned: Container[str | None]) -> dict[
 
 @cache
 def own_schema(model: str) -> Schema:
-    from backplane.yang.compiler.modules import compile_schema
+    from backplane.yang.compiler.cached import load_schema
     from backplane.yang.schema.sources import find_models
 
-    return compile_schema(find_models([model]))
+    return load_schema(find_models([model]))
 
 
 def own_data(schema: Schema, data: Element) -> Node:

@@ -43,6 +43,11 @@ class Transport(SSHSession):  # type: ignore[misc]
     def load_known_hosts(self, filename: str | None = None) -> None:
         pass
 
+    @property
+    def host_key(self) -> str:
+        """The one that the master has shown, in base64."""
+        return str(self.transport.get_remote_server_key().get_base64())
+
     def log_in(self, login: Login) -> None:
         self._key = login.key and _private_key(login.key)
         trusted = [_host_key(login.host_key)] if login.host_key else _known_keys(login)
@@ -51,7 +56,7 @@ class Transport(SSHSession):  # type: ignore[misc]
             port=login.port,
             username=login.user,
             password=login.password,
-            unknown_host_cb=lambda *_: self.transport.get_remote_server_key().get_base64() in trusted,
+            unknown_host_cb=lambda *_: self.host_key in trusted,
             timeout=CONNECT_SECONDS,
         )
 

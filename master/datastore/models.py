@@ -16,7 +16,7 @@ from pathlib import Path
 from backplane.errors import RpcError, SetupError
 from backplane.netconf.managed import ModelStub
 from backplane.storage.store import Store
-from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.compiler.cached import load_schema
 from backplane.yang.data.tree import Node
 from backplane.yang.schema.comparison import added, counterparts, demands
 from backplane.yang.schema.nodes import MARKS, Schema
@@ -96,7 +96,7 @@ class Models:
 
     def _compile(self, models: Mapping[str, Model], *, restore_marks: bool = True) -> Schema:
         """The operator's marks hold even where the store has a card's later revision without them."""
-        schema = compile_schema(models)
+        schema = load_schema(models)
         # Or a card could take the prefix that an operator writes in an access rule.
         masters = self._masters
         own = [module for module in schema.modules.values() if module.name in masters]
@@ -115,7 +115,7 @@ class Models:
 
     @cached_property
     def _masters_schema(self) -> Schema:
-        return compile_schema(self._masters_models)
+        return load_schema(self._masters_models)
 
     def reload(self) -> None:
         """Another master has stored models, or cards' records."""
@@ -206,7 +206,7 @@ class Models:
         }
         if any(model.text != held[n].text for n, model in own_view.items()):
             with suppress(SetupError):  # then the card does not have what it says it has
-                arrival.check_protections(await asyncio.to_thread(compile_schema, own_view), schema)
+                arrival.check_protections(await asyncio.to_thread(load_schema, own_view), schema)
         return schema
 
     async def _extended(

@@ -10,7 +10,7 @@ from itertools import combinations
 from weakref import WeakKeyDictionary
 
 from backplane.errors import RpcError, SetupError
-from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.compiler.cached import load_schema
 from backplane.yang.data.masks import Mask, mask_of
 from backplane.yang.data.routing import Following, Routing
 from backplane.yang.data.slices import Slices
@@ -121,7 +121,7 @@ def _schema_of(modules: Sequence[Module]) -> Schema:
         for name, model in {**module.wiring.models, **_models_of(module)}.items():
             older, newer = sorted((models.get(name, model), model), key=lambda model: model.revision)
             models[name] = newer.also_used_as(older)
-    return compile_schema(models)
+    return load_schema(models)
 
 
 def _handlers_of(modules: Sequence[Module], schema: Schema) -> dict[SchemaNode, dict[Module, Handler]]:

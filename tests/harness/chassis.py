@@ -38,6 +38,7 @@ class Chassis:
         self.root = Path(root)
         self.directory = self.root / "chassis"
         self.environment = product_environment() | {"CARDCAGE_DIR": str(self.directory)}
+        self.environment.setdefault("XDG_CACHE_HOME", str(self.root / "cache"))
         self.processes = {}
         self._started = []
         self._wires = []

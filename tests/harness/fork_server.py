@@ -1,23 +1,21 @@
 """A process that has imported the product, and forks it in place of `python -m cardcage`.
 
-Each fork is a process of its own in all but its ancestry, the seed of `hash`, and finding the commonest
-schemas compiled already. The server is this file run as a script, so no fork has anything of the tests in it.
+Each fork is a process of its own in all but its ancestry and the seed of `hash`. The server is this file run
+as a script, so no fork has anything of the tests in it.
 """
 
 import gc
 import importlib
 import json
 import os
-import pickle
 import runpy
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, suppress
-from pathlib import Path
-from tempfile import TemporaryDirectory, TemporaryFile
+from contextlib import ExitStack
+from tempfile import TemporaryFile
 
 MODULES = (
     *("backplane.netconf.ssh_stream", "cardcage.cli", "cardcage.client.session", "cardcage.client.documents"),
@@ -29,14 +27,9 @@ MODULES = (
         "elementpath.regex",
         "encodings.idna",
     ),
+    "backplane.yang.compiler.modules",
     *("ncclient.devices.default", "ncclient.transport.ssh"),
 )
-MODELS = (
-    *("ietf-datastores", "ietf-interfaces", "ietf-netconf", "ietf-netconf-monitoring", "ietf-netconf-nmda"),
-    *("ietf-netconf-notifications", "ietf-netconf-with-defaults", "ietf-yang-library"),
-    *("iana-hardware", "iana-if-type", "ietf-hardware", "ietf-ip"),
-)
-MAX_SCHEMAS = 24  # every fork carries them, also one whose memory a test has capped
 
 
 def _read_at_start_up(environment):
@@ -51,7 +44,6 @@ class ForkServer:
         self._environment = environment
         self._requests, self._theirs = socket.socketpair()
         self._process = None
-        self._reports = TemporaryDirectory(prefix="fork-server-")
 
     def suits(self, environment):
         return _read_at_start_up(environment) == _read_at_start_up(self._environment)
@@ -78,7 +70,7 @@ class ForkServer:
     def ask(self, request, streams=()):
         """Each request has its own socket, so that neither threads nor a time-out can mix answers up."""
         if not self._process:
-            command = [sys.executable, "-P", __file__, self._reports.name]
+            command = [sys.executable, "-P", __file__]
             self._process = subprocess.Popen(command, env=self._environment, stdin=self._theirs)
             self._theirs.close()
         ours, theirs = socket.socketpair()
@@ -95,7 +87,6 @@ class ForkServer:
         self._theirs.close()
         if self._process:
             self._process.wait()
-        self._reports.cleanup()
 
 
 class Fork:
@@ -129,46 +120,6 @@ class Fork:
         self.send_signal(signal.SIGKILL)
 
 
-class _Schemas:
-    """Compiling YANG is most of a start. What two forks have compiled, the server compiles for later ones.
-
-    A fork uses each at most once, so nothing is shared that `compile_schema` would have made anew.
-    """
-
-    def __init__(self, reports):
-        from backplane.yang.compiler import modules
-
-        self._reports, self._seen, self._ready = Path(reports), set(), {}
-        self._compile, modules.compile_schema = modules.compile_schema, self._take_or_compile
-
-    def _take_or_compile(self, models):
-        key = tuple(models.items())
-        if (schema := self._ready.pop(key, None)) is None:
-            schema = self._compile(models)
-            draft = self._reports / f"{os.getpid()}-{time.monotonic_ns()}"
-            with suppress(OSError):  # a test may have forbidden it to write
-                draft.write_bytes(pickle.dumps(key))
-                draft.rename(draft.with_suffix(".models"))
-        return schema
-
-    def learn(self):
-        for report in list(self._reports.glob("*.models")):
-            key = pickle.loads(report.read_bytes())
-            report.unlink()
-            if hash(key) in self._seen and key not in self._ready and len(self._ready) < MAX_SCHEMAS:
-                self._ready[key] = self._compile(dict(key))
-                _parse_ahead()
-            self._seen.add(hash(key))
-
-
-def _parse_ahead():
-    from backplane.yang.schema.sources import OWN, find_models
-
-    find_models([*(file.stem for file in OWN.glob("*.yang")), *MODELS])  # which keeps what it parses
-    gc.collect()
-    gc.freeze()  # or each fork's collector would touch, and so copy, every page
-
-
 def _warm_up():
     for name in MODULES:
         importlib.import_module(name)
@@ -177,11 +128,12 @@ def _warm_up():
     from cardcage.cli import app
 
     get_command(app).make_context("cardcage", ["--dir", ".", "status"])  # typer imports more as it parses
-    _parse_ahead()
+    gc.collect()
+    gc.freeze()  # or each fork's collector would touch, and so copy, every page
     assert len(sys._current_frames()) == 1, "an import started a thread, which a fork would lose"
 
 
-def _serve(schemas):
+def _serve():
     """Returns only in a fork, with what that is to be."""
     statuses = {}
     on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # after Ctrl-C the tests still clean up
@@ -196,7 +148,6 @@ def _serve(schemas):
                             statuses[pid] = os.waitstatus_to_exitcode(ended[1])
                         answer = statuses[pid]
                     else:
-                        schemas.learn()
                         if not (answer := os.fork()):
                             signal.signal(signal.SIGINT, on_interrupt)
                             return request, streams
@@ -232,6 +183,5 @@ def _become(request, streams):
 
 
 if __name__ == "__main__":
-    schemas = _Schemas(sys.argv[1])  # before the product imports `compile_schema` by name
     _warm_up()
-    _become(*_serve(schemas))
+    _become(*_serve())

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
+from backplane.yang.cache import per_text
 from backplane.yang.compiler.marks import is_named_as_mark, keep_marks
 from backplane.yang.compiler.statements import argument
 from backplane.yang.schema.sources import Model, Statement, parse
-
-_TEXTS_KEPT = 256
 
 Target = tuple[tuple[str, str], ...]  # the module and the name of each step, choices and cases too
 
@@ -34,7 +32,7 @@ def deviations_of(model: Model) -> tuple[Deviation, ...]:
     return _deviations(model.text, model.file or f"{model.name}.yang") if "deviation" in model.text else ()
 
 
-@lru_cache(_TEXTS_KEPT)
+@per_text
 def _deviations(text: str, file: str) -> tuple[Deviation, ...]:
     module = parse(text, file)
     return tuple(filter(None, (_read(module, statement) for statement in module.search("deviation"))))
@@ -51,7 +49,7 @@ def outline_of(model: Model) -> Outline:
     return _outline(model.text, model.file or f"{model.name}.yang")
 
 
-@lru_cache(_TEXTS_KEPT)
+@per_text
 def _outline(text: str, file: str) -> Outline:
     module = parse(text, file)
     return Outline(

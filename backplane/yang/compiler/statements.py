@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from pyang import syntax
-
 from backplane.errors import RpcError, SetupError
 from backplane.yang.schema.sources import Model, Statement
 from backplane.yang.xpath.syntax import XPath, parse_xpath
@@ -69,6 +67,8 @@ class Features:
         return tuple(name for name in self._modules[module].i_features if self._on(module, name))
 
     def allow(self, statement: Statement) -> bool:
+        from pyang import syntax  # a start from the cache uses this file, and no pyang
+
         return all(
             self._holds(s, syntax.parse_if_feature_expr(s.arg)) for s in statement.search("if-feature")
         )

@@ -1,4 +1,7 @@
-"""YANG source texts: finding them in directories and in pyang's package, with all that they import."""
+"""YANG source texts: finding them in directories and in pyang's package, with all that they import.
+
+pyang is imported only to parse a text that is not in the cache.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
-
-from pyang import context, error, repository, util, yang_parser
+from typing import Any, NamedTuple
 
 from backplane.errors import SetupError
 from backplane.files import read_text
+from backplane.yang.cache import per_text
 
 MAX_MODELS = 2000
 OWN = Path(__file__).parents[2] / "models"
@@ -50,10 +52,14 @@ class Model:
 
 
 def new_context() -> Any:
+    from pyang import context, repository
+
     return context.Context(repository.FileRepository("", use_env=False))
 
 
 def raise_errors(pyang_context: Any) -> None:
+    from pyang import error
+
     problems = [
         f"{position.ref}:{position.line}: {' '.join(error.err_to_str(tag, arguments).split())}"
         for position, tag, arguments in pyang_context.errors
@@ -69,6 +75,8 @@ _MAX_UNUSED = 256
 
 
 def parse(text: str, file: str) -> Statement:
+    from pyang import yang_parser
+
     if (spare := _unused.pop((text, file), None)) is not None:
         return spare
     pyang_context = new_context()
@@ -84,7 +92,34 @@ def parse(text: str, file: str) -> Statement:
 
 
 def revision_of(statement: Statement) -> str:
-    return str(util.get_latest_revision(statement)).replace("unknown", "")
+    return max((str(revision.arg) for revision in statement.search("revision") if revision.arg), default="")
+
+
+class _Link(NamedTuple):
+    """An `import` or an `include`."""
+
+    name: str
+    revision: str
+    line: int
+
+
+class _Header(NamedTuple):
+    name: str
+    revision: str
+    links: tuple[_Link, ...]
+
+
+@per_text
+def _header(text: str, file: str) -> _Header:
+    statement = parse(text, file)
+    if len(_unused) < _MAX_UNUSED:
+        _unused[text, file] = statement
+    links = (
+        _Link(link.arg, getattr(link.search_one("revision-date"), "arg", None) or "", link.pos.line)
+        for link in statement.search("import") + statement.search("include")
+        if link.arg
+    )
+    return _Header(statement.arg, revision_of(statement), tuple(links))
 
 
 @cache
@@ -121,7 +156,7 @@ def find_models(
 class _Finder:
     def __init__(self, beside: Sequence[Path], directories: Sequence[Path]) -> None:
         self.models: dict[str, Model] = {}
-        self._imports: list[Statement] = []
+        self._imports: list[tuple[Path, _Link]] = []
         self._files: dict[str, list[Path]] = {}
         for directory in directories:
             if not directory.is_dir():
@@ -142,19 +177,15 @@ class _Finder:
         if len(self.models) >= MAX_MODELS:
             raise SetupError(f"more than {MAX_MODELS} YANG modules are needed")
         text = read_text(file)
-        statement = parse(text, str(file))
-        if len(_unused) < _MAX_UNUSED:
-            _unused[text, str(file)] = statement
-        self._imports += statement.search("import") + statement.search("include")
-        return Model(statement.arg, revision_of(statement), text, file=str(file))
+        header = _header(text, str(file))
+        self._imports += [(file, link) for link in header.links]
+        return Model(header.name, header.revision, text, file=str(file))
 
     def follow_imports(self) -> None:
         while self._imports:
-            statement = self._imports.pop(0)
-            if statement.arg and statement.arg not in self.models:
-                date = statement.search_one("revision-date")
-                place = f"{statement.pos.ref}:{statement.pos.line}: "
-                model = self.read(self.locate(statement.arg, date.arg if date else "", place))
-                if model.name != statement.arg:
-                    raise SetupError(f"{model.file}:1: expected {statement.arg} but found {model.name}")
+            file, link = self._imports.pop(0)
+            if link.name not in self.models:
+                model = self.read(self.locate(link.name, link.revision, f"{file}:{link.line}: "))
+                if model.name != link.name:
+                    raise SetupError(f"{model.file}:1: expected {link.name} but found {model.name}")
                 self.models[model.name] = model

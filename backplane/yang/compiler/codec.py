@@ -1,0 +1,195 @@
+"""A compiled schema as bytes, for the cache. It follows whatever fields the objects have.
+
+The bytes are a MessagePack table with one row for each value. A row is a scalar, or the number of a form
+and then the numbers of the rows that the value is made of. A form is the name of a class, with its fields.
+Reading makes only containers and the classes in `CLASSES`, and calls nothing that the bytes name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import is_dataclass
+from decimal import Decimal
+from enum import Enum
+from typing import Any
+
+import msgspec
+
+from backplane.yang.compiler import xpath_type
+from backplane.yang.path import Step
+from backplane.yang.schema import nodes, reference_types, types
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.schema.sources import Model
+from backplane.yang.xpath import syntax
+
+CLASSES: dict[str, Any] = {
+    f"{kind.__module__}.{kind.__name__}": kind
+    for module in (nodes, types, reference_types, xpath_type, syntax)
+    for kind in vars(module).values()
+    if isinstance(kind, type) and kind.__module__ == module.__name__
+    if is_dataclass(kind) or issubclass(kind, Enum | types.Type | Schema)
+} | {"Model": Model}
+_NAMES = {kind: name for name, kind in CLASSES.items()}
+_FROZEN: dict[str, Any] = {"tuple": tuple, "frozenset": frozenset, "Step": Step._make}
+_NUMBERS = {"int": int, "Decimal": Decimal}
+_NEW_DICT, _NEW_LIST = -1, -2  # in place of a row: most of a schema's containers are empty
+
+_Form = tuple[str, tuple[str, ...]]
+
+
+class Unreadable(Exception):
+    """The bytes are not a schema."""
+
+
+def encode(schema: Schema, models: Mapping[str, Model]) -> bytes:
+    """The `models` are only named. Raises TypeError for a value that `decode` could not make."""
+    writer = _Writer(models)
+    writer.number(schema)
+    while writer.unwritten:
+        writer.fill(writer.unwritten.pop())
+    return msgspec.msgpack.encode((list(writer.forms), writer.rows))
+
+
+def decode(content: bytes, models: Mapping[str, Model], *, lazily: bool = False) -> Schema:
+    """With `lazily`, a node is read when it is first used, which only one thread may do."""
+    try:
+        reader = _Reader(content, models, lazily=lazily)
+        schema = reader[0]
+        while reader.unread:
+            reader.fill(*reader.unread.pop())
+    except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError, RecursionError) as error:
+        raise Unreadable(repr(error)) from None
+    if not isinstance(schema, Schema):
+        raise Unreadable("it holds something else")
+    return schema
+
+
+class _Writer:
+    """Equal values that cannot change share a row. Anything else has its own, and so keeps its identity."""
+
+    def __init__(self, models: Mapping[str, Model]) -> None:
+        self.rows: list[object] = []
+        self.forms: dict[_Form, int] = {}
+        self.unwritten: list[Any] = []
+        self._models = {id(model): name for name, model in models.items()}
+        self._by_identity: dict[int, int] = {}
+        self._by_value: dict[object, int] = {}
+        self._alive: list[object] = []  # or an identity could be used again
+
+    def number(self, value: Any) -> int:
+        """Of the row that holds `value`."""
+        kind = type(value)
+        if kind in (dict, list) and not value:
+            return _NEW_DICT if kind is dict else _NEW_LIST
+        if (number := self._by_identity.get(id(value))) is not None:
+            return number
+        if kind in (str, bool, type(None)) or (kind is int and abs(value) < 1 << 63):
+            number = self._shared((kind, value), value)
+        elif kind is float:
+            number = self._shared(repr(value), value)
+        elif row := self._frozen(value):
+            number = self._shared(row, row)
+        else:
+            number = len(self.rows)
+            self.rows.append(None)
+            self.unwritten.append(value)
+        self._alive.append(value)
+        self._by_identity[id(value)] = number
+        return number
+
+    def fill(self, value: Any) -> None:
+        kind = type(value)
+        if kind is dict:
+            row = self._row("dict", [*value, *value.values()])
+        else:
+            row = self._row(kind.__name__, value) if kind in (list, set) else self._fields(value)
+        self.rows[self._by_identity[id(value)]] = row
+
+    def _shared(self, key: object, row: object) -> int:
+        number = self._by_value.setdefault(key, len(self.rows))
+        if number == len(self.rows):
+            self.rows.append(row)
+        return number
+
+    def _frozen(self, value: Any) -> tuple[int, ...] | None:
+        kind: Any = type(value)
+        if kind in (tuple, frozenset, Step):
+            return self._row(kind.__name__, value)
+        if kind in (int, Decimal):
+            return self._row(kind.__name__, [str(value)])
+        if id(value) in self._models:
+            return self._row("given", [self._models[id(value)]])
+        if kind not in _NAMES:
+            return None
+        if isinstance(value, Enum):
+            return self._row(_NAMES[kind], [value.name])
+        return self._fields(value) if kind.__hash__ not in (None, object.__hash__) else None
+
+    def _fields(self, value: object) -> tuple[int, ...]:
+        if type(value) not in _NAMES:
+            raise TypeError(f"a schema with a {type(value).__name__} in it cannot be cached")
+        return self._row(_NAMES[type(value)], vars(value).values(), tuple(vars(value)))
+
+    def _row(self, name: str, parts: Iterable[object], fields: tuple[str, ...] = ()) -> tuple[int, ...]:
+        known, number = self._by_identity.get, self.number
+        form = self.forms.setdefault((name, fields), len(self.forms))
+        return (form, *[known(id(part)) or number(part) for part in parts])
+
+
+class _Reader(dict[int, Any]):
+    """The value of each row, made when it is first asked for."""
+
+    def __init__(self, content: bytes, models: Mapping[str, Model], *, lazily: bool) -> None:
+        self._forms, self._rows = msgspec.msgpack.decode(content, type=tuple[list[_Form], list[msgspec.Raw]])
+        self._decode = msgspec.msgpack.Decoder().decode
+        self._models, self._lazily = models, lazily
+        self.unread: list[tuple[object, tuple[str, ...], list[int]]] = []
+
+    def __missing__(self, number: int) -> Any:
+        if number < 0:
+            return {} if number == _NEW_DICT else []
+        value = self._decode(self._rows[number])
+        if type(value) is list:
+            value = self._made(number, *self._forms[value[0]], value[1:])
+        self[number] = value
+        return value
+
+    def _made(self, number: int, name: str, fields: tuple[str, ...], parts: list[int]) -> object:
+        if kind := CLASSES.get(name):
+            if not fields and issubclass(kind, Enum):
+                return kind[self[parts[0]]]
+            # Others may lead back to it, so it is known before it is filled.
+            made = self[number] = object.__new__(_UnreadNode if self._lazily and kind is SchemaNode else kind)
+            if kind is not SchemaNode:
+                self.fill(made, fields, parts)
+            elif self._lazily:
+                object.__setattr__(made, "unread", (self, fields, parts))
+            else:
+                self.unread.append((made, fields, parts))
+            return made
+        values = list(map(self.__getitem__, parts))
+        if name in _FROZEN:
+            return _FROZEN[name](values)
+        if name == "list":
+            return values
+        if name == "dict":
+            return dict(zip(values, values[len(values) // 2 :], strict=False))
+        if name == "set":
+            return set(values)
+        return self._models[values[0]] if name == "given" else _NUMBERS[name](values[0])
+
+    def fill(self, made: object, fields: tuple[str, ...], parts: list[int]) -> None:
+        vars(made).update(zip(fields, map(self.__getitem__, parts), strict=True))
+
+
+class _UnreadNode(SchemaNode):
+    """It turns into a plain node when anything is asked of it."""
+
+    def __getattribute__(self, name: str) -> Any:
+        object.__setattr__(self, "__class__", SchemaNode)
+        reader, fields, parts = vars(self).pop("unread")
+        reader.fill(self, fields, parts)
+        return getattr(self, name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        vars(self)[name] = value  # which reads it first
