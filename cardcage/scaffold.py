@@ -6,7 +6,7 @@ import json
 import keyword
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,10 +18,12 @@ from backplane.yang.compiler.modules import compile_schema
 from backplane.yang.operations import find_operation, operations_of
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
 from backplane.yang.schema.region import Region, parse_regions, region_of
-from backplane.yang.schema.sources import find_models
+from backplane.yang.schema.revisions import require_valid
+from backplane.yang.schema.sources import Model, find_models
 from backplane.yang.schema.types import NO_PREFIXES
 
 _SAMPLES = ("1", "0", "true", "example", "", "192.0.2.1", "02:00:00:00:00:01", "100", "1000", "10000")
+_IDENTITIES = {"ietf-interfaces": "iana-if-type", "ietf-hardware": "iana-hardware"}
 
 _MODULE = '''"""A card module for {model}. Run it with: cardcage card --name card1 --load {stem}.py"""
 
@@ -99,11 +101,20 @@ def write_module(
     model = next(name for name, one in models.items() if one.implemented)
     if re.match(r"(?:\s|//[^\n]*\n|/\*.*?\*/)*+submodule\b", models[model].text, re.DOTALL):
         raise SetupError(f"{yang} is a submodule; give the module that includes it")
+    companions = _identities_for(models)
+    schema = compile_schema(find_models([yang, *companions], yang_dirs) if companions else models)
     places = [os.path.relpath(place.resolve(), yang.parent.resolve()) for place in yang_dirs]
-    draft = _Draft(compile_schema(models), model, yang.name, places, follows, reports)
+    draft = _Draft(require_valid(schema), model, [yang.name, *companions], places, follows, reports)
     module, test = yang.with_name(f"{draft.stem}.py"), yang.with_name(f"test_{draft.stem}.py")
     _create({module: draft.module, test: draft.test})
     return Written(module, test, draft.unfilled)
+
+
+def _identities_for(models: Mapping[str, Model]) -> list[str]:
+    """The IANA modules without which these have a mandatory type that takes no value."""
+    return [
+        identities for user, identities in _IDENTITIES.items() if user in models and identities not in models
+    ]
 
 
 def _create(texts: dict[Path, str]) -> None:
@@ -126,7 +137,7 @@ class _Draft:
         self,
         schema: Schema,
         model: str,
-        file: str,
+        files: Sequence[str],
         yang_dirs: Sequence[str],
         follows: Sequence[str],
         reports: Sequence[str],
@@ -148,7 +159,7 @@ class _Draft:
             stem=self.stem,
             imports="Module, Refused" if operations else "Module",
             name=_literal(model if NAME.fullmatch(model) and model != "card" else "my-module"),
-            yang=_literal(file),
+            yang=_literal(list(files) if files[1:] else files[0]),
             yang_dirs=f"\n    yang_dirs={_literal(list(yang_dirs))}," if yang_dirs else "",
             follows=_literal(list(follows)),
             reports=_literal(list(reports)),

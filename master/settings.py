@@ -122,6 +122,7 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
     max_sessions: Annotated[int, msgspec.Meta(ge=1)] = 2048
     modules: tuple[str, ...] = ()
     yang_dirs: tuple[str, ...] = ()
+    yang_library: str | None = None
     features: dict[str, tuple[str, ...]] = {}
     opflex: OpflexSettings = OpflexSettings()
     http: HttpSettings = HttpSettings()
@@ -149,6 +150,7 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, rename="
             opflex=msgspec.structs.replace(settings.opflex, tls=tls and tls.relative_to(file.parent)),
             http=msgspec.structs.replace(settings.http, tls=https and https.relative_to(file.parent)),
             modules=tuple(str(file.parent / m) if m.endswith(".yang") else m for m in settings.modules),
+            yang_library=settings.yang_library and str(file.parent / settings.yang_library),
             yang_dirs=tuple(str(file.parent / directory) for directory in settings.yang_dirs),
         )
 

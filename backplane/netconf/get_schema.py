@@ -10,13 +10,17 @@ from backplane.yang.schema.nodes import Schema
 
 
 def schema_request(name: str) -> str:
-    return f'<get-schema xmlns="{MONITORING}">{element("identifier", name)}</get-schema>'
+    """`name` may end in `@revision`."""
+    identifier, _, revision = name.partition("@")
+    version = element("version", revision) if revision else ""
+    return f'<get-schema xmlns="{MONITORING}">{element("identifier", identifier)}{version}</get-schema>'
 
 
 def schema_reply(schema: Schema, operation: Element) -> str:
     only_parameters(operation, "identifier", "version", "format")
     name = (required(operation, "identifier").text or "").strip()
-    model, version = schema.models.get(name), text_of(operation, "version")
+    version = text_of(operation, "version")
+    model = schema.models.get(f"{name}@{version}") or schema.models.get(name)
     if model is None or (version and version != model.revision):
         raise RpcError(
             "invalid-value", f"there is no schema {quoted(name + (f'@{version}' if version else ''))}"

@@ -64,6 +64,7 @@ class Join(msgspec.Struct, frozen=True):
     reports: tuple[Region, ...] = ()
     seen: tuple[Position, ...] | None = None
     timeouts: dict[str, float] = {}  # of RPCs and actions, by `/module:name/...`
+    other_revisions: tuple[ModelStub, ...] = ()  # each `name@revision`, which imports name
     initial: tuple[str, ...] = ()  # those of `modules` that have initial configuration
 
 

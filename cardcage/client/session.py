@@ -188,18 +188,12 @@ class Client:
 
         library, texts = self._models()
 
-        def model(entry: Element, *, implemented: bool) -> Model:
-            name = entry.findtext("{*}name", "")
+        def model(name: str, entry: Element) -> Model:
+            implemented = entry.findtext("{*}conformance-type") == "implement"
             features = tuple(f.text or "" for f in entry.iterfind("{*}feature")) if implemented else None
             return Model(name, entry.findtext("{*}revision", ""), texts[name], implemented, features)
 
-        models = [
-            model(m, implemented=m.findtext("{*}conformance-type") == "implement")
-            for m in library.iterfind("*/{*}module")
-        ]
-        models += [
-            model(submodule, implemented=False) for submodule in library.iterfind("*/{*}module/{*}submodule")
-        ]
+        models = [model(name, entry) for name, entry in _entries_of(library).items()]
         advertised = {
             (name.text, m.findtext("{*}name"))
             for m in library.iterfind("*/{*}module")
@@ -222,8 +216,7 @@ class Client:
 
         library = self._library()
         identifier = library.findtext("*/{*}module-set-id")
-        entries = [*library.iterfind("*/{*}module"), *library.iterfind("*/{*}module/{*}submodule")]
-        names = [entry.findtext("{*}name", "") for entry in entries]
+        names = list(_entries_of(library))
         # With the host key, one master cannot supply the texts for another.
         key = key_of("texts", self._transport.host_key, identifier, sorted(names))
         texts = recall(key, dict[str, str]) or {}
@@ -232,6 +225,16 @@ class Client:
             if identifier and identifier == self._library("<module-set-id/>").findtext("*/{*}module-set-id"):
                 remember(key, texts)
         return library, texts
+
+
+def _entries_of(library: Element) -> dict[str, Element]:
+    """The revision in use is listed first, and another of the same module is named `name@revision`."""
+    entries: dict[str, Element] = {}
+    for entry in (*library.iterfind("*/{*}module"), *library.iterfind("*/{*}module/{*}submodule")):
+        name, revision = entry.findtext("{*}name", ""), entry.findtext("{*}revision", "")
+        if entries.setdefault(name, entry).findtext("{*}revision", "") != revision:
+            entries[f"{name}@{revision}"] = entry
+    return entries
 
 
 def _sub_agent(status: Element, pre_provisioned: Container[str | None]) -> dict[str, Any]:

@@ -21,8 +21,9 @@ app = typer.Typer()
 def _toml(file: Path) -> str:
     from backplane.files import read_toml
     from backplane.yang.compiler.modules import compile_schema
-    from backplane.yang.schema.sources import find_models
+    from backplane.yang.schema.revisions import require_valid
     from cardcage.client.rule_files import RuleFile
+    from master.datastore.models import given_models
     from master.settings import Settings
     from master.web.service import tls_context
 
@@ -31,7 +32,7 @@ def _toml(file: Path) -> str:
         rules.edit(None)
         return rules.summary()
     settings = Settings.read(file)
-    compile_schema(find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features))
+    require_valid(compile_schema(given_models(settings)))
     if settings.opflex.tls:
         settings.opflex.tls.context(server=True)
     if settings.cops and settings.cops.tls:
@@ -44,15 +45,17 @@ def _toml(file: Path) -> str:
 
 def _yang(file: Path, directories: Sequence[Path]) -> str:
     from backplane.yang.compiler.modules import compile_schema
+    from backplane.yang.schema.revisions import require_valid
     from backplane.yang.schema.sources import find_models
 
-    compile_schema(find_models([file], directories))
+    require_valid(compile_schema(find_models([file], directories)))
     return "a YANG module"
 
 
 def _modules(file: Path, others: Sequence[str]) -> str:
     from tempfile import TemporaryDirectory
 
+    from backplane.yang.schema.revisions import require_valid
     from master.datastore.models import OWN
     from subagent import CardInfo
     from subagent.modules.loading import load_modules
@@ -62,6 +65,7 @@ def _modules(file: Path, others: Sequence[str]) -> str:
         card = CardInfo("lc1", {"slot": "1"}, Path(scratch))
         modules = load_modules(str(file), card)
         bound = bind([*(module for other in others for module in load_modules(other, card)), *modules])
+    require_valid(bound.schema)
     described = []
     for module in modules:
         shared = {"follows": bound.follows[module], "reports": bound.reports[module]}

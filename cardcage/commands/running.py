@@ -67,6 +67,9 @@ def master(
     yang_dir: Annotated[
         list[str] | None, typer.Option(metavar="DIR", help="Where to look for modules.")
     ] = None,
+    yang_library: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Serve the modules that this YANG library lists.")
+    ] = None,
     host: Host = None,
     port: Port = None,
     domain: Domain = None,
@@ -98,6 +101,7 @@ def master(
         cops={} if cops and not settings.cops else None,
         modules=[*settings.modules, *(module or [])],
         yang_dirs=[*settings.yang_dirs, *(yang_dir or [])],
+        yang_library=yang_library,
     )
 
     async def serve() -> None:

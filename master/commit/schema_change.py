@@ -6,6 +6,8 @@ import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+import msgspec
+
 from backplane.errors import RpcError
 from backplane.netconf.get_schema import schema_request
 from backplane.netconf.link import Link
@@ -58,6 +60,7 @@ class SchemaChange:
         within: Reservation | None = None,
     ) -> CardRecord:
         """`within` is the commit that this is a part of."""
+        brought = msgspec.structs.replace(brought, models=brought.models + brought.other_revisions)
         texts = (*brought.modules, *brought.attributes, *brought.attributes.values())
         if len(brought.models) > MAX_MODELS or any(map(NOT_XML.search, texts)):
             raise RpcError(

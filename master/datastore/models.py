@@ -1,6 +1,7 @@
 """The chassis's YANG models: the master's own, the operator's, and those that cards bring.
 
-There is one revision of each. All but the master's own are kept in the store.
+One revision of each is in use, and others are kept for the imports that name them.
+All but the master's own are kept in the store.
 """
 
 from __future__ import annotations
@@ -20,11 +21,13 @@ from backplane.yang.compiler.cached import load_schema
 from backplane.yang.data.tree import Node
 from backplane.yang.schema.comparison import added, counterparts, demands
 from backplane.yang.schema.nodes import MARKS, Schema
-from backplane.yang.schema.sources import Model, find_models
+from backplane.yang.schema.revisions import dated, others_named, require_flawless, require_named_revisions
+from backplane.yang.schema.sources import Model, absent_modules, find_models
 from backplane.yang.validation.compatibility import check_tree_fits
 from backplane.yang.validation.full_check import validate_present
 from master.cards.agents import CardRecord
 from master.datastore.confinement import Arrival, with_deviations_confined
+from master.datastore.library_file import read_library
 from master.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -47,6 +50,30 @@ _OWN_FEATURES = {
 }
 
 
+def given_models(settings: Settings) -> dict[str, Model]:
+    """The operator's. `modules` and `features` add to a library file, and win over it."""
+    directories = [Path(directory) for directory in settings.yang_dirs]
+    if not settings.yang_library:
+        return find_models(settings.modules, directories, settings.features)
+    file = Path(settings.yang_library)
+    library = read_library(file)
+    given = {Path(module).name.removesuffix(".yang").partition("@")[0] for module in settings.modules}
+    listed = {n: features for n, features in library.features.items() if n not in (*OWN, *_OWN_FEATURES)}
+    if absent := absent_modules(listed.keys() - given, directories, [file.parent]):
+        names = ", ".join(f"{name}@{library.revisions.get(name, '')}".rstrip("@") for name in absent)
+        raise SetupError(f"{file}: cannot find {names}; give their directory with --yang-dir")
+    wanted = [*sorted(listed.keys() - given), *settings.modules]
+    revisions = {name: revision for name, revision in library.revisions.items() if name not in given}
+    models = find_models(wanted, directories, listed | settings.features, [file.parent], revisions)
+    for name, model in models.items():
+        if (revision := revisions.get(name)) and revision != model.revision:
+            message = f"{file}: it lists revision {revision} of {name}, but {model.file} is {model.revision}"
+            if model.implemented:
+                raise SetupError(f"{message}; give the directory that has it with --yang-dir")
+            log.warning("%s, which is used instead", message)
+    return models
+
+
 class Models:
     """Which text of each model the chassis serves, and what a card's arrival makes of that."""
 
@@ -56,13 +83,22 @@ class Models:
         self._own = find_models([*OWN, *_OWN_FEATURES], features=_OWN_FEATURES)
         self.own_modules = frozenset(name for name, model in self._own.items() if model.implemented)
         stored = self._merged(self._own, store.facts("model", Model).values())
-        given = find_models(settings.modules, [Path(d) for d in settings.yang_dirs], settings.features)
+        given = given_models(settings)
         self._given_models = given
-        self._features = settings.features
+        self._features = {name for name, model in given.items() if model.features is not None}
+        for name in self._features & self.own_modules:
+            log.warning("the features given for %s are passed over: the master serves its own", name)
+        self._features -= self.own_modules
         self._given = given.keys() | store.facts("given", bool).keys()
         self._masters_models = self._with_given(self._own)
         models = self._confined(self._with_given(stored), self._cards_records())
-        store.mount(self._compile(models))
+        schema = self._compile(models)
+        require_named_revisions((m for n, m in given.items() if not _has_text(stored, m)), given)
+        if schema.flaws:
+            require_flawless(schema, self._compile(self._confined(stored, self._cards_records())))
+            for flaw in schema.flaws.values():
+                log.warning("a stored model is not valid, and is served as before: %s", flaw)
+        store.mount(schema)
         if any(_essence(models[name]) != _essence(stored.get(name)) for name in models):
             try:
                 self.check_data(store.schema, store.tree, self._cards_records())
@@ -136,13 +172,19 @@ class Models:
 
     def _merged(self, base: Mapping[str, Model], arriving: Iterable[Model]) -> dict[str, Model]:
         """The newer revision wins. At the same revision, the text that arrives does."""
-        models = dict(base)
+        models, arriving = dict(base), list(arriving)
         for model in arriving:
             held = models.get(model.name, model)
-            if model.name not in self.own_modules:
+            if model.name not in self.own_modules and "@" not in model.name:
                 newer, older = (model, held) if model.revision >= held.revision else (held, model)
                 models[model.name] = newer.also_used_as(older)
-        return models
+        # A text that is held already goes on with the revisions that it has had.
+        new = [model for model in arriving if not _has_text(base, model)]
+        return (
+            others_named(new, arriving, models)
+            | others_named(models.values(), base.values(), models)
+            | models
+        )
 
     def needs_text(self, stub: ModelStub, card: str, schema: Schema) -> bool:
         """Whether a card's model would be the chassis's. At one revision, only a sole user may change it."""
@@ -217,6 +259,7 @@ class Models:
             for name, model in cards.items()
             if name in taken or name in present.models
         ]
+        arriving += [dated(model) for name, model in cards.items() if model.text and name not in taken]
         kept = {
             n: m for n, m in present.models.items() if not (n in taken and n in self._store.schema.retired)
         }
@@ -227,6 +270,7 @@ class Models:
         # A text that arrives now must have the operator's marks itself.
         arrives = self._has_other_text(models, present.models)
         schema = await asyncio.to_thread(self._compile, models, restore_marks=not arrives)
+        require_flawless(schema, present)
         # A deviation that is no longer served because its card has gone is not this card's doing.
         before = {
             n: replace(m, confined=tuple(sorted({*m.confined, *present.models[n].confined})))
@@ -290,6 +334,12 @@ class Models:
         store.schema.retired = frozenset(retired)
         store.schema.derived.pop("content-id", None)
         store.schema.derived["stored"] = True
+
+
+def _has_text(models: Mapping[str, Model], model: Model) -> bool:
+    return any(
+        held.text == model.text for held in (models.get(model.name), models.get(dated(model).name)) if held
+    )
 
 
 def _essence(model: Model | None) -> object:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 from typing import Any
 
 from backplane.netconf import names
@@ -27,6 +28,15 @@ _PROTOCOL = (
 
 def offered(schema: Schema) -> list[ModuleInfo]:
     return [module for module in schema.modules.values() if module.name not in schema.retired]
+
+
+def _with_other_revisions(schema: Schema) -> list[ModuleInfo]:
+    others = (m for name, m in schema.models.items() if "@" in name and name not in schema.retired)
+    return offered(schema) + [
+        replace(module, name=m.name, revision=m.revision, implemented=False, features=(), deviations=())
+        for m in others
+        if (module := schema.modules.get(m.identifier))
+    ]
 
 
 def content_id(schema: Schema) -> str:
@@ -64,7 +74,7 @@ def _module_capability(module: ModuleInfo) -> str:
 
 def modules_state(schema: Schema) -> object:
     def named(name: str) -> dict[str, Any]:
-        return {"name": name, "revision": schema.models[name].revision}
+        return {"name": schema.models[name].identifier, "revision": schema.models[name].revision}
 
     modules = [
         named(module.name)
@@ -75,7 +85,7 @@ def modules_state(schema: Schema) -> object:
             "conformance-type": "implement" if module.implemented else "import",
             "submodule": list(map(named, module.submodules)),
         }
-        for module in offered(schema)
+        for module in _with_other_revisions(schema)
     ]
     return {"module-set-id": content_id(schema), "module": modules}
 
@@ -83,7 +93,7 @@ def modules_state(schema: Schema) -> object:
 def yang_library(schema: Schema) -> object:
     def named(name: str) -> dict[str, Any]:
         revision = schema.models[name].revision
-        return {"name": name} | ({"revision": revision} if revision else {})
+        return {"name": schema.models[name].identifier} | ({"revision": revision} if revision else {})
 
     def described(module: ModuleInfo) -> dict[str, Any]:
         own = (
@@ -97,7 +107,7 @@ def yang_library(schema: Schema) -> object:
             | own
         )
 
-    modules = offered(schema)
+    modules = _with_other_revisions(schema)
     return {
         "module-set": [
             {

@@ -119,7 +119,12 @@ class OwnState:
         schema, sessions, locks = self._store.schema, self._sessions, self._locks
         namespaces = {sub: m.namespace for m in schema.modules.values() for sub in (m.name, *m.submodules)}
         schemas = [
-            _given(identifier=name, format="yang", namespace=namespaces[name], location=["NETCONF"])
+            _given(
+                identifier=model.identifier,
+                format="yang",
+                namespace=namespaces.get(model.identifier, ""),
+                location=["NETCONF"],
+            )
             | {"version": model.revision}
             for name, model in schema.models.items()
             if name not in schema.retired

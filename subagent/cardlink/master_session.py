@@ -61,12 +61,13 @@ def data_regions(module_set: ModuleSet) -> tuple[Region, ...]:
 
 
 def described(module_set: ModuleSet) -> managed.Join:
-    stubs = (
+    stubs = [
         managed.ModelStub(m.name, m.revision, m.digest, m.implemented, m.features)
         for m in module_set.schema.models.values()
-    )
+    ]
     return managed.Join(
-        models=tuple(stubs),
+        models=tuple(stub for stub in stubs if "@" not in stub.name),
+        other_revisions=tuple(stub for stub in stubs if "@" in stub.name),
         modules=tuple(module.name for module in module_set.regions if module.name != SM.name),
         rpcs=tuple(node.tag for node in module_set.operations if node.kind is Kind.RPC),
         initial=tuple(module.name for module in module_set.regions if module.initial),

@@ -20,6 +20,7 @@ from backplane.yang.operations import find_operation, operations_of
 from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
 from backplane.yang.schema.region import Region, parse_regions
+from backplane.yang.schema.revisions import others_named
 from backplane.yang.schema.sources import Model, find_models
 from lfb import sm
 from lfb.forces.classes import LfbClass, class_id
@@ -115,13 +116,15 @@ def _required_first(modules: Sequence[Module]) -> list[Module]:
 
 
 def _schema_of(modules: Sequence[Module]) -> Schema:
-    """Of two revisions of a model, the newer serves both."""
+    """Of two revisions of a model, the newer is in use."""
+    offered: list[Model] = []
     models: dict[str, Model] = find_models(["cardcage-element"])
     for module in modules:
         for name, model in {**module.wiring.models, **_models_of(module)}.items():
             older, newer = sorted((models.get(name, model), model), key=lambda model: model.revision)
             models[name] = newer.also_used_as(older)
-    return load_schema(models)
+            offered.append(model)
+    return load_schema(others_named(models.values(), offered, models) | models)
 
 
 def _handlers_of(modules: Sequence[Module], schema: Schema) -> dict[SchemaNode, dict[Module, Handler]]:

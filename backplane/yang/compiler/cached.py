@@ -20,5 +20,6 @@ def load_schema(models: Mapping[str, Model], *, lazily: bool = False) -> Schema:
 
     schema = compile_schema(models)
     with suppress(TypeError, RecursionError):  # it is sound all the same
-        cache.write(key, encode(schema, models))
+        if not schema.flaws:  # they name files, which are no part of the key
+            cache.write(key, encode(schema, models))
     return schema

@@ -75,24 +75,13 @@ def _read(module: Statement, deviation: Statement) -> Deviation | None:
 
 
 def prepare_deviations(module: Statement, model: Model, *, implemented: bool) -> None:
-    """Leave pyang only the deviations that are to apply, in the form that it takes."""
+    """Leave only the deviations that are to apply."""
     for statement in module.search("deviation"):
         deviation = _read(module, statement)
         if not implemented or (deviation and deviation.tree in model.confined):
             module.substmts.remove(statement)
         else:
             keep_marks(statement)
-            _replace_added_config(statement)
-
-
-def _replace_added_config(deviation: Statement) -> None:
-    """pyang counts an inherited `config` as present, and so lets it be replaced but never added."""
-    for deviate in deviation.search("deviate"):
-        if deviate.arg == "add" and (config := deviate.search_one("config")):
-            replacement = deviate.copy()
-            replacement.arg, replacement.substmts = "replace", [config]
-            deviate.substmts.remove(config)
-            deviation.substmts.append(replacement)
 
 
 def is_deviated(statement: Statement | None) -> bool:

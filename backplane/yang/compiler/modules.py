@@ -8,11 +8,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from backplane.errors import RpcError, SetupError
-from backplane.yang.compiler.deviations import is_deviated, prepare_deviations
+from backplane.yang.compiler.deviations import is_deviated
+from backplane.yang.compiler.expansion import Expansion
 from backplane.yang.compiler.marks import marks_of, type_statements
 from backplane.yang.compiler.statements import (
     Features,
+    Flaws,
     argument,
+    blamed,
     home,
     module_named,
     prefixes_at,
@@ -23,7 +26,7 @@ from backplane.yang.compiler.statements import (
 from backplane.yang.compiler.type_compiler import compile_type, derivation
 from backplane.yang.schema.nodes import Choice, Kind, ModuleInfo, Must, Schema, SchemaNode, When
 from backplane.yang.schema.reference_types import LeafRef, Union
-from backplane.yang.schema.sources import Model, Statement, new_context, parse, raise_errors, revision_of
+from backplane.yang.schema.sources import Model, Statement, revision_of
 from backplane.yang.schema.types import Integer, Type
 from backplane.yang.xpath.syntax import Call, Expr, Location, Start
 
@@ -33,14 +36,18 @@ _Cases = tuple[tuple[Choice, str], ...]
 
 
 def compile_schema(models: Mapping[str, Model]) -> Schema:
-    """`models` holds one revision of each module, which serves every import of it."""
+    """`models` holds the revision in use of each module, and as `name@revision` others that imports name."""
+    flaws = Flaws()
     with _PYANG:
-        statements = _validated(models)
+        expansion = Expansion(models, flaws)
+    statements = expansion.statements
     modules = {name: s for name, s in statements.items() if s.keyword == "module"}
     for name, model in models.items():
         if model.implemented and name not in modules:
-            raise SetupError(f"{model.file or name} is a submodule; give the module that includes it")
-    models = {name: model for name, model in models.items() if name in statements}
+            raise SetupError(
+                f"{model.file or name}:1: {name} is a submodule; give the module that includes it"
+            )
+    models = {name: model for name, model in models.items() if name in expansion.used}
     # A module of identities alone has nothing to implement, and its identities are of no use unless it is.
     implemented = {
         name
@@ -51,6 +58,7 @@ def compile_schema(models: Mapping[str, Model]) -> Schema:
     while True:
         compiler = _Compiler(models, statements, implemented)
         if not compiler.needed:
+            compiler.schema.flaws = compiler.flaws.found | flaws.found
             return compiler.schema
         implemented |= compiler.needed
 
@@ -60,38 +68,6 @@ def _is_empty(module: Statement) -> bool:
     return not (module.i_children or any(map(module.search, ("augment", "deviation", "include", "feature"))))
 
 
-def _validated(models: Mapping[str, Model]) -> dict[str, Statement]:
-    context, statements = new_context(), {}
-    for name, model in sorted(models.items()):
-        statement = statements[name] = parse(model.text, model.file or f"{name}.yang")
-        if statement.arg != name:
-            raise problem(statement, f"expected {name} but found {statement.arg}")
-        for link in statement.search("import") + statement.search("include"):
-            link.substmts = [s for s in link.substmts if s.keyword != "revision-date"]
-        owner = models.get(argument(statement, "belongs-to") or name, model)
-        prepare_deviations(statement, model, implemented=owner.implemented)
-    statements = _without_strays(statements)
-    for name, statement in statements.items():
-        context.revs[name] = [(revision_of(statement) or "unknown", None)]
-        context.add_parsed_module(statement)
-    try:
-        context.validate()
-    except Exception as error:  # some broken modules make pyang itself fail
-        raise_errors(context)
-        raise SetupError(f"pyang cannot check these YANG modules: {error!r}") from None
-    raise_errors(context)
-    return statements
-
-
-def _without_strays(statements: dict[str, Statement]) -> dict[str, Statement]:
-    """A submodule that nothing includes is no part of the module that it says it belongs to."""
-    reached = [name for name, statement in statements.items() if statement.keyword == "module"]
-    for name in reached:
-        included = (link.arg for link in statements[name].search("include"))
-        reached += [other for other in included if other in statements and other not in reached]
-    return {name: statements[name] for name in sorted(reached)}
-
-
 class _Compiler:
     """One attempt. `needed` names imported modules that must be implemented too (RFC 7950 section 5.6.5)."""
 
@@ -99,7 +75,7 @@ class _Compiler:
         self, models: Mapping[str, Model], statements: Mapping[str, Statement], implemented: set[str]
     ) -> None:
         modules = {name: s for name, s in statements.items() if s.keyword == "module"}
-        self.implemented = implemented
+        self.implemented, self.flaws = implemented, Flaws()
         self.features = Features(modules, models)
         self.schema = Schema(models, {name: self.describe(name, statements) for name in modules})
         self.leaves: dict[SchemaNode, Statement] = {}
@@ -114,13 +90,16 @@ class _Compiler:
         for name in sorted(implemented):
             for identity in filter(self.features.allow, modules[name].i_identities.values()):
                 self.schema.identities[f"{name}:{identity.arg}"] = frozenset(_bases(identity))
-            self.add_children(self.schema.root, modules[name])
-        for leaf in self.leaves:
-            self.link(leaf, leaf.type, ())
+            with blamed(modules[name]):
+                self.add_children(self.schema.root, modules[name])
+        for leaf, statement in self.leaves.items():
+            with blamed(statement):
+                self.link(leaf, leaf.type, ())
             if self.needed:
                 return
         for leaf, statement in self.leaves.items():
-            leaf.defaults = tuple(self.defaults(leaf, statement))
+            with blamed(statement):
+                leaf.defaults = tuple(self.defaults(leaf, statement))
 
     def describe(self, name: str, statements: Mapping[str, Statement]) -> ModuleInfo:
         module = statements[name]
@@ -242,7 +221,8 @@ class _Compiler:
             choice.cases[case].append(node)
         self.add_children(node, statement)
         if kind in (Kind.LEAF, Kind.LEAF_LIST):
-            node.type = compile_type(statement.search_one("type"), self.schema, self.features, namespace)
+            with blamed(statement):
+                node.type = compile_type(statement.search_one("type"), self.schema, self.features, namespace)
             self.leaves[node] = statement
         if kind is Kind.LEAF_LIST:
             node.key_names = (".",)
@@ -263,8 +243,9 @@ class _Compiler:
         node.output = replace(node, choices=[], children={}, operations={}, by_tag={}, by_name={})
         for side in statement.i_children:
             target = node if side.keyword == "input" else node.output
-            target.musts = self.musts(side, node.namespace)
-            self.add_children(target, side)
+            if self.exists(side):
+                target.musts = self.musts(side, node.namespace)
+                self.add_children(target, side)
 
     def link(self, leaf: SchemaNode, type_: Type | None, trail: tuple[SchemaNode, ...]) -> None:
         """Give each leafref in a leaf's type its target, and so its base type."""
@@ -280,6 +261,8 @@ class _Compiler:
                 return
             if target is None or target.type is None:
                 raise problem(self.leaves[leaf], f"the path {type_.xpath.text} does not lead to a leaf")
+            if leaf.config and type_.require_instance and not target.config and type_ is leaf.type:
+                self.flaws.add(self.leaves[leaf], f"{leaf.name} is configuration, but refers to state")
             self.link(target, target.type, (*trail, leaf))
             type_.target, type_.base, type_.prefixed = target, target.type, target.type.prefixed
         self.linked.add(type_)
@@ -323,6 +306,8 @@ class _Compiler:
             try:
                 yield leaf.type.parse(text, prefixes)
             except RpcError as error:
+                named = (prefixes.get(prefix) for prefix in re.findall(r"/([\w.-]+):", text))  # in a path
+                self.needed |= {self.schema.module_of[n] for n in named if n} - self.implemented
                 if not self.needed:
                     raise problem(default, f"bad default: {error.message}") from None
 

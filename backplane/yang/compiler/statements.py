@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from backplane.errors import RpcError, SetupError
@@ -17,6 +18,32 @@ def argument(statement: Statement, keyword: str) -> str | None:
 
 def problem(statement: Statement, message: str) -> SetupError:
     return SetupError(f"{statement.pos.ref}:{statement.pos.line}: {message}")
+
+
+@contextmanager
+def blamed(statement: Statement) -> Iterator[None]:
+    """Whatever goes wrong with a statement is reported at its line."""
+    try:
+        yield
+    except SetupError:
+        raise
+    except RecursionError:
+        raise problem(statement, f"{statement.arg} is nested too deeply, or refers to itself") from None
+    except Exception as error:
+        raise problem(statement, f"this {statement.keyword} statement is malformed") from error
+
+
+class Flaws:
+    """Breaches of RFC 7950 that leave a model usable. `found` has the first of each model."""
+
+    def __init__(self) -> None:
+        self.found: dict[str, str] = {}
+
+    def add(self, statement: Statement, message: str) -> None:
+        self.add_at(statement.pos, message)
+
+    def add_at(self, position: Any, message: str) -> None:
+        self.found.setdefault(position.top.model_name, f"{position.ref}:{position.line}: {message}")
 
 
 def home(statement: Statement) -> Statement:
@@ -75,7 +102,8 @@ class Features:
 
     def _on(self, module: str, name: str) -> bool:
         chosen = self._models[module].features
-        return (chosen is None or name in chosen) and self.allow(self._modules[module].i_features[name])
+        feature = self._modules[module].i_features.get(name)  # another revision may have named it
+        return feature is not None and (chosen is None or name in chosen) and self.allow(feature)
 
     def _holds(self, statement: Statement, expression: Any) -> bool:
         if isinstance(expression, str):

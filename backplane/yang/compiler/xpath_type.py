@@ -14,6 +14,9 @@ from backplane.yang.schema.types import Type
 from backplane.yang.xpath.place import Prefixes
 
 _PREFIX_OR_LITERAL = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.-])([^\W\d][\w.-]*):(?!:)""")
+_NAME_IN_PATH = re.compile(
+    r"""'[^']*'|"[^"]*"|\||((?:[/\[(]|\band\s)\s*)(?:([\w.-]+):)?([^\W\d][\w.-]*+)(?!\s*[(:])"""
+)
 
 
 @dataclass(eq=False)
@@ -59,8 +62,26 @@ class XPathText(Type):
                 if match.key not in node.key_names:
                     raise RpcError("invalid-value", f"in {region}, {match.key} is not a key of {node.name}")
 
+    def _qualified(self, text: str) -> str:
+        """JSON names a module only where it changes, and XML needs a prefix on every name."""
+        nodes, module = [self.schema.root], None
+
+        def with_prefix(match: re.Match[str]) -> str:
+            nonlocal nodes, module
+            mark, prefix, name = match.groups()
+            if match[0] == "|":
+                nodes, module = [self.schema.root], None
+            elif mark and "/" in mark:
+                below = (c for node in nodes for c in (*node.children.values(), *node.operations.values()))
+                nodes = [child for child in below if child.name == name and prefix in (None, child.module)]
+                module = prefix or (module and len(nodes) == 1 and nodes[0].module) or None
+            return f"{mark}{module}:{name}" if name and module and not prefix else match[0]
+
+        return _NAME_IN_PATH.sub(with_prefix, text)
+
     def to_xml(self, text: str) -> tuple[str, Mapping[str, str]]:
         namespaces = self.schema.namespaces
+        text = self._qualified(text) if self.names_nodes else text
         return text, {
             name: namespaces[name] for name in _PREFIX_OR_LITERAL.findall(text) if name in namespaces
         }

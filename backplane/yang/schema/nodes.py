@@ -172,6 +172,7 @@ class Schema:
         self.root = SchemaNode(Kind.ROOT)
         self.derived: dict[str, Any] = {}  # what others have worked out from it, kept as long as it is
         self.retired: frozenset[str] = frozenset()  # models that are compiled in, but no longer offered
+        self.flaws: dict[str, str] = {}  # by model: a breach of RFC 7950 that did not stop the compiler
         self.namespaces = {name: module.namespace for name, module in modules.items()}
         self.module_of = {module.namespace: name for name, module in modules.items()}
         self.identities: dict[str, frozenset[str]] = {}  # each with all that it is derived from

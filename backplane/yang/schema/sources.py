@@ -39,6 +39,11 @@ class Model:
     confined: tuple[str, ...] = ()
 
     @property
+    def identifier(self) -> str:
+        """The name of a revision that is not the one in use ends in `@revision`. This is without it."""
+        return self.name.partition("@")[0]
+
+    @property
     def digest(self) -> str:
         return hashlib.sha256(self.text.encode()).hexdigest()
 
@@ -134,14 +139,17 @@ def find_models(
     directories: Sequence[Path] = (),
     features: Mapping[str, Sequence[str]] | None = None,
     beside: Sequence[Path] = (),
+    revisions: Mapping[str, str] | None = None,
 ) -> dict[str, Model]:
     """The modules `wanted` (names or files), as implemented, and all that they import or include.
 
     A name is looked for next to the wanted files and in `beside`, then anywhere under `directories`, then
-    among our own and pyang's.
+    among our own and pyang's. `revisions` says which to prefer to the newest.
     """
     wanted = [Path(w) if str(w).endswith(".yang") or "/" in str(w) else w for w in wanted]
-    finder = _Finder([*(w.parent for w in wanted if isinstance(w, Path)), *beside], directories)
+    finder = _Finder(
+        [*(w.parent for w in wanted if isinstance(w, Path)), *beside], directories, revisions or {}
+    )
     for item in sorted(wanted, key=lambda item: not isinstance(item, Path)):
         model = finder.read(item if isinstance(item, Path) else finder.locate(item, "", ""))
         finder.models[model.name] = replace(model, implemented=True)
@@ -153,8 +161,16 @@ def find_models(
     return finder.models
 
 
+def absent_modules(names: Iterable[str], directories: Sequence[Path], beside: Sequence[Path]) -> list[str]:
+    finder = _Finder(beside, directories, {})
+    return [name for name in sorted(names) if not finder.files_of(name)]
+
+
 class _Finder:
-    def __init__(self, beside: Sequence[Path], directories: Sequence[Path]) -> None:
+    def __init__(
+        self, beside: Sequence[Path], directories: Sequence[Path], revisions: Mapping[str, str]
+    ) -> None:
+        self._revisions = revisions
         self.models: dict[str, Model] = {}
         self._imports: list[tuple[Path, _Link]] = []
         self._files: dict[str, list[Path]] = {}
@@ -165,13 +181,18 @@ class _Finder:
             for file in sorted(found, key=lambda file: file.stem, reverse=True):  # the newest revision first
                 self._files.setdefault(file.stem.partition("@")[0], []).append(file)
 
-    def locate(self, name: str, revision: str, needed_at: str) -> Path:
-        files = self._files.get(name, []) + [
+    def files_of(self, name: str) -> list[Path]:
+        return self._files.get(name, []) + [
             file for file in (OWN / f"{name}.yang", shipped().get(name)) if file and file.is_file()
         ]
-        if not files:
+
+    def locate(self, name: str, revision: str, needed_at: str) -> Path:
+        if not (files := self.files_of(name)):
             raise SetupError(f"{needed_at}cannot find the YANG module {name}; give its file or its directory")
-        return next((file for file in files if file.stem == f"{name}@{revision}"), files[0])
+        revision = revision or self._revisions.get(name, "")
+        named = (file for file in files if file.stem == f"{name}@{revision}")
+        holding = (f for f in files if revision and _revision_in(f) == revision)
+        return next(named, None) or next(holding, files[0])
 
     def read(self, file: Path) -> Model:
         if len(self.models) >= MAX_MODELS:
@@ -183,9 +204,18 @@ class _Finder:
 
     def follow_imports(self) -> None:
         while self._imports:
-            file, link = self._imports.pop(0)
-            if link.name not in self.models:
-                model = self.read(self.locate(link.name, link.revision, f"{file}:{link.line}: "))
-                if model.name != link.name:
-                    raise SetupError(f"{model.file}:1: expected {link.name} but found {model.name}")
-                self.models[model.name] = model
+            file, (name, revision, line) = self._imports.pop(0)
+            if name not in self.models:
+                model = self.read(self.locate(name, self._revisions.get(name, revision), f"{file}:{line}: "))
+                if model.name != name:
+                    raise SetupError(f"{model.file}:1: expected {name} but found {model.name}")
+                self.models[name] = model
+            other = f"{name}@{revision}"
+            if revision and revision != self.models[name].revision and other not in self.models:
+                found = self.locate(name, revision, "") if self.files_of(name) else None
+                if found and _revision_in(found) == revision:  # else `require_named_revisions` tells
+                    self.models[other] = replace(self.read(found), name=other)
+
+
+def _revision_in(file: Path) -> str:
+    return _header(read_text(file), str(file)).revision
