@@ -3,6 +3,7 @@
 import json
 
 from backplane.errors import RpcError, SetupError
+from backplane.netconf.names import CHASSIS
 from backplane.storage.store import decode_record
 from backplane.yang.data.changes import patch
 from backplane.yang.data.tree import EMPTY
@@ -65,10 +66,24 @@ class Checker:
                 self.fail("acknowledged commits are stored", f"commit {number} is not")
 
     def _values(self, tree):
-        return rack.values(tree, "port") | rack.values(tree, "mark")
+        return {name: value for kind in rack.LEAVES for name, value in rack.values(tree, kind).items()}
+
+    def table_edit_failed(self, error):
+        """It changed nothing that a follower owns. A follower may refuse it, but not by being away."""
+        card = dict(error.info).get(f"{{{CHASSIS}}}card")
+        if card in rack.FOLLOWERS and not any(words in error.message for words in ("refused", "stuck")):
+            self.fail("an absent follower fails no edit", str(error))
+
+    def compare_references(self, hardware):
+        """Of the cards that are not in doubt. A trunk's VLAN must be on the owner, and on a follower's own."""
+        for card, holds in hardware.items():
+            vlan = holds.get(f"{card}/trunk")
+            for other in (rack.OWNER, *{card} & {*rack.FOLLOWERS}):
+                if vlan and other in hardware and vlan not in hardware[other]:
+                    self.fail("no reference dangles", f"{card}'s trunk has {vlan}, which {other} lacks")
 
     def compare_card(self, card):
-        wanted = {n: v for n, v in self._values(self._stored).items() if n.startswith(f"{card.name}/")}
+        wanted = {n: v for n, v in self._values(self._stored).items() if rack.is_held(card.name, n)}
         if card.device.holds != wanted:
             self.fail("cards equal their slices", f"{card.name} has {card.device.holds}, not {wanted}")
 
@@ -84,5 +99,7 @@ class Checker:
             return
         if self._values(active.chassis.store.tree) != self._values(self._stored):
             self.fail("running is what is stored", f"{active.name} serves something else")
+        if pending := active.chassis.store.facts("pending", bool):
+            self.fail("a pending card catches up", f"{sorted(pending)} are in sync, and still pending")
         for card in cards:
             self.compare_card(card)

@@ -157,10 +157,11 @@ class _Device(HandlerRunner):
         for change in changes:
             if not self._card.alive:
                 raise RpcError("operation-failed", "the process is dead")
-            if change.path.name in rack.LEAVES.values():
+            if len(change.path.steps) == 3 and change.path.name != "name":
                 self.holds[change.path.keys["name"]] = change.after
                 if change.after is None:
                     del self.holds[change.path.keys["name"]]
+                self._card.world.look_at_references()
             if loop.fault("card crashed while applying", name, 0.3):
                 self._card.crash()
             if loop.fault("apply failed", name, 0.5):

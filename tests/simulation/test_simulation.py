@@ -6,8 +6,11 @@ import pytest
 from msgspec.structs import replace
 
 from backplane.storage.store import Store
+from backplane.yang.data.routing import Routing, Shares
 from backplane.yang.validation.incremental import Footprint
 from master.cards.agents import Card
+from master.commit import draft
+from master.commit.execution import Execution
 from master.commit.participants import CardPart
 from master.commit.protocol import Answer, Commit, Step
 from master.redundancy import journal
@@ -28,6 +31,7 @@ def test_every_promise_holds_under_every_kind_of_fault():
         *("delay", "message dropped", "link cut", "card crashed", "master crashed", "apply failed"),
         *("answer lost", "cut off from etcd", "lease ended early", "expired"),
         *("card crashed while applying", "saved copy lost"),
+        *("apply in a later wave", "undo in a later wave", "follower dropped"),
     }
 
 
@@ -105,6 +109,42 @@ def drop_reservations(patches):
     patches.setattr(Footprint, "conflicts", lambda self, other: False)
 
 
+def apply_in_one_wave(patches):
+    patches.setattr(draft, "waves_of", lambda *_: {})
+
+
+def undo_the_first_wave_first(patches):
+    begin = Commit._begin
+
+    def forwards(self, step, wave):
+        if step is not Step.UNDO:
+            return begin(self, step, wave)
+        if self._step is not Step.UNDO:
+            self._waves = {p: {wave - w for w in waves if w <= wave} for p, waves in self._waves.items()}
+            self.failed_in = wave
+        asks = begin(self, step, wave)
+        return [replace(ask, wave=self.failed_in - self._wave) for ask in asks]
+
+    patches.setattr(Commit, "_begin", forwards)
+
+
+def leave_a_dropped_follower_unmarked(patches):
+    failed = Execution._failed
+
+    def forgetting(self, part, *rest):
+        answer = failed(self, part, *rest)
+        if part and part.is_dropped:
+            part.is_dropped, answer = False, Answer.OK
+        return answer
+
+    patches.setattr(Execution, "_failed", forgetting)
+
+
+def take_followers_for_owners(patches):
+    route = Routing.route
+    patches.setattr(Routing, "route", lambda *given: Shares(shares := route(*given).changes, set(shares)))
+
+
 @pytest.mark.parametrize(
     ("plant", "promise"),
     [
@@ -116,6 +156,10 @@ def drop_reservations(patches):
         (note_the_footprint_after_the_apply, "cards equal their slices"),
         (drop_the_fence, "no write after its term"),
         (drop_reservations, "running is valid"),
+        (apply_in_one_wave, "no reference dangles"),
+        (undo_the_first_wave_first, "no reference dangles"),
+        (leave_a_dropped_follower_unmarked, "cards equal their slices"),
+        (take_followers_for_owners, "an absent follower fails no edit"),
     ],
 )
 def test_a_planted_fault_is_caught(monkeypatch, plant, promise):

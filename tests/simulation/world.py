@@ -1,4 +1,4 @@
-"""One run: two masters, three cards and some clients under faults, then a calm in which all must recover."""
+"""One run: two masters, four cards and some clients under faults, then a calm in which all must recover."""
 
 import asyncio
 import itertools
@@ -16,11 +16,13 @@ from backplane.storage import store
 from backplane.yang.data.changes import patch
 from master.access.caller import SYSTEM
 from master.cards import agents
-from master.cards.agents import CardRecord, State
+from master.cards.agents import CardRecord, State, Unanswered
+from master.commit.participants import CardPart
+from master.commit.protocol import Step
 from master.commit.transaction import Mode, Transaction
 from master.datastore import history
 from master.redundancy import journal, peer
-from subagent.cardlink.master_session import data_regions
+from subagent.cardlink.master_session import described
 from subagent.runtime import queue
 from tests.simulation import rack
 from tests.simulation.checker import Checker
@@ -42,8 +44,13 @@ class Result:
 
 @cache
 def _first_record():
-    cards = {f"card/{name}": CardRecord(data_regions(rack.module_set(name))) for name in rack.CARDS}
+    joins = {f"card/{name}": described(rack.module_set(name)) for name in rack.CARDS}
+    cards = {n: CardRecord(j.regions, follows=j.follows, implements=j.implements) for n, j in joins.items()}
     return store._encode([], cards)
+
+
+def _is_in_sync(card):
+    return card.state is State.IN_SYNC and not card.link.channel.is_cut
 
 
 class World:
@@ -61,6 +68,15 @@ class World:
         self._over = False
         # Commits that share no card overlap, and only the budget's reservation keeps them apart.
         self._widths, self._port_share = self.random.choice((((1,), 1.0), ((1, 2, 3), 0.6), ((1, 1, 2), 0.3)))
+        self._table_share = self.random.choice((0, 0.5, 1))
+        self.lost = {}  # by the master's card: its count of doubts when a step was last not accounted for
+
+    def look_at_references(self):
+        """After each single change of any hardware."""
+        for master in (master for master in self.masters if master.leads):
+            cards = master.chassis.registry.cards.values()
+            sure = (c for c in cards if _is_in_sync(c) and self.lost.get(c) != c.doubts)
+            self.checker.compare_references({card.name: self.hardware[card.name] for card in sure})
 
     def start(self, kind, name):
         if not self._over:
@@ -75,7 +91,7 @@ class World:
         for master in self.masters:
             if master.leads and not master.commits.reservations.held:
                 cards = master.chassis.registry.cards.values()
-                synced = [c for c in cards if c.state is State.IN_SYNC and not c.link.channel.is_cut]
+                synced = [c for c in cards if _is_in_sync(c)]
                 return master, [self._processes[card.name] for card in synced]
         return None, []
 
@@ -103,18 +119,33 @@ class World:
             for card in self._at_rest()[1]:
                 self.checker.compare_card(card)
 
-    async def _commit(self, master):
-        number, cards = next(self._numbers), self.random.sample(rack.CARDS, self.random.choice(self._widths))
+    def _edit(self, number, kind):
+        if kind:
+            trunks = self.random.sample(rack.CARDS[1:], self.random.randint(1, 3))
+            self.checker.marks[number] = {mark := f"{rack.OWNER}/c{number}"}
+            return lambda tree: [
+                rack.setting("mark", mark, number),
+                *rack.table_edit(tree, kind, number, trunks),
+            ]
+        cards = self.random.sample(rack.CARDS, self.random.choice(self._widths))
         marks = self.checker.marks[number] = {f"{card}/c{number}" for card in cards}
         changes = [rack.setting("mark", mark, number) for mark in sorted(marks)]
         for card in cards:
             if self.random.random() < self._port_share:
                 changes.append(rack.setting("port", f"{card}/1", self.random.choice((None, 20, 55, 60))))
-        request = Transaction(SYSTEM, lambda tree: patch(rack.schema().root, tree, changes), Mode.EDIT)
+        return lambda tree: changes
+
+    async def _commit(self, master):
+        number, is_of_table = next(self._numbers), self.random.random() < self._table_share
+        kind = self.random.choice(("table", "make", "move", "move", "remove")) if is_of_table else None
+        edit = self._edit(number, kind)
+        request = Transaction(SYSTEM, lambda tree: patch(rack.schema().root, tree, edit(tree)), Mode.EDIT)
         try:
             await master.commits.commit(request)
         except RpcError as error:
             self.loop.note(f"refused: commit {number} by {master.name}: {error}")
+            if kind == "table":
+                self.checker.table_edit_failed(error)
             await asyncio.sleep(0.3)  # or one absent card would use up all of a client's commits
         else:
             self.loop.note(f"acknowledged: commit {number} by {master.name}")
@@ -173,12 +204,32 @@ def _stand_in(patches, loop):
     patches.setattr(store, "MIN_BYTES_TO_COMPACT", loop.random.choice((0, 1 << 20)))
 
 
+def _watch_steps(patches, world):
+    """The master marks a card that is in doubt only when the commit ends."""
+    take = CardPart.take
+
+    async def watched(part, step, label, ahead, wave=0):
+        if wave:
+            world.loop.note(f"{step.value} in a later wave: {part.agent.name}")
+        try:
+            return await take(part, step, label, ahead, wave)
+        except RpcError as error:
+            if step is Step.UNDO or isinstance(error, Unanswered):
+                world.lost[part.agent] = part.agent.doubts
+            if part.is_follower and isinstance(error, Unanswered):
+                world.loop.note(f"follower dropped: {part.agent.name}")
+            raise
+
+    patches.setattr(CardPart, "take", watched)
+
+
 def simulate(seed):
     loop = SeededLoop(seed)
     with pytest.MonkeyPatch.context() as patches:
         _stand_in(patches, loop)
         world = World(loop)
         checker = world.checker
+        _watch_steps(patches, world)
         patches.setattr(logging.root, "handlers", [_Errors(checker)])
         try:
             loop.run_until_complete(world.run())
