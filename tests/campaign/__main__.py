@@ -26,6 +26,7 @@ def report(seed, outcome):
         print(f"  {kind:14} {len(seen):3} times, longest pause {max(seen):.1f} s")
     print(f"longest pause: {max(map(max, pauses.values())):.1f} s")
     print(", ".join(f"{len(getattr(load, n))} {n}" for n in ("acknowledged", "refused", "unanswered")))
+    print(f"{len(load.table_edits)} edits of the table, {outcome.calm_changes} changes judged for references")
     print(
         "\n".join(outcome.broken) or "none lost, none stored in part, every card holds its slice", flush=True
     )

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 from master.redundancy.etcd import Etcd, Unreachable, get
 from master.settings import EtcdSettings
+from tests.campaign import table
 from tests.campaign.load import CLIENTS, Load, broken_promises
 from tests.campaign.rig import running
 from tests.harness import wait_for
@@ -58,9 +59,12 @@ def _master(rig, load, how, chance):
 
 
 def _card(rig, load, how, chance):
-    failed = len(load.refused) + len(load.unanswered)
-    with _struck(rig, how, chance.choice(sorted(rig.cards))):
-        wait_for(lambda: len(load.refused) + len(load.unanswered) > failed, "a commit to fail")
+    failed = load.failures
+    name = chance.choice("ab" if how == "trip" else "abbc")  # `c` has no part in the commits of ports
+    with _struck(rig, how, name):
+        wait_for(lambda: load.failures > failed, "a commit to fail")
+        if name == table.FOLLOWER:
+            load.await_table_edits(1)
 
 
 def _leads(url):
@@ -90,9 +94,13 @@ def campaign(root, seed, faults):
     """One fault at a time, and every kind once before any comes again."""
     chance, pauses = random.Random(seed), defaultdict(list)
     rounds = (chance.sample(KINDS, len(KINDS)) for _ in itertools.count())
-    with running(root, "--card-timeout", 2) as rig:
+    with running(
+        root, "--card-timeout", 2, cards=table.CARDS, card_arguments=("--load", table.MODULE)
+    ) as rig:
         with Load(rig) as load:
+            log = table.TableLog(rig, load)
             for how, what in itertools.islice(itertools.chain.from_iterable(rounds), faults):
+                log.await_calm_round()
                 _await_commits(load, chance.randint(1, 10))
                 since = len(load.times) - 1
                 {"master": _master, "card": _card, "etcd": _etcd}[what](rig, load, how, chance)
@@ -106,6 +114,11 @@ def campaign(root, seed, faults):
             wire.rpc("<lock><target><running/></target></lock>")  # no unanswered commit may land from here on
             stored = stored_speeds(wire)
             applied = {name: card.speeds for name, card in rig.cards.items()}
-            wait_for(lambda: stored_speeds(follower) == stored, "the standby to hold the same")
+            shared, changes = table.stored_table(wire), log.changes
+            wait_for(
+                lambda: (stored_speeds(follower), table.stored_table(follower)) == (stored, shared),
+                "the standby to hold the same",
+            )
         broken = broken_promises(load.acknowledged, stored, applied)
-    return SimpleNamespace(load=load, pauses=pauses, broken=broken)
+        broken += load.blocked + table.broken_table_promises(changes, log.calm, shared)
+    return SimpleNamespace(load=load, pauses=pauses, broken=broken, calm_changes=len(log.calm))

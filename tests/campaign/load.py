@@ -1,13 +1,16 @@
-"""Clients that commit across both cards, and what must hold of their commits afterwards."""
+"""Clients that commit across cards, and what must hold of their commits afterwards."""
 
 import itertools
+import re
 import socket
 import threading
 import time
+from functools import partial
 
 import paramiko
 
-from tests.harness import Refusal
+from tests.campaign.table import FOLLOWER, STEPS, table_edit
+from tests.harness import Refusal, wait_for
 from tests.harness.cued_card import ports
 
 CLIENTS = 3
@@ -39,11 +42,41 @@ class Load:
     def __init__(self, rig):
         self.acknowledged, self.refused, self.unanswered = [], [], []
         self.times = []  # of the acknowledgements
+        self.table_edits, self.table_failures, self.blocked = [], [], []  # steps; and refusals by a follower
         self._rig, self._stopped = rig, threading.Event()
-        self._clients = [threading.Thread(target=self._run, args=[n], daemon=True) for n in range(CLIENTS)]
+        work = [partial(self._commit, map(f"{n}-{{}}".format, itertools.count())) for n in range(CLIENTS)]
+        work.append(partial(self._edit_table, enumerate(itertools.cycle(STEPS))))
+        self._clients = [threading.Thread(target=self._run, args=[one], daemon=True) for one in work]
 
-    def _run(self, client):
-        commits = (f"{client}-{number}" for number in itertools.count())
+    @property
+    def failures(self):
+        return len(self.refused) + len(self.unanswered) + len(self.table_failures)
+
+    def await_table_edits(self, count):
+        goal = len(self.table_edits) + count
+        wait_for(lambda: len(self.table_edits) >= goal, "edits of the table to go on")
+
+    def _edit_table(self, steps, wire):
+        while not self._stopped.wait(_PACE_SECONDS):
+            number, step = next(steps)
+            try:
+                wire.edit(table_edit(step, number))
+            except Refusal as refusal:
+                if "stuck on purpose" in str(refusal) and "undone" not in str(refusal):
+                    self.table_edits.append(step)
+                    continue
+                self.table_failures.append(step)
+                if step == "add" and re.search(rf"\b{FOLLOWER} (failed|cannot)", str(refusal)):
+                    self.blocked.append(f"a follower failed an edit of the table: {refusal}")
+                if refusal.app_tag == "not-active":
+                    return
+            except Exception:
+                self.table_failures.append(step)
+                raise
+            else:
+                self.table_edits.append(step)
+
+    def _run(self, work):
         while not self._stopped.wait(_PACE_SECONDS):
             try:
                 if active := self._rig.active():
@@ -51,12 +84,12 @@ class Load:
                     with socket.create_connection((active.host, active.port), 1) as probe:
                         probe.recv(1)
                     with self._rig.connect(active) as wire:
-                        self._commit(wire, commits)
+                        wire.connection.settimeout(ANSWER_SECONDS)
+                        work(wire)
             except (EOFError, OSError, paramiko.SSHException):
                 continue
 
-    def _commit(self, wire, commits):
-        wire.connection.settimeout(ANSWER_SECONDS)
+    def _commit(self, commits, wire):
         while not self._stopped.wait(_PACE_SECONDS):
             commit = next(commits)
             try:

@@ -16,7 +16,7 @@ MASTERS = ("m1", "m2")
 
 
 @contextmanager
-def running(root, *arguments, members=3, cards=("a", "b"), etcd_options=()):
+def running(root, *arguments, members=3, cards=("a", "b"), etcd_options=(), card_arguments=()):
     """Each master is given `arguments`."""
     with ExitStack() as stack:
         cluster = stack.enter_context(EtcdCluster(root / "etcd", members, options=etcd_options))
@@ -29,7 +29,7 @@ def running(root, *arguments, members=3, cards=("a", "b"), etcd_options=()):
         for name in MASTERS:
             rig.start(name)
             wait_for(rig.has_endpoints, "the first master to make the keys")
-        rig.cards = {name: CuedCard(rig.chassis, name).start(wait=False) for name in cards}
+        rig.cards = {name: CuedCard(rig.chassis, name, *card_arguments).start(wait=False) for name in cards}
         rig.settle()
         yield rig
 

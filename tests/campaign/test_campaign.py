@@ -8,6 +8,7 @@ import pytest
 
 from tests.campaign.faults import KINDS, campaign
 from tests.campaign.load import broken_promises
+from tests.campaign.table import broken_table_promises
 from tests.harness import REPOSITORY, wait_for
 from tests.harness.etcd import etcd_program
 
@@ -16,6 +17,16 @@ def test_every_promise_holds_through_each_kind_of_fault(tmp_path):
     outcome = campaign(tmp_path, seed=1, faults=len(KINDS))
     assert outcome.broken == []
     assert len(outcome.pauses) == len(KINDS)
+    assert outcome.calm_changes
+
+
+def test_the_checker_finds_a_dangling_reference_between_faults_and_a_follower_that_is_behind():
+    changes = [("c", "c", "v1"), ("a", "v1", "v1")]
+    behind = "card b differs from its part of the table"
+    assert broken_table_promises(changes, {1}, {"v1": "v1", "c": "v1"}) == [behind]
+    assert broken_table_promises([*changes, ("b", "v1", "v1")], {0, 1}, {"v1": "v1", "c": "v1"}) == [
+        "the trunk of c had v1 while a lacked it"
+    ]
 
 
 def test_the_checker_finds_each_broken_promise():

@@ -41,13 +41,13 @@ def start_cards(chassis, *names):
 
 
 class CuedCard:
-    def __init__(self, chassis, name):
-        self.chassis, self.name = chassis, name
+    def __init__(self, chassis, name, *arguments):
+        self.chassis, self.name, self._arguments = chassis, name, arguments
         self.directory = Directory.find(chassis.directory).card(name)
 
     def start(self, yang=MODEL, wait=True):
         self.process = self.chassis.card(
-            self.name, "--load", MODULE, "--attribute", f"yang={yang}", wait=wait
+            self.name, "--load", MODULE, "--attribute", f"yang={yang}", *self._arguments, wait=wait
         )
         return self
 

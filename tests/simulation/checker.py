@@ -75,7 +75,7 @@ class Checker:
             self.fail("an absent follower fails no edit", str(error))
 
     def compare_references(self, hardware):
-        """Of the cards that are not in doubt. A trunk's VLAN must be on the owner, and on a follower's own."""
+        """Of the cards not in doubt. A trunk's VLAN must be on the owner, and on a follower's own."""
         for card, holds in hardware.items():
             vlan = holds.get(f"{card}/trunk")
             for other in (rack.OWNER, *{card} & {*rack.FOLLOWERS}):
