@@ -48,7 +48,9 @@ class Draft:
         shares, plan.owners = self.routing.route(plan.changes)
         if self.transaction.mode is Mode.EDIT or self.transaction.is_dry_run:
             self._refuse_unclaimed(plan)
-        plan.waves = waves_of(self.schema, self.routing, plan.changes, shares, (plan.before, plan.tree))
+        waves = waves_of(self.schema, self.routing, plan.changes, shares, (plan.before, plan.tree))
+        for card, staged in waves.items():
+            plan.waves[card], shares[card] = [wave for wave, _ in staged], [change for _, change in staged]
         return plan, shares
 
     def _refuse_unclaimed(self, plan: Plan) -> None:

@@ -37,7 +37,7 @@ class Execution:
         cards = [part for part in parts if isinstance(part, CardPart)]
         followers = {part for part in cards if part.is_follower}
         self._commit = Commit[Participant](
-            parts, transaction.is_dry_run, ahead, followers, {part: part.waves for part in cards}
+            parts, transaction.is_dry_run, ahead, followers, {part: {*part.waves} for part in cards}
         )
         self._labels = dict(zip(parts, transaction.caller.labels(len(parts)), strict=True))
         self._errors: dict[Participant | None, RpcError] = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Protocol
 
@@ -77,7 +78,7 @@ class CardPart:
                 wave for wave, change in zip(waves, self._changes, strict=False) if change.after is not None
             ]
             self.waves = [max(made or self.waves)]
-        self._stages = tuple(map(self.waves.index, waves)) if self.waves[1:] else ()
+        self._stages = tuple(bisect_left(self.waves, wave) for wave in waves) if self.waves[1:] else ()
         self.agent.sequence += 1
         self._sequence = self.agent.sequence
         self._packed = pack(
@@ -120,7 +121,7 @@ class CardPart:
 
     async def _take(self, step: Step, label: Label | None, ahead: bool, wave: int) -> float | None:
         if step is not Step.CHECK:
-            stage = self.waves.index(wave) - (step is Step.UNDO) if self._stages else -1
+            stage = bisect_left(self.waves, wave) - (step is Step.UNDO) if self._stages else -1
             operation = managed.Apply if step is Step.APPLY else managed.Undo
             part_way = stage if 0 <= stage < len(self.waves) - 1 else None
             await self._ask(operation(self._sequence, self._cause, part_way), step.value, label)

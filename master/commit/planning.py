@@ -24,7 +24,6 @@ from master.commit.projection import ProjectedRunning
 from master.commit.reservations import Reservations
 from master.commit.rules.planning import RulePlanner
 from master.commit.transaction import Admission, Mode, Transaction
-from meta_policy import rules
 
 
 class Planner:
@@ -88,7 +87,9 @@ class Planner:
         if transaction.card and transaction.mode is Mode.RESYNC:
             shares[transaction.card] = []
             plan.owners.add(transaction.card)
+        data_owners = set(plan.owners)
         self._rules.add_to(plan, transaction, shares)
+        plan.revoking -= data_owners
         for card, share in shares.items():
             if (
                 card not in plan.owners
@@ -127,7 +128,7 @@ class Planner:
         elif (
             transaction.is_forced
             or transaction.mode is Mode.PUT_BACK
-            or (card in plan.revoking and all(change.path.steps[0].member == rules.TOP for change in share))
+            or card in plan.revoking
             or (is_set(plan.tree, card.name, "pre-provision") and transaction.mode is not Mode.RESYNC)
         ):
             plan.pending[card] = share

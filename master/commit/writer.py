@@ -155,7 +155,9 @@ class CommitWriter:
             card.suspect(context.store.schema, [change for change in share if change.after is None])
         if plan.before.members.get(SETTINGS) is not plan.tree.members.get(SETTINGS):
             context.registry.regrant(plan.before)
-        for card in (*self._pending, *self._rerouted()):
+        # A card's new modules may own or follow what another commit has changed since this one was planned.
+        loaded = () if context.store.tree is plan.tree else self._schema_change.records
+        for card in (*self._pending, *self._rerouted(), *loaded):
             card.mark_out_of_sync()
         if plan.changes:
             for listener in context.listeners:

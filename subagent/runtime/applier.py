@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, partial, reduce
@@ -17,14 +18,14 @@ from msgspec import Struct
 
 from backplane.errors import Refused, RpcError
 from backplane.yang.data.changes import Change, patch
-from backplane.yang.data.tree import EMPTY, Node, lookup, overlay
+from backplane.yang.data.tree import EMPTY, Node, lookup
 from backplane.yang.path import Path, Steps
 from backplane.yang.validation.compatibility import check_changes_fit
 from lfb import Module
 from lfb.module import Handler, Request, current_request, serving
 from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import ModuleSet
-from subagent.runtime.batches import Call, Difference, calls_for, tree_before
+from subagent.runtime.batches import Call, Difference, calls_for, tree_after
 from subagent.runtime.effective import drift, effective_diff
 from subagent.runtime.footprint import Footprint, additions, removals
 from subagent.runtime.lookups import config_at
@@ -66,6 +67,7 @@ class Applier:
         self._runner = runner
         self.caller: str | None = None  # the user whose commit the queue is working on
         self._applied = EMPTY
+        self._ahead: dict[Module, Callable[[], Node]] = {}  # as its last call left it, until all have applied
         self._footprint = footprint or Footprint()
         self._spared: Node | None = None  # the strays, unless they are yet to be found in the footprint
         # For each started module, the last tree that it applied, then any that it failed part of the way to.
@@ -97,9 +99,8 @@ class Applier:
         for tree, modules in starts.items():
             wanted = target
             if tree is None:  # a `when` may read what another module follows
-                wanted = reduce(
-                    overlay, (routing.clip(target, m) for m in modules), routing.followed(target, None)
-                )
+                parts = (routing.clip(target, module) for module in modules)
+                wanted = reduce(partial(routing.united, target), parts, routing.followed(target, None))
             if changes := effective_diff(schema, tree, wanted):
                 if undo and tree is not None:  # listed as they were, so that they get the same order
                     made = {change.path: n for n, change in enumerate(effective_diff(schema, wanted, tree))}
@@ -172,12 +173,12 @@ class Applier:
         module, routing = call.module, plan.module_set.routing
         given = routing.clip(plan.target, module) if module.wiring.takes_trees else list(call.changes)
         self._bind(module, plan.module_set)
-        with serving(Request(self.caller, cache(tree))):
+        with serving(Request(self.caller, tree)):
             await self._runner.call(module, handler, given, seconds=seconds)
 
     def _bind(self, module: Module, module_set: ModuleSet) -> None:
         def config(path: object) -> object:
-            tree = current_request().tree
+            tree = current_request().tree or self._ahead.get(module)
             return config_at(module_set, module, tree() if tree else self._applied, path)
 
         module.wiring.config = config
@@ -223,21 +224,30 @@ class Applier:
             await self._stop(module)
         self._module_set = plan.module_set
         calls = self._with_trees_first(plan)
-        for number, call in enumerate(calls):
-            module, later = call.module, [one for one in calls[number + 1 :] if one.module is call.module]
+        own = {
+            module: [call for call in calls if call.module is module] for module in plan.module_set.regions
+        }
+        made = Counter[Module]()
+        for call in calls:
+            module = call.module
+            made[module] += 1
             await self.start(plan.module_set, up_to=module)
             if module.wiring.apply:
                 trees = self._may_hold[module]
                 if trees[-1] is not plan.target:
                     self._may_hold[module] = [*(trees if len(trees) <= _MAX_DOUBTS else [None]), plan.target]
-                tree = partial(tree_before, plan.module_set.schema, plan.target, later)
+                tree = cache(
+                    partial(tree_after, plan.module_set.schema, plan.target, own[module], made[module])
+                )
                 await self._call(module.wiring.apply, call, plan, tree, None)
-            if not later:
+                self._ahead[module] = tree
+            if made[module] == len(own[module]):
                 self._may_hold[module] = [plan.target]
         await self.start(plan.module_set)
         self._may_hold = {module: [plan.target] for module in self._may_hold}
         self._footprint.append(plan.removed)
         self._applied, self._spared = plan.target, plan.spared
+        self._ahead = {}
 
     def _with_trees_first(self, plan: Plan) -> list[Call]:
         """Even an empty first tree is news: a virtual card's tells its host that no stray is wanted."""

@@ -173,9 +173,9 @@ def _new_entries(schema: Schema, calls: Iterable[Call]) -> dict[tuple[Module, St
     return made
 
 
-def tree_before(schema: Schema, tree: Node, calls: Sequence[Call]) -> Node:
-    """`tree`, which holds what `calls` do, as it is while they are yet to come."""
-    for unit in (unit for call in reversed(calls) for unit in reversed(call.units)):
+def tree_after(schema: Schema, tree: Node, calls: Sequence[Call], made: int) -> Node:
+    """`tree`, which holds what all `calls` do, as the first `made` of them leave it."""
+    for unit in (unit for call in reversed(calls[made:]) for unit in reversed(call.units)):
         path, was = unit.change.path, unit.change.before
         tree = patch(
             schema.root, tree, [Change(path, None, was and bare(path.steps[-1]) if unit.is_head else was)]

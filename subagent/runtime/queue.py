@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -164,10 +165,11 @@ class CommitQueue:
         return changes, replace(self.sources, direct=direct)
 
     def _stages(self, changes: list[Change], stages: Sequence[int]) -> list[Node]:
-        trees = [self.sources.direct]
+        trees, due = [self.sources.direct], defaultdict[int, list[Change]](list)
+        for change, stage in zip(changes, stages, strict=bool(stages)):
+            due[stage].append(change)
         for number in range(max(stages, default=0)):
-            due = (change for change, stage in zip(changes, stages, strict=True) if stage == number)
-            trees.append(patch(self.module_set.schema.root, trees[-1], due))
+            trees.append(patch(self.module_set.schema.root, trees[-1], due[number]))
         return trees[1:]
 
     def _fit(self, changes: list[Change], after: ConfigSources) -> Plan:
@@ -261,6 +263,8 @@ class CommitQueue:
                 self.rules.begin(self.sources, goal, checked.step)
             checked.has_begun = True
             if step.stage is not None:
+                # A rule that came with the last stage may need what that stage made.
+                goal = replace(goal, active=checked.after.active) if undo else goal
                 goal = replace(goal, direct=checked.stages[step.stage])
                 await self._drive(goal, await asyncio.to_thread(self._plan, goal, undo))
                 checked.reached = goal if undisturbed else None

@@ -57,9 +57,7 @@ class Order(NamedTuple):
         return [sequence[:first], sequence[first:last], sequence[last:]]
 
 
-def order(
-    schema: Schema, changes: Sequence[Change], before: Node, after: Node, *, split: bool = True
-) -> Order:
+def order(schema: Schema, changes: Sequence[Change], before: Node, after: Node) -> Order:
     """`changes` lead from `before` to `after`. A list's new order is left out, since it always comes last."""
     units = [Unit(change, n) for n, change in enumerate(changes) if not isinstance(change.after, tuple)]
     if len(units) == 1 and not isinstance(units[0].change.before or units[0].change.after, Node):
@@ -69,7 +67,7 @@ def order(
         if len(sequence := graph.sorted()) == graph.size:
             return Order(units, sequence, graph.waits, graph.targets)
         stuck = list(circles(graph.waits, set(range(graph.size)).difference(sequence)))
-        circling = {number for circle in stuck for number in circle} if split else set()
+        circling = {number for circle in stuck for number in circle}
         parts = [_split(schema, unit) if n in circling else [unit] for n, unit in enumerate(units)]
         if all(len(some) == 1 and some[0] is unit for some, unit in zip(parts, units, strict=True)):
             for circle in stuck:

@@ -248,6 +248,130 @@ def test_a_follower_that_is_loaded_gets_the_table_and_gives_it_up_when_unloaded(
     assert "c" not in switch.by_card()
 
 
+SLOW_TO_LOAD = """
+import time
+Path("loading").touch()
+while Path("loading").exists():
+    time.sleep(0.01)
+"""
+
+
+def test_a_follower_gets_what_was_stored_while_it_was_being_loaded(switch):
+    modules, loading = (
+        Directory.find(switch.chassis.directory).card("c") / "modules",
+        switch.chassis.root / "loading",
+    )
+    modules.mkdir(exist_ok=True)
+    shutil.copy(MODULE.with_name("example-switch.yang"), modules)
+    (modules / "slow.py").write_text(MODULE.read_text() + SLOW_TO_LOAD)
+    parameters = ("--parameter", "module=slow", "--parameter", "follows=/vlans", "--parameter", "owns=")
+    load = switch.chassis.start("load", "module", "load", "c", "slow", *parameters)
+    wait_for(loading.exists)
+    switch.edit(vlans(vlan(10)))
+    loading.unlink()
+    assert load.wait() == 0, switch.chassis.log("load")
+    switch.chassis.await_state("c", "in-sync")
+    told = switch.by_card().get("c")
+    assert switch.chassis.run("module", "unload", "c", "slow").returncode == 0
+    assert told == [(f"{VLAN(10)}/name", "v10")]
+
+
+@pytest.mark.parametrize("how", ["cancel-commit", "rollback"])
+def test_a_move_is_rolled_back_in_waves_and_without_an_absent_follower(switch, how):
+    switch.edit(vlans(vlan(10)) + port("c/1", "<vlan>10</vlan>"))
+    move = vlans(vlan(10, operation="delete"), vlan(20)) + port("c/1", "<vlan>20</vlan>")
+    switch.edit(move, target="running" if how == "rollback" else "candidate")
+    if how == "cancel-commit":
+        switch.operator.rpc("<commit><confirmed/></commit>")
+    switch.chassis.kill("d")
+    switch.calls()
+    if how == "cancel-commit":
+        switch.operator.rpc("<cancel-commit/>")
+    else:
+        asked = switch.operator.rpc('<get-history xmlns="urn:cardcage:yang:history"/>')
+        history = asked.iter("{*}number")
+        number = f"<number>{max(int(found.text) for found in history)}</number>"
+        switch.operator.rpc(f'<rollback xmlns="urn:cardcage:yang:history">{number}</rollback>')
+    switch.start("d")
+    calls = [(call["card"], call["vlans"]) for call in switch.calls()]
+    assert [(card, sorted(ids or ())) for card, ids in calls if card in "ac"] == [
+        ("a", [10, 20]),
+        ("c", []),
+        ("a", [10]),
+    ]
+    assert {card: ids for card, ids in calls if card in "bd"} == {"b": [10], "d": [10]}
+
+
+def test_forgetting_a_pending_follower_leaves_the_table_and_it_can_join_again(switch):
+    switch.edit(vlans(vlan(10)))
+    switch.chassis.kill("d")
+    switch.edit(vlans(vlan(10, operation="delete"), vlan(20)))
+    switch.calls()
+    switch.operator.rpc('<forget-card xmlns="urn:cardcage:yang:chassis"><name>d</name></forget-card>')
+    assert switch.chassis.state("d") is None and switch.calls() == []
+    switch.start("d")
+    assert [(call["card"], call["vlans"]) for call in switch.calls()][-1] == ("d", [20])
+    assert switch.chassis.status("d", "pending") == "false"
+
+
+@pytest.mark.parametrize("old", [10, 30], ids=["the rule changes", "the rule waits for its vlan"])
+def test_a_rule_and_a_move_in_waves_and_their_undo_leave_no_port_on_a_missing_vlan(switch, old):
+    def rule(number):
+        action = f"<set><path>{PORT('b/2')}/vlan</path><value>{number}</value></set>"
+        body = f"<rule><name>r</name><when>true</when><card>b</card>{action}</rule>"
+        return f'<rules xmlns="urn:cardcage:yang:rules" nc:operation="replace">{body}</rules>'
+
+    def look():
+        for path, value in (c for card, *changes in switch.applied() if card == "b" for c in changes):
+            held[path] = value
+            assert all(held.get(f"{VLAN(v)}/name") for at, v in held.items() if at.endswith("/vlan") and v)
+        return held[f"{PORT('b/1')}/vlan"], held[f"{PORT('b/2')}/vlan"]
+
+    held = {}
+    switch.edit(vlans(vlan(10), vlan(30)) + port("b/1", "<vlan>10</vlan>") + port("b/2", "") + rule(old))
+    switch.edit(vlans(vlan(30, operation="delete")))
+    assert look() == (before := (10, 10 if old == 10 else None))
+    table = vlans(vlan(10, operation="delete"), vlan(20), vlan(30))  # 30 comes in the last wave
+    move = table + port("b/1", "<vlan>20</vlan>") + rule(30)
+    try:
+        switch.cue("a", "fail", "None")
+        with pytest.raises(Refusal, match="the bus is stuck"):
+            switch.edit(move)
+        assert look() == before
+        switch.cue("a", "fail", "")
+        switch.chassis.await_state("a", "in-sync")
+        switch.edit(move)
+        assert look() == (20, 30)
+    finally:
+        switch.edit('<rules xmlns="urn:cardcage:yang:rules" nc:operation="delete"/>')
+
+
+def test_an_absent_follower_that_loses_a_rule_in_the_same_commit_fails_no_edit_of_the_table(switch):
+    def nacm(action):
+        rule = f"<rule><name>all</name><action>{action}</action></rule>"
+        group = "<groups><group><name>g</name><user-name>kim</user-name></group></groups>"
+        rules = f"<rule-list><name>g</name><group>g</group>{rule}</rule-list>"
+        return f'<nacm xmlns="urn:ietf:params:xml:ns:yang:ietf-netconf-acm">{group}{rules}</nacm>'
+
+    switch.operator.rpc(
+        '<set-user xmlns="urn:cardcage:yang:chassis"><name>kim</name><password>pw</password></set-user>'
+    )
+    switch.edit(nacm("permit") + port("b/1", ""))
+    action = f"<set><path>{PORT('b/1')}/speed</path><value>1</value></set>"
+    rule = f"<rule><name>r</name><when>true</when><card>b</card>{action}</rule>"
+    switch.chassis.connect(user="kim", password="pw").edit(
+        f'<rules xmlns="urn:cardcage:yang:rules">{rule}</rules>'
+    )
+    switch.chassis.kill("b")
+    switch.chassis.await_state("b", "absent")
+    try:
+        switch.edit(nacm("deny") + vlans(vlan(10)))
+    finally:
+        switch.start("b")
+        switch.edit('<rules xmlns="urn:cardcage:yang:rules" nc:operation="delete"/>')
+    assert [call["vlans"] for call in switch.calls() if call["card"] == "b"][-1] == [10]
+
+
 def test_followed_data_is_saved_and_moves_with_its_card_to_a_new_master(tmp_path):
     card = {"owns": ports_of("b"), "follows": "/vlans"}
     with Chassis(tmp_path) as chassis:

@@ -5,14 +5,15 @@ from hypothesis import strategies as st
 from master.commit.protocol import Answer, Ask, Commit, Step
 
 
-def run(cards, answers, choose=lambda asks: asks[0], check_only=False, ahead=False):
+def run(cards, answers, choose=lambda asks: asks[0], check_only=False, ahead=False, **more):
     """The finished commit, and all that it asked. Whatever `answers` does not name goes well."""
-    commit = Commit(cards, check_only, ahead)
+    commit = Commit(cards, check_only, ahead, **more)
     waiting = commit.start()
     asked = list(waiting)
     while commit.succeeded is None:
         waiting.remove(ask := choose(waiting))
-        due = commit.answered(ask.participant, answers.get((ask.participant, ask.step), Answer.OK))
+        usual = answers.get((ask.participant, ask.step), Answer.OK)
+        due = commit.answered(ask.participant, answers.get((ask.participant, ask.step, ask.wave), usual))
         assert not (due and waiting), "a step began before the last had ended"
         waiting += due
         asked += due
@@ -59,6 +60,52 @@ def test_a_card_that_may_have_applied_ahead_is_in_doubt_unless_it_answers(answer
 @pytest.mark.parametrize(("cards", "check_only"), [("ab", False), ("a", True)])
 def test_no_card_applies_ahead_beside_another_or_in_a_dry_run(cards, check_only):
     assert not Commit(cards, check_only, ahead=True).ahead
+
+
+MOVE = {"a": [0, 2], "b": [1], "f": [0, 2]}  # `a` makes and removes what `b` refers to, and `f` follows it
+
+
+def moved(answers):
+    commit, asked = run("abf", answers, followers="f", waves=MOVE)
+    return commit, " ".join(f"{step.value}-{card or 'store'}" for card, step in asked[3:])
+
+
+def test_a_wave_begins_when_the_last_has_ended():
+    assert moved({})[1] == "apply-a apply-f apply-b apply-a apply-f write-store"
+
+
+def test_undo_begins_with_the_wave_that_failed_and_runs_backwards():
+    commit, asked = moved({("b", Step.APPLY): Answer.ERROR})
+    assert asked == "apply-a apply-f apply-b undo-b undo-a undo-f"
+    assert (commit.succeeded, commit.in_doubt) == (False, [])
+    assert moved({(None, Step.WRITE): Answer.ERROR})[1].endswith("store undo-a undo-f undo-b undo-a undo-f")
+
+
+def test_a_card_whose_undo_fails_is_in_doubt_and_the_others_go_on():
+    commit, asked = moved({(None, Step.WRITE): Answer.ERROR, ("a", Step.UNDO, 2): Answer.ERROR})
+    assert asked.endswith("store undo-a undo-f undo-b undo-f") and commit.in_doubt == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("step", "rest", "in_doubt"),
+    [(Step.CHECK, "apply-a apply-b", []), (Step.APPLY, "apply-a apply-f apply-b", ["f"])],
+)
+def test_a_silent_follower_is_dropped_and_asked_nothing_more(step, rest, in_doubt):
+    commit, asked = moved({("f", step): Answer.NONE})
+    assert asked == f"{rest} apply-a write-store"
+    assert (commit.succeeded, commit.dropped, commit.in_doubt) == (True, ["f"], in_doubt)
+    assert "undo-f" not in moved({("f", step): Answer.NONE, (None, Step.WRITE): Answer.ERROR})[1]
+
+
+@pytest.mark.parametrize("step", [Step.CHECK, Step.APPLY])
+def test_a_follower_that_answers_with_an_error_fails_the_commit(step):
+    commit, _ = moved({("f", step): Answer.ERROR})
+    assert (commit.succeeded, commit.dropped) == (False, [])
+
+
+def test_a_commit_whose_only_card_is_a_silent_follower_is_stored():
+    commit, asked = run("f", {("f", Step.CHECK): Answer.NONE}, ahead=True, followers="f")
+    assert commit.succeeded and commit.in_doubt == ["f"] and asked[-1] == (None, Step.WRITE)
 
 
 PLAIN = [Answer.OK, Answer.ERROR, Answer.NONE]
