@@ -7,10 +7,11 @@ Reading makes only containers and the classes in `CLASSES`, and calls nothing th
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import is_dataclass
 from decimal import Decimal
 from enum import Enum
+from sys import intern
 from typing import Any
 
 import msgspec
@@ -30,11 +31,27 @@ CLASSES: dict[str, Any] = {
     if is_dataclass(kind) or issubclass(kind, Enum | types.Type | Schema)
 } | {"Model": Model}
 _NAMES = {kind: name for name, kind in CLASSES.items()}
-_FROZEN: dict[str, Any] = {"tuple": tuple, "frozenset": frozenset, "Step": Step._make}
-_NUMBERS = {"int": int, "Decimal": Decimal}
 _NEW_DICT, _NEW_LIST = -1, -2  # in place of a row: most of a schema's containers are empty
 
 _Form = tuple[str, tuple[str, ...]]
+
+
+def _dict(parts: Iterator[Any]) -> dict[Any, Any]:
+    """The keys come first, and then their values."""
+    both = list(parts)
+    return dict(zip(both, both[len(both) // 2 :], strict=False))
+
+
+_MAKERS: dict[str, Callable[[Iterator[Any]], object]] = {
+    "tuple": tuple,
+    "frozenset": frozenset,
+    "Step": Step._make,
+    "list": list,
+    "set": set,
+    "dict": _dict,
+    "int": lambda parts: int(*parts),
+    "Decimal": lambda parts: Decimal(*parts),
+}
 
 
 class Unreadable(Exception):
@@ -140,46 +157,44 @@ class _Reader(dict[int, Any]):
     """The value of each row, made when it is first asked for."""
 
     def __init__(self, content: bytes, models: Mapping[str, Model], *, lazily: bool) -> None:
-        self._forms, self._rows = msgspec.msgpack.decode(content, type=tuple[list[_Form], list[msgspec.Raw]])
+        forms, self._rows = msgspec.msgpack.decode(content, type=tuple[list[_Form], list[msgspec.Raw]])
         self._decode = msgspec.msgpack.Decoder().decode
-        self._models, self._lazily = models, lazily
+        makers = _MAKERS | {"given": lambda parts: models[next(parts)]}
+        self._forms: list[tuple[Any, bool, tuple[str, ...]]] = [
+            # Python finds an attribute quickly only if its name is interned.
+            (makers[name] if name in makers else CLASSES[name], name in makers, tuple(map(intern, fields)))
+            for name, fields in forms
+        ]
+        self._lazily = lazily
+        self._get = self.__getitem__
         self.unread: list[tuple[object, tuple[str, ...], list[int]]] = []
 
     def __missing__(self, number: int) -> Any:
         if number < 0:
             return {} if number == _NEW_DICT else []
-        value = self._decode(self._rows[number])
-        if type(value) is list:
-            value = self._made(number, *self._forms[value[0]], value[1:])
-        self[number] = value
-        return value
+        row = self._decode(self._rows[number])
+        if type(row) is not list:
+            self[number] = row
+            return row
+        kind, is_maker, fields = self._forms[row.pop(0)]
+        if is_maker:
+            made = self[number] = kind(map(self._get, row))
+        elif not fields and issubclass(kind, Enum):
+            made = self[number] = kind[self[row[0]]]
+        elif kind is not SchemaNode:
+            made = self[number] = object.__new__(kind)  # its parts may lead back to it
+            for name, part in zip(fields, row, strict=True):
+                object.__setattr__(made, name, self[part])
+        elif self._lazily:
+            made = self[number] = object.__new__(_UnreadNode)
+            object.__setattr__(made, "unread", (self, fields, row))
+        else:
+            made = self[number] = object.__new__(kind)
+            self.unread.append((made, fields, row))
+        return made
 
-    def _made(self, number: int, name: str, fields: tuple[str, ...], parts: list[int]) -> object:
-        if kind := CLASSES.get(name):
-            if not fields and issubclass(kind, Enum):
-                return kind[self[parts[0]]]
-            # Others may lead back to it, so it is known before it is filled.
-            made = self[number] = object.__new__(_UnreadNode if self._lazily and kind is SchemaNode else kind)
-            if kind is not SchemaNode:
-                self.fill(made, fields, parts)
-            elif self._lazily:
-                object.__setattr__(made, "unread", (self, fields, parts))
-            else:
-                self.unread.append((made, fields, parts))
-            return made
-        values = list(map(self.__getitem__, parts))
-        if name in _FROZEN:
-            return _FROZEN[name](values)
-        if name == "list":
-            return values
-        if name == "dict":
-            return dict(zip(values, values[len(values) // 2 :], strict=False))
-        if name == "set":
-            return set(values)
-        return self._models[values[0]] if name == "given" else _NUMBERS[name](values[0])
-
-    def fill(self, made: object, fields: tuple[str, ...], parts: list[int]) -> None:
-        vars(made).update(zip(fields, map(self.__getitem__, parts), strict=True))
+    def fill(self, node: object, fields: tuple[str, ...], parts: list[int]) -> None:
+        node.__dict__ = dict(zip(fields, map(self._get, parts), strict=True))
 
 
 class _UnreadNode(SchemaNode):
