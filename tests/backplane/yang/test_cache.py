@@ -57,6 +57,14 @@ def test_another_text_or_use_is_compiled_anew(fans, compiled, change):
     assert len(compiled) == 2
 
 
+def test_a_flawed_model_is_compiled_once_for_each_file_that_its_flaw_names(fans, compiled):
+    text = FANS.replace("leaf hush", "leaf-list hush")  # YANG 1 has no leaf-list of empty
+    for file in ("one.yang", "two.yang", "one.yang"):
+        schema = load_schema({"fans": replace(fans["fans"], text=text, file=file)})
+        assert schema.flaws["fans"].startswith(f"{file}:2:")
+    assert len(compiled) == 2
+
+
 def test_other_code_compiles_anew(fans, compiled, monkeypatch, tmp_path):
     monkeypatch.setattr(cache, "__file__", str(tmp_path / "cache.py"))
     for code in ("one = 1", "one = 2", "one = 1"):
