@@ -181,18 +181,19 @@ class Dependencies:
 
     def _along(self, move: Move, read: Read) -> Iterable[Read]:
         node = read.node
-        ancestors = [read.at(above) for above in (self._schema.root, *node.lineage)][:-1]
         match move.axis:
             case "child":
                 self._on_text |= move.test != "element"
-                below = [read._replace(node=child) for child in node.children.values()]
+                children = node.named(None, move.name) if move.name else node.children.values()
+                below = [read._replace(node=child) for child in children]
                 return below + ([read] if node.type and move.test != "element" else [])
             case "self":
                 return [read]
             case "parent":
-                return ancestors[-1:] + ([read] if node.type and self._on_text else [])
+                above = [read.at(node.parent)] if node.parent else []
+                return above + ([read] if node.type and self._on_text else [])
             case "ancestor" | "ancestor-or-self":
-                return [*ancestors, read]
+                return [*map(read.at, (self._schema.root, *node.lineage)[:-1]), read]
             case "descendant" | "descendant-or-self":
                 self._on_text = True
                 return [read._replace(node=below) for below in node.walk()]
