@@ -65,6 +65,7 @@ class Join(msgspec.Struct, frozen=True):
     seen: tuple[Position, ...] | None = None
     timeouts: dict[str, float] = {}  # of RPCs and actions, by `/module:name/...`
     other_revisions: tuple[ModelStub, ...] = ()  # each `name@revision`, which imports name
+    reads: tuple[Region, ...] = ()  # what decides its defaults: sent as if followed, where that is allowed
     initial: tuple[str, ...] = ()  # those of `modules` that have initial configuration
 
 
@@ -107,6 +108,7 @@ class Check(msgspec.Struct, frozen=True):
     apply_by: float | None = None
     suspects: msgspec.Raw = msgspec.Raw(b"[]")
     stages: tuple[int, ...] = ()
+    defaults: dict[str, dict[str, tuple[str, ...]]] = {}  # with `whole`: the master's, by module and path
 
 
 class Checked(msgspec.Struct, frozen=True):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Set
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Set
 
 from backplane.errors import RpcError
 from backplane.yang.data.masks import Mask, mask_of
@@ -15,6 +16,8 @@ from backplane.yang.schema.region import Region
 from master.access.rules import Right
 from master.access.scope import barred
 from master.cards.agents import Card, CardRecord
+
+log = logging.getLogger(__name__)
 
 SETTINGS = "cardcage-chassis:cardcage"
 
@@ -52,6 +55,19 @@ def routing_of(
         card: _mask(schema, record, protecting=False) for card, record in records.items() if record.models
     }
     return Routing(schema, owners, masks, alike.values())
+
+
+def granted_reads(
+    card: Card, regions: Iterable[Region], schema: Schema, tree: Node, own_modules: Set[str]
+) -> Iterator[Region]:
+    """Those that the chassis has and the card may follow. The others are no reason to refuse it."""
+    for region in regions:
+        try:
+            check_follows(card, [resolved := region.resolved(schema)], schema, tree, own_modules)
+        except RpcError as error:
+            log.warning("%s cannot tell whether all of its defaults are in use: %s", card.name, error)
+        else:
+            yield resolved
 
 
 def check_follows(

@@ -20,6 +20,8 @@ from backplane.yang.encoding.packing import pack
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.path import Path
 from backplane.yang.path import Step as PathStep
+from master.cards.agents import CardRecord
+from backplane.yang.schema.default_table import DefaultTable, default_table
 from backplane.yang.schema.nodes import Schema
 from master.cards.agents import Card, SubAgent, Unanswered
 from master.cards.plain_edits import PlainEdit, write_back
@@ -92,6 +94,11 @@ class CardPart:
             managed.write(operation), self._seconds, self._schema, step, label, self._path, self._link
         )
 
+    def _defaults(self) -> DefaultTable:
+        """Of the models that the card has, and of those that are deviated, which it may yet load."""
+        deviated = (name for name, module in self._schema.modules.items() if module.deviations)
+        return default_table(self._schema, {*deviated, *(self.agent.record or CardRecord()).implements})
+
     def _check(self, ahead: bool) -> managed.Check:
         # A card that was frozen, or cut off, must not apply what the operator has been told has failed.
         apply_by = self.agent.clock_in(self._seconds / 2) if ahead else None
@@ -105,6 +112,7 @@ class CardPart:
             self._cause,
             apply_by,
             stages=self._stages,
+            defaults=self._defaults() if self.whole else {},
         )
         if self.whole and (tops := self.agent.suspects.members):
             suspects = pack(Change(Path((PathStep(top),)), None, value) for top, value in tops.items())

@@ -21,7 +21,7 @@ from backplane.yang.schema.sources import MAX_MODELS
 from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.incremental import Footprint
 from master.cards.agents import Card, CardRecord
-from master.cards.following import check_follows
+from master.cards.following import check_follows, granted_reads
 from master.cards.registry import Registry
 from master.commit.reservations import SCHEMA, Reservation, Reservations
 from master.datastore.locks import Locks, lock_denied
@@ -93,7 +93,8 @@ class SchemaChange:
                 tuple(region.resolved(schema) for region in given)
                 for given in (regions, brought.follows, brought.reports)
             )
-            record = replace(record, regions=owns, follows=follows, reports=reports)
+            reads = granted_reads(card, brought.reads, schema, self._store.tree, self._registry.own_modules)
+            record = replace(record, regions=owns, follows=(*follows, *reads), reports=reports)
             self._registry.check_reports(card, reports, schema)
             check_follows(card, follows, schema, self._store.tree, self._registry.own_modules)
             self._claims.setdefault(card, card.registered)

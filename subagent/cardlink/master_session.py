@@ -73,6 +73,7 @@ def described(module_set: ModuleSet) -> managed.Join:
         initial=tuple(module.name for module in module_set.regions if module.initial),
         regions=data_regions(module_set),
         follows=tuple(dict.fromkeys(chain.from_iterable(module_set.follows.values()))),
+        reads=module_set.reads,
         implements=tuple(name for name, module in module_set.schema.modules.items() if module.implemented),
         reports=tuple(dict.fromkeys(chain.from_iterable(module_set.reports.values()))),
         timeouts={repr(node): s for (node, _), s in sorted(module_set.timeouts.items(), key=itemgetter(1))},

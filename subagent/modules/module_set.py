@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from contextlib import suppress
 from functools import cached_property, reduce
 from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
@@ -25,6 +26,7 @@ from backplane.yang.schema.sources import Model, find_models
 from lfb import sm
 from lfb.forces.classes import LfbClass, class_id
 from lfb.module import Handler, Module
+from subagent.modules.outside_reads import imported_and_read, outside_reads
 from subagent.modules.deviated import Deviated, find_deviated
 
 
@@ -41,6 +43,7 @@ class ModuleSet:
     follows: dict[Module, list[Region]]
     reports: dict[Module, list[Region]]
     routing: Routing[Module]
+    reads: tuple[Region, ...]  # given to no module, but needed to tell which defaults are in use
 
     def owns(self, steps: Steps) -> bool:
         """Whether a node is a module's, and so not of the card's own management."""
@@ -124,7 +127,13 @@ def _schema_of(modules: Sequence[Module]) -> Schema:
             older, newer = sorted((models.get(name, model), model), key=lambda model: model.revision)
             models[name] = newer.also_used_as(older)
             offered.append(model)
-    return load_schema(others_named(models.values(), offered, models) | models)
+    models = others_named(models.values(), offered, models) | models
+    schema = load_schema(models)
+    if read := imported_and_read(schema):
+        with suppress(SetupError):  # then the card does without
+            schema = load_schema(models | {name: replace(models[name], implemented=True) for name in read})
+            schema.models = {name: models[name] for name in schema.models}  # the chassis need not implement them
+    return schema
 
 
 def _handlers_of(modules: Sequence[Module], schema: Schema) -> dict[SchemaNode, dict[Module, Handler]]:
@@ -152,7 +161,7 @@ def _regions(module: Module, relation: str, paths: Sequence[str], schema: Schema
         raise SetupError(f"module {module.name}: {error} (in `{relation}`)") from None
 
 
-def _routing(schema: Schema, owners: Slices[Module], follows: dict[Module, list[Region]]) -> Routing[Module]:
+def _routing(schema: Schema, owners: Slices[Module], follows: dict[Module, list[Region]], reads: Sequence[Region]) -> Routing[Module]:
     """A follower is given the nodes of its own models. An owner is given all but those of a follower's."""
 
     def hiding(names: Set[str]) -> Mask:
@@ -165,7 +174,7 @@ def _routing(schema: Schema, owners: Slices[Module], follows: dict[Module, list[
     ]
     brought = {name for one in following for name in _models_of(one.holders[0])}
     masks = {m: hiding(brought - _models_of(m).keys() - m.wiring.models.keys()) for m in follows}
-    return Routing(schema, owners, masks, following)
+    return Routing(schema, owners, masks, [*following, Following([], reads, {})] if reads else following)
 
 
 def bind(modules: Sequence[Module]) -> ModuleSet:
@@ -190,6 +199,7 @@ def bind(modules: Sequence[Module]) -> ModuleSet:
             raise SetupError(f"the modules {one.name} and {other.name} both own {shared}")
     slices = Slices(schema, ((module, region) for module in modules for region in regions[module]))
     deviated = find_deviated(schema, [region for owned in regions.values() for region in owned])
+    reads = outside_reads(schema, [r for some in (*regions.values(), *follows.values()) for r in some])
     return ModuleSet(
         schema,
         regions,
@@ -199,5 +209,6 @@ def bind(modules: Sequence[Module]) -> ModuleSet:
         deviated,
         follows,
         reports,
-        _routing(schema, slices, follows),
+        _routing(schema, slices, follows, reads),
+        tuple(reads),
     )

@@ -86,6 +86,10 @@ class Applier:
             )
             self._spared = None
 
+    def start_afresh(self) -> None:
+        """The defaults have changed, so the trees that were applied no longer tell what the modules hold."""
+        self._may_hold = {module: [None] for module in self._may_hold}
+
     def plan(
         self, target: Node, module_set: ModuleSet, decides: Callable[[Steps], bool], *, undo: bool = False
     ) -> Plan:

@@ -19,6 +19,7 @@ from backplane.netconf.managed import Apply, Check, Checked, Preview, Undo
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.tree import EMPTY, Node
 from backplane.yang.encoding.packing import unpack
+from backplane.yang.schema.default_table import DefaultTable, adopt_defaults
 from backplane.yang.validation.compatibility import check_changes_fit
 from lfb import Module
 from subagent.modules.handlers import HANDLER_SECONDS
@@ -98,6 +99,7 @@ class CommitQueue:
         self._turn = asyncio.Lock()
         self._running = Background()
         self._link = 0
+        self._defaults = module_set.schema.adopted_defaults
         self._newest: _Commit = (0, 0)
         self._checked: _Accepted | None = None
         self._ahead: tuple[_Commit, Exception | None] | None = None  # applied ahead, and what that raised
@@ -146,6 +148,7 @@ class CommitQueue:
                 self._applier.suspect(unpack(step.suspects))
             for prepare in self.preparations:
                 after = await prepare(self.sources, after, step)
+            self._take_defaults(step.defaults, after.module_set)
             after = self.rules.yielding(after)
             plan = self._fit(changes, after) if small else await asyncio.to_thread(self._fit, changes, after)
             after, plan = await self._accepted(after, plan, step.seconds)
@@ -156,6 +159,13 @@ class CommitQueue:
             self._applier.caller = None
             self.unapplied = self._checked.after.module_set if self._checked else None
             self._turn.release()
+
+    def _take_defaults(self, given: DefaultTable, coming: ModuleSet) -> None:
+        self._defaults = given or self._defaults
+        if adopt_defaults(self.module_set.schema, given):
+            self._applier.start_afresh()
+        if coming is not self.module_set:
+            adopt_defaults(coming.schema, self._defaults)
 
     def _patched(self, step: Check) -> tuple[list[Change], ConfigSources]:
         changes = unpack(step.changes)

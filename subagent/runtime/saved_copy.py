@@ -14,6 +14,7 @@ from backplane.storage.store import Store
 from backplane.yang import path as paths
 from backplane.yang.data.changes import Change, diff
 from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.schema.default_table import DefaultTable, adopt_defaults
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.validation.compatibility import check_tree_fits
 
@@ -39,6 +40,7 @@ class SavedCopy:
         self.store.mount(schema)
         self._schema = schema
         with self.store.decoding():
+            adopt_defaults(schema, self.store.fact("defaults", DefaultTable) or {})
             try:
                 check_tree_fits(schema, self.store.tree)
                 self.tree = self.store.tree if self.store.fact("configured", bool) else None
@@ -70,8 +72,11 @@ class SavedCopy:
             tops = store.tree.members | tree.members
             changes = [Change(paths.Path((paths.Step(top),)), None, tree.members.get(top)) for top in tops]
         try:
-            if changes or not store.fact("configured", bool):
-                await store.write(changes, {"configured": True})
+            facts: dict[str, object] = {} if store.fact("configured", bool) else {"configured": True}
+            if store.schema.adopted_defaults != (store.fact("defaults", DefaultTable) or {}):
+                facts["defaults"] = store.schema.adopted_defaults
+            if changes or facts:
+                await store.write(changes, facts | {"configured": True})
         except RpcError as error:
             if not self._backoff.pause:
                 log.warning("cannot save the configuration, and will keep trying: %s", error)

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 from backplane.errors import Refused, RpcError, SetupError, quoted
 from backplane.yang.data.cursor import View
+from backplane.yang.data.slices import Slices
 from backplane.yang.data.tree import Node, overlay
 from backplane.yang.validation.compatibility import check_tree_fits
 from lfb import CardInfo, Module
@@ -109,6 +110,7 @@ def without_unfollowed(before: ModuleSet, after: ModuleSet, direct: Node) -> Nod
         return direct
     kept = [before.slices.clip(direct, module) for module in before.regions]
     kept += (before.routing.followed(direct, module) for module in before.regions if module in after.regions)
+    kept.append(Slices(after.schema, ((True, region) for region in after.reads)).clip(direct, True))
     return reduce(overlay, kept, Node({m: value for m, value in direct.members.items() if m == rules.TOP}))
 
 

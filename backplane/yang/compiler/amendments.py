@@ -85,6 +85,8 @@ def deviate(deviation: Statement, tops: Sequence[Statement], flaws: Flaws) -> No
         if how.arg == "replace" and target.keyword == "leaf-list" and how.search("default"):
             _require_present(how.search_one("default"), target)
             target.substmts = [s for s in target.substmts if s.keyword != "default"] + how.search("default")
+        if how.search("default"):
+            target.default_deviated = True
         for new in how.substmts:
             if new.keyword in ("config", "must") and target.keyword not in _HOLDERS[new.keyword]:
                 flaws.add(new, f"the {target.keyword} {target.arg} cannot have {new.keyword}")

@@ -135,6 +135,8 @@ class _Compiler:
             config = parent.config and child.i_config is not False
             choice = Choice(child.arg, mandatory, default, config, within, conditions)
             choice.deviated = is_deviated(child.search_one("mandatory"))
+            choice.default_deviated = hasattr(child, "default_deviated")
+            choice.module = child.i_module.i_modulename
             parent.choices.append(choice)
             for case in filter(self.exists, child.i_children):
                 choice.cases.setdefault(case.arg, [])
@@ -207,7 +209,8 @@ class _Compiler:
             extensions=marks.union(
                 ":".join(s.keyword) for s in statement.substmts if isinstance(s.keyword, tuple)
             ),
-            deviated=frozenset(str(s.keyword) for s in statement.substmts if is_deviated(s)),
+            deviated=frozenset(str(s.keyword) for s in statement.substmts if is_deviated(s))
+            | ({"default"} if hasattr(statement, "default_deviated") else set()),
             type_text=tuple(map(_type_text, type_statements(statement))),
             position=len(parent.children),
         )

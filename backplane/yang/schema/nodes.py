@@ -64,6 +64,8 @@ class Choice:
     within: tuple[tuple[Choice, str], ...]  # the cases that enclose it, outermost first
     whens: tuple[When, ...]
     deviated: bool = False  # a deviation set `mandatory`
+    default_deviated: bool = False
+    module: str = ""
     cases: dict[str, list[SchemaNode]] = field(default_factory=dict)  # nested choices' nodes too
 
 
@@ -172,6 +174,7 @@ class Schema:
         self.root = SchemaNode(Kind.ROOT)
         self.derived: dict[str, Any] = {}  # what others have worked out from it, kept as long as it is
         self.retired: frozenset[str] = frozenset()  # models that are compiled in, but no longer offered
+        self.adopted_defaults: dict[str, dict[str, tuple[str, ...]]] = {}  # on a card: its master's
         self.flaws: dict[str, str] = {}  # by model: a breach of RFC 7950 that did not stop the compiler
         self.namespaces = {name: module.namespace for name, module in modules.items()}
         self.module_of = {module.namespace: name for name, module in modules.items()}
