@@ -19,7 +19,7 @@ from backplane.storage import identity, witness
 from backplane.storage.inspection import inspect, log_of
 from backplane.storage.journal import Damaged, NotWritten, SqliteJournal, locked, parts_of
 from backplane.storage.store import MALFORMED, decode_record, merged
-from backplane.yang.data.changes import Change
+from backplane.yang.data.changes import Change, is_of_annotations
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Node
 
@@ -50,7 +50,8 @@ def contents(data: bytes) -> tuple[list[Change], dict[str, Any]]:
         changes, facts = decode_record(_snapshot(data))
     except MALFORMED as error:
         raise SetupError(f"the backup is damaged: {error}") from None
-    if any(len(c.path.steps) != 1 or not isinstance(c.after, Node | Entries | str) for c in changes):
+    tops = (change for change in changes if not is_of_annotations(change))
+    if any(len(c.path.steps) != 1 or not isinstance(c.after, Node | Entries | str) for c in tops):
         raise SetupError("the backup is damaged: it does not hold a whole tree")
     return changes, facts
 

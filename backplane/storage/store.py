@@ -24,8 +24,8 @@ from backplane.errors import RpcError, SetupError
 from backplane.files import RETRY_SECONDS
 from backplane.storage.journal import Damaged, Journal, NotWritten, SqliteJournal
 from backplane.yang import path as paths
-from backplane.yang.data.changes import Change, patch
-from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.data.changes import Annotations, Change, patch
+from backplane.yang.data.tree import EMPTY, Node, step_of
 from backplane.yang.encoding.packing import pack, unpack
 from backplane.yang.schema.nodes import Schema
 
@@ -314,4 +314,6 @@ def merged(bodies: Sequence[bytes]) -> bytes:
 
 
 def _whole(tree: Node) -> list[Change]:
-    return [Change(paths.Path((paths.Step(member),)), None, value) for member, value in tree.members.items()]
+    tops = [(paths.Step(member), value) for member, value in tree.members.items()]
+    notes = [(step_of(name), Annotations(note)) for name, note in (tree.notes or {}).items()]
+    return [Change(paths.Path((step,)), None, value) for step, value in (*tops, *notes)]

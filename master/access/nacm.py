@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Set
 from dataclasses import replace
 
 from lxml.etree import _Element as Element
@@ -10,10 +10,10 @@ from lxml.etree import _Element as Element
 from backplane.errors import Layer, RpcError
 from backplane.netconf.element_place import ElementPlace
 from backplane.storage.store import Store
-from backplane.yang.data.changes import Change
+from backplane.yang.data.changes import Change, is_of_annotations
 from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.edit import Operation
-from backplane.yang.data.tree import EMPTY, Entry, Node, as_node, bare
+from backplane.yang.data.tree import EMPTY, Entry, Node, as_node, bare, lookup
 from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.operations import Message, locate, read_message
@@ -157,6 +157,10 @@ class Access:
     def check_changes(self, changes: Iterable[Change], after: Node) -> None:
         if self.root is None:
             return
+        changes = list(changes)
+        if annotated := list(filter(is_of_annotations, changes)):
+            changes = [change for change in changes if not is_of_annotations(change)]
+            self._check_annotations(annotated, {c.path.steps for c in changes if c.before is None}, after)
         for right, steps, value in self._uses(changes):
             denied = _first_denied(*self._descend(steps, value), right)
             if denied and not (right is Right.DELETE and self._is_side_effect(steps, after)):
@@ -164,6 +168,14 @@ class Access:
                 path = self._readable_part(denied.path)
                 what = path if path == denied.path else f"data under {path}"
                 raise self.denied(right, what, path, denied.steps)
+
+    def _check_annotations(self, changes: Iterable[Change], created: Set[Steps], after: Node) -> None:
+        """To change its annotations is to update a node, unless they come or go with it."""
+        for steps in (change.path.steps for change in changes):
+            stays = steps not in created and lookup(after, steps) is not None
+            if stays and not self.permits(Right.UPDATE, steps):
+                path = self._readable_part(Path(steps))
+                raise self.denied(Right.UPDATE, f"annotations at or under {path}", path, steps)
 
     def _uses(self, changes: Iterable[Change]) -> Iterator[tuple[Right, Steps, Entry | None]]:
         for change in changes:

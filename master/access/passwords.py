@@ -94,7 +94,7 @@ def _replaced(node: SchemaNode, before: Node, after: Node, by: Callable[[SchemaN
             )
             if new is not now:
                 changed[child.member] = new
-    return Node(after.members | changed) if changed else after
+    return Node(after.members | changed, after.notes) if changed else after
 
 
 def _entry(node: SchemaNode, was: object, now: Entry, by: Callable[[SchemaNode, str], str]) -> Entry:

@@ -18,7 +18,7 @@ from backplane.background import Background
 from backplane.errors import RpcError
 from backplane.netconf.messages import bad_element
 from backplane.storage.store import Store
-from backplane.yang.data.changes import diff, patch
+from backplane.yang.data.changes import patch, whole_diff
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.packing import pack, unpack
 from master.access.caller import SYSTEM, Caller
@@ -207,7 +207,7 @@ class Confirmation:
     def _inverse(self) -> Callable[[Node, Node], Mapping[str, object]]:
         """Gives the fact that undoes the next write, in any thread."""
         name = f"undo/{len(self._store.facts('undo', str)):09}"
-        return lambda before, after: {name: pack(diff(self._store.schema.root, after, before)).decode()}
+        return lambda before, after: {name: pack(whole_diff(self._store.schema.root, after, before)).decode()}
 
     def _forgetting(self) -> Mapping[str, object]:
         names = [f"undo/{number}" for number in self._store.facts("undo", str)]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from backplane.errors import RpcError
-from backplane.yang.data.changes import Change, diff, patch
+from backplane.yang.data.changes import Change, annotation_diff, diff, patch
 from backplane.yang.data.edit import Edit
 from backplane.yang.data.routing import Routing
 from backplane.yang.data.tree import Node
@@ -51,7 +51,20 @@ class Draft:
         waves = waves_of(self.schema, self.routing, plan.changes, shares, (plan.before, plan.tree))
         for card, staged in waves.items():
             plan.waves[card], shares[card] = [wave for wave, _ in staged], [change for _, change in staged]
+        self._add_annotations(plan)
         return plan, shares
+
+    def _annotation_changes(self, tree: Node) -> list[Change]:
+        return (
+            list(annotation_diff(self.running, tree, (), self.schema.root)) if self.schema.annotations else []
+        )
+
+    def _add_annotations(self, plan: Plan) -> None:
+        if changes := self._annotation_changes(plan.tree):
+            plan.changes = [*plan.changes, *changes]
+            for steps in (change.path.steps for change in changes):
+                plan.footprint.writes.add(steps)
+                plan.footprint.reads.update(steps[: depth + 1] for depth in range(len(steps)))
 
     def _refuse_unclaimed(self, plan: Plan) -> None:
         """A card whose modules change in this commit is left until it is known what they implement."""
@@ -70,7 +83,7 @@ class Draft:
         schema, running = self.schema, self.running
         tree = self._edited(running)
         changes = diff(schema.root, running, tree)
-        self.admission.admit_changes(self.transaction, changes, tree)
+        self.admission.admit_changes(self.transaction, changes + self._annotation_changes(tree), tree)
         try:
             valid = validate_changes(schema, self.index, running, tree, changes)
         except RpcError:

@@ -20,10 +20,9 @@ from backplane.yang.encoding.packing import pack
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.path import Path
 from backplane.yang.path import Step as PathStep
-from master.cards.agents import CardRecord
 from backplane.yang.schema.default_table import DefaultTable, default_table
 from backplane.yang.schema.nodes import Schema
-from master.cards.agents import Card, SubAgent, Unanswered
+from master.cards.agents import Card, CardRecord, SubAgent, Unanswered
 from master.cards.plain_edits import PlainEdit, write_back
 from master.commit.protocol import Step
 
@@ -84,7 +83,8 @@ class CardPart:
         self.agent.sequence += 1
         self._sequence = self.agent.sequence
         self._packed = pack(
-            self._changes if whole_slice is None else diff(self._schema.root, EMPTY, whole_slice)
+            self._changes if whole_slice is None else diff(self._schema.root, EMPTY, whole_slice),
+            annotated=False,
         )
         weight = len(self._packed) + sum(256 for change in self._changes if change.after is None)
         self._seconds = self._timeout * (1 + weight // (BYTES_PER_TIMEOUT // 8) / 8)
@@ -115,7 +115,9 @@ class CardPart:
             defaults=self._defaults() if self.whole else {},
         )
         if self.whole and (tops := self.agent.suspects.members):
-            suspects = pack(Change(Path((PathStep(top),)), None, value) for top, value in tops.items())
+            suspects = pack(
+                (Change(Path((PathStep(top),)), None, value) for top, value in tops.items()), annotated=False
+            )
             return msgspec.structs.replace(check, suspects=msgspec.Raw(suspects))
         return check
 

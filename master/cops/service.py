@@ -14,7 +14,7 @@ from backplane.background import Background
 from backplane.errors import SetupError
 from backplane.storage.store import Store
 from backplane.tls import is_permitted
-from backplane.yang.data.changes import Change
+from backplane.yang.data.changes import Change, is_of_annotations
 from master.access.caller import Caller
 from master.cards.registry import Registry
 from master.commit.commits import Commits
@@ -69,6 +69,7 @@ async def serving_cops(
         work.start(connections[number].serve()).add_done_callback(lambda _: connections.pop(number))
 
     def committed(_: Caller, changes: Sequence[Change]) -> None:
+        changes = [change for change in changes if not is_of_annotations(change)]
         for connection in connections.values():
             for handle in connection.handles.values():
                 handle.committed(store.schema, changes)

@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 
 from backplane.errors import RpcError
 from backplane.storage.store import Store
-from backplane.yang.data.changes import Change, diff, patch
-from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup
+from backplane.yang.data.changes import Change, is_of_annotations, patch, whole_diff
+from backplane.yang.data.tree import EMPTY, Node, annotations_at, as_entries, lookup
 from backplane.yang.path import Path
 from backplane.yang.schema.nodes import SchemaNode
 
@@ -30,7 +30,7 @@ class Candidate:
         if self._edited and self._edited[0] is not running:
             base, edited = self._edited
             kept = []
-            for change in diff(root, base, edited):
+            for change in whole_diff(root, base, edited):
                 if _agrees(root, running, change, change.after):
                     continue
                 if not _parent_exists(root, running, change.path):
@@ -49,7 +49,10 @@ class Candidate:
 
     @property
     def modified(self) -> bool:
-        return bool(diff(self._store.schema.root, self._store.tree, self.tree)) or self._conflict is not None
+        return (
+            bool(whole_diff(self._store.schema.root, self._store.tree, self.tree))
+            or self._conflict is not None
+        )
 
     async def edit(self, change: Callable[[Node], Awaitable[Node]]) -> None:
         """`change` may take time. It is called again if the candidate is discarded or committed meanwhile."""
@@ -78,17 +81,21 @@ class Candidate:
                 return
             # While it was under way the candidate may have been edited, and moved onto a newer running.
             (base, edited), root = self._edited, self._store.schema.root
-            self._edited = None if edited is tree else (patch(root, base, diff(root, running, tree)), edited)
+            self._edited = (
+                None if edited is tree else (patch(root, base, whole_diff(root, running, tree)), edited)
+            )
 
         return tree, committed
 
 
 def _agrees(root: SchemaNode, running: Node, change: Change, value: object) -> bool:
+    if is_of_annotations(change):
+        return annotations_at(running, change.path.steps) == value
     present = lookup(running, change.path.steps)
     if isinstance(value, tuple):
         return tuple(as_entries(present)) == value
     if isinstance(value, Node) and isinstance(present, Node):
-        return not diff(root.at(change.path.steps), value, present)
+        return not whole_diff(root.at(change.path.steps), value, present)
     return present == value
 
 

@@ -11,7 +11,7 @@ from msgspec import Struct
 from backplane.errors import RpcError
 from backplane.netconf.messages import timestamp
 from backplane.storage.store import Store
-from backplane.yang.data.changes import Change, diff, inverse, patch
+from backplane.yang.data.changes import Change, inverse, patch, whole_diff
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.encoding.packing import pack, unpack
@@ -53,7 +53,7 @@ class Past(NamedTuple):
     def changes(self, start: Node, end: Node) -> list[Change]:
         """From one of the trees around it to the other."""
         try:
-            return diff(self.root, start, end)
+            return whole_diff(self.root, start, end)
         except KeyError as error:
             message = f"commit {self.number} changed {error}, which no model has now"
             raise RpcError("invalid-value", message) from None

@@ -18,7 +18,7 @@ from lxml.etree import _Element as Element
 from backplane.background import Worker
 from backplane.errors import RpcError
 from backplane.storage.store import Store
-from backplane.yang.data.changes import diff, patch
+from backplane.yang.data.changes import annotation_diff, diff, patch, whole_diff
 from backplane.yang.data.edit import Edit
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.xml_reader import XmlEdit
@@ -157,7 +157,9 @@ class Management:
         def edited(schema: Schema, cards: Mapping[str, Card], before: Node) -> Node:
             after = sm_tables.reconciled(schema, before, transaction.applied(schema, before), cards)
             changes = diff(schema.root, before, after)
-            self._guard.admit_changes(transaction, changes, after)
+            self._guard.admit_changes(
+                transaction, [*changes, *annotation_diff(before, after, (), schema.root)], after
+            )
             return prune_false_when(schema, before, after, changes)
 
         def admit() -> None:
@@ -189,7 +191,7 @@ class Management:
 
         def rewrite(tree: Node) -> Node:
             (running, wanted, _), root = taken[0], self.schema.root
-            return wanted if tree is running else patch(root, tree, diff(root, running, wanted))
+            return wanted if tree is running else patch(root, tree, whole_diff(root, running, wanted))
 
         return Transaction(who, rewrite, mode, before_plan=take, on_stored=lambda: taken[0][2]())
 

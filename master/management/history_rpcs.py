@@ -11,8 +11,8 @@ import msgspec
 from backplane.errors import RpcError, SetupError
 from backplane.storage import backup
 from backplane.storage.store import Store
-from backplane.yang.data.changes import Change, diff, patch
-from backplane.yang.data.tree import EMPTY, Node, as_entries, lookup
+from backplane.yang.data.changes import Change, is_of_annotations, patch, whole_diff
+from backplane.yang.data.tree import EMPTY, Node, annotations_at, as_entries, lookup
 from backplane.yang.encoding.listing import listing, redacted_path
 from backplane.yang.schema.types import NOT_XML
 from backplane.yang.validation.compatibility import check_changes_fit, check_tree_fits
@@ -88,7 +88,7 @@ class HistoryRpcs:
         def undone(tree: Node) -> Node:
             if given["with-later"]:
                 check_tree_fits(store.schema, before)
-                return patch(store.schema.root, tree, diff(store.schema.root, store.tree, before))
+                return patch(store.schema.root, tree, whole_diff(store.schema.root, store.tree, before))
             check_changes_fit(store.schema, inverse)
             for change in inverse if tree is not after else ():
                 if self._is_overtaken(change, after, tree):
@@ -103,6 +103,8 @@ class HistoryRpcs:
 
     def _is_overtaken(self, change: Change, then: Node, now: Node) -> bool:
         root, steps = self._store.schema.root, change.path.steps
+        if is_of_annotations(change):
+            return annotations_at(now, steps) not in (change.before, change.after)
         found = lookup(now, steps)
         if isinstance(change.after, tuple):  # entries that have since been added at the end can stay there
             order = tuple(as_entries(found))
@@ -115,7 +117,7 @@ class HistoryRpcs:
         was, present = (
             patch(root, EMPTY, [Change(change.path, None, lookup(tree, steps))]) for tree in (then, now)
         )
-        return bool(diff(root, was, present))
+        return bool(whole_diff(root, was, present))
 
     async def _put_back(self, transaction: Transaction) -> Members:
         number = (await self._confirmation.write(transaction)).number

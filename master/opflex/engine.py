@@ -11,7 +11,7 @@ from backplane.opflex.modelled import OBJECT, POLICY, from_entry, policy_objects
 from backplane.opflex.object_tree import ObjectTree, endpoint_identifiers, policy_names
 from backplane.opflex.objects import ManagedObject
 from backplane.storage.store import Store
-from backplane.yang.data.changes import Change
+from backplane.yang.data.changes import Change, is_of_annotations
 from backplane.yang.data.tree import Node, as_entries, as_node
 from master.opflex.element import Dialect, Element
 from master.opflex.endpoints import Endpoints
@@ -36,6 +36,7 @@ class Engine:
 
     def committed(self, changes: Sequence[Change]) -> None:
         """Each element gets one update for the commit."""
+        changes = [change for change in changes if not is_of_annotations(change)]
         keys = dict.fromkeys(c.path.steps[1].key for c in changes if c.path.steps[0].member == POLICY)
         if keys:
             entries = as_entries(as_node(self._store.tree.members.get(POLICY)).members.get(OBJECT))

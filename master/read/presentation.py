@@ -138,7 +138,10 @@ def _render(
     )
     if (cursor.schema.implicit or node.only_a_way) and members.keys() <= keys.keys() and not cut_short:
         return None
-    return Node(keys | members, cursor.value.notes)
+    notes = cursor.value.notes
+    if notes and node.only_a_way:  # it and its keys are shown only to lead to what may be read
+        notes = {name: note for name, note in notes.items() if name and name not in keys}
+    return Node(keys | members, notes)
 
 
 class _Refiner:

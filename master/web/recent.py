@@ -6,7 +6,7 @@ import asyncio
 from typing import Any
 
 from backplane.errors import RpcError
-from backplane.yang.data.changes import diff, patch
+from backplane.yang.data.changes import patch, whole_diff
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.listing import Listing, listing
 from backplane.yang.encoding.packing import unpack
@@ -57,7 +57,7 @@ def _diffs(root: SchemaNode, after: Node, newest_first: list[HistoryEntry]) -> d
             break
         try:
             before = patch(root, after, unpack(entry.inverse))
-            found[entry] = listing(root, diff(root, before, after), MAX_LINES)
+            found[entry] = listing(root, whole_diff(root, before, after), MAX_LINES)
         except (KeyError, RpcError):
             break
         after = before

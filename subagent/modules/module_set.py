@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence, Set
-from dataclasses import dataclass, replace
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
@@ -26,8 +26,8 @@ from backplane.yang.schema.sources import Model, find_models
 from lfb import sm
 from lfb.forces.classes import LfbClass, class_id
 from lfb.module import Handler, Module
-from subagent.modules.outside_reads import imported_and_read, outside_reads
 from subagent.modules.deviated import Deviated, find_deviated
+from subagent.modules.outside_reads import imported_and_read, outside_reads
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,9 @@ def _schema_of(modules: Sequence[Module]) -> Schema:
     if read := imported_and_read(schema):
         with suppress(SetupError):  # then the card does without
             schema = load_schema(models | {name: replace(models[name], implemented=True) for name in read})
-            schema.models = {name: models[name] for name in schema.models}  # the chassis need not implement them
+            schema.models = {
+                name: models[name] for name in schema.models
+            }  # the chassis need not implement them
     return schema
 
 
@@ -161,7 +163,9 @@ def _regions(module: Module, relation: str, paths: Sequence[str], schema: Schema
         raise SetupError(f"module {module.name}: {error} (in `{relation}`)") from None
 
 
-def _routing(schema: Schema, owners: Slices[Module], follows: dict[Module, list[Region]], reads: Sequence[Region]) -> Routing[Module]:
+def _routing(
+    schema: Schema, owners: Slices[Module], follows: dict[Module, list[Region]], reads: Sequence[Region]
+) -> Routing[Module]:
     """A follower is given the nodes of its own models. An owner is given all but those of a follower's."""
 
     def hiding(names: Set[str]) -> Mask:

@@ -1,4 +1,4 @@
-"""What a card must know beyond its slice, to tell which of its defaults are in use (RFC 7950 section 7.6.1)."""
+"""What a card must know beyond its slice, to tell which defaults are in use (RFC 7950 section 7.6.1)."""
 
 from __future__ import annotations
 

@@ -27,11 +27,13 @@ from backplane.yang.compiler.type_compiler import compile_type, derivation
 from backplane.yang.schema.nodes import Choice, Kind, ModuleInfo, Must, Schema, SchemaNode, When
 from backplane.yang.schema.reference_types import LeafRef, Union
 from backplane.yang.schema.sources import Model, Statement, revision_of
-from backplane.yang.schema.types import Integer, Type
+from backplane.yang.schema.types import Integer, String, Type
 from backplane.yang.xpath.syntax import Call, Expr, Location, Start
 
 _PYANG = threading.Lock()  # it keeps state in its classes
 _OPERATIONS = (Kind.RPC, Kind.ACTION, Kind.NOTIFICATION)
+_ANNOTATION = ("ietf-yang-metadata", "annotation")
+_REPORTED_ANNOTATIONS = ("ietf-origin", "cardcage-chassis")  # the master sets these, in replies
 _Cases = tuple[tuple[Choice, str], ...]
 
 
@@ -92,6 +94,10 @@ class _Compiler:
                 self.schema.identities[f"{name}:{identity.arg}"] = frozenset(_bases(identity))
             with blamed(modules[name]):
                 self.add_children(self.schema.root, modules[name])
+        for member in statements.values():
+            if member.i_modulename in implemented and member.i_modulename not in _REPORTED_ANNOTATIONS:
+                for annotation in filter(self.features.allow, member.search(_ANNOTATION)):
+                    self.add_annotation(annotation)
         for leaf, statement in self.leaves.items():
             with blamed(statement):
                 self.link(leaf, leaf.type, ())
@@ -100,6 +106,22 @@ class _Compiler:
         for leaf, statement in self.leaves.items():
             with blamed(statement):
                 leaf.defaults = tuple(self.defaults(leaf, statement))
+
+    def add_annotation(self, statement: Statement) -> None:
+        module = statement.i_module.i_modulename
+        try:
+            with blamed(statement):
+                namespace = self.schema.namespaces[module]
+                type_ = compile_type(statement.search_one("type"), self.schema, self.features, namespace)
+        except SetupError:
+            self.flaws.add(statement, f"the annotation {statement.arg} needs a valid type")
+            return
+        members = type_.members if isinstance(type_, Union) else [type_]
+        if any(isinstance(member, LeafRef) for member in members):  # it has no place to start its path from
+            type_ = String([], [], None)
+        elif isinstance(type_, Union):
+            type_.prefixed = any(member.prefixed for member in members)
+        self.schema.annotations[f"{module}:{statement.arg}"] = type_
 
     def describe(self, name: str, statements: Mapping[str, Statement]) -> ModuleInfo:
         module = statements[name]

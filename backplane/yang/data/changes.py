@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct
 
 from backplane.yang.data.entries import Entries
-from backplane.yang.data.tree import Entry, Node, Value, as_entries, as_node, bare
+from backplane.yang.data.tree import (
+    Entry,
+    Node,
+    Value,
+    as_entries,
+    as_node,
+    bare,
+    label,
+    lookup,
+    noted,
+    step_of,
+)
 from backplane.yang.path import Key, Path, Step, Steps
 
 if TYPE_CHECKING:
@@ -38,11 +49,43 @@ class Change(Struct, frozen=True, eq=False, repr_omit_defaults=True):
         return self.path, self.before, self.after
 
 
+class Annotations(dict[str, str]):
+    """Both values of a `Change` that is to the annotations of the node at its path, and not to the node."""
+
+
+def is_of_annotations(change: Change) -> bool:
+    return type(change.after) is Annotations
+
+
 def diff(schema: SchemaNode, before: Node, after: Node, steps: Steps = ()) -> list[Change]:
     """The topmost nodes that differ. A container without presence is never one: its members are."""
     changes: list[Change] = []
     _diff_members(schema, before, after, steps, changes)
     return changes
+
+
+def annotation_diff(before: Node, after: Node, steps: Steps, schema: SchemaNode) -> Iterator[Change]:
+    """What `diff` leaves out. A node that comes or goes whole has its annotations inside it."""
+    old, new = before.notes or {}, after.notes or {}
+    for name in {**old, **new} if old != new else ():
+        if old.get(name) != new.get(name):
+            at = (*steps, step_of(name)) if name else steps
+            yield Change(Path(at), Annotations(old.get(name, {})), Annotations(new.get(name, {})))
+    for member in before.members | after.members:
+        was, now = before.members.get(member), after.members.get(member)
+        if was is now or str in (type(was), type(now)) or (child := schema.children[member]).type:
+            continue
+        if child.has_entries and was and now:
+            for key, one, other in as_entries(was).differing(as_entries(now)):
+                if isinstance(one, Node) and isinstance(other, Node) and one is not other:
+                    yield from annotation_diff(one, other, (*steps, child.entry_step(key)), child)
+        elif child.implicit or (isinstance(was, Node) and isinstance(now, Node)):
+            yield from annotation_diff(as_node(was), as_node(now), (*steps, child.step), child)
+
+
+def whole_diff(schema: SchemaNode, before: Node, after: Node, steps: Steps = ()) -> list[Change]:
+    """With the changes to annotations, which are stored but are no concern of validation or of cards."""
+    return [*diff(schema, before, after, steps), *annotation_diff(before, after, steps, schema)]
 
 
 def _diff_members(schema: SchemaNode, before: Node, after: Node, steps: Steps, out: list[Change]) -> None:
@@ -94,13 +137,38 @@ def inverse(schema: SchemaNode, before: Node, after: Node, changes: Sequence[Cha
     if any(isinstance(c.after, tuple) for c in changes) or any(
         s[-1].key and schema.at(s).user_ordered for s in removed
     ):
-        return diff(schema, after, before)
+        return whole_diff(schema, after, before)
     return [Change(change.path, change.after, change.before) for change in changes]
 
 
 def patch(schema: SchemaNode, root: Node, changes: Iterable[Change]) -> Node:
     """Give each path its `after` value. Missing ancestors are made; the paths must not nest."""
-    return _patch(schema, root, [(change.path.steps, change.after) for change in changes], 0)
+    writes = [(change.path.steps, change.after) for change in changes]
+    if not (notes := [write for write in writes if type(write[1]) is Annotations]):
+        return _patch(schema, root, writes, 0)
+    return _annotated(_patch(schema, root, [w for w in writes if type(w[1]) is not Annotations], 0), notes, 0)
+
+
+def _annotated(node: Node, writes: Sequence[tuple[Steps, Any]], depth: int) -> Node:
+    """Those for a node that is absent are passed over."""
+    members, notes = dict(node.members), dict(node.notes or {})
+    below: dict[Step, list[tuple[Steps, Any]]] = {}
+    for steps, note in writes:
+        if len(steps) == depth:
+            notes[""] = dict(note)
+        else:
+            below.setdefault(steps[depth], []).append((steps, note))
+    updates: dict[str, dict[Key, Entry | None]] = {}
+    for step, group in below.items():
+        found = lookup(node, (step,))
+        if isinstance(found, str):
+            notes[label(step.member, step.key)] = dict(group[-1][1])
+        elif isinstance(found, Node) and step.key:
+            updates.setdefault(step.member, {})[step.key] = _annotated(found, group, depth + 1)
+        elif isinstance(found, Node):
+            members[step.member] = _annotated(found, group, depth + 1)
+    members |= {member: as_entries(members[member]).updated(some) for member, some in updates.items()}
+    return noted(members, notes)
 
 
 def _patch(schema: SchemaNode | None, node: Node, writes: Sequence[tuple[Steps, Any]], depth: int) -> Node:
@@ -134,7 +202,7 @@ def _patch(schema: SchemaNode | None, node: Node, writes: Sequence[tuple[Steps, 
         _put(members, member, as_entries(members.get(member)).updated(entries) or None)
     for member, order in orders.items():
         _put(members, member, as_entries(members.get(member)).reordered(order) or None)
-    return Node(members, node.notes)
+    return noted(members, node.notes) if node.notes else Node(members)
 
 
 def _put(members: dict[str, Value], member: str, value: Value | None) -> None:

@@ -6,13 +6,13 @@ RFC 6241 section 7.2; RFC 6243 section 4.5.2; RFC 7950 sections 7.6.7, 7.7.9, 7.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import Enum
 from typing import Generic, NamedTuple, TypeVar
 
 from backplane.errors import RpcError, quoted
 from backplane.yang.data.entries import Entries
-from backplane.yang.data.tree import EMPTY, Entry, Node, Value, as_entries, as_node
+from backplane.yang.data.tree import EMPTY, Entry, Node, Value, as_entries, as_node, label, noted
 from backplane.yang.path import Key, Steps
 from backplane.yang.schema.nodes import Choice, Kind, Schema, SchemaNode
 from backplane.yang.schema.types import NO_PREFIXES
@@ -84,6 +84,10 @@ class Edit(ABC, Generic[Item]):
     @abstractmethod
     def directives(self, schema: Schema, node: SchemaNode, item: Item) -> Directives | None: ...
 
+    def annotations(self, schema: Schema, node: SchemaNode, item: Item) -> dict[str, str]:
+        """Those of `schema.annotations` that `item` has, with canonical values."""
+        return {}
+
     def plain_entry(self, node: SchemaNode, item: Item) -> tuple[Key, dict[str, Value]] | None:
         """A short cut for the usual entry of a large edit: good leaves and no directives."""
         return None
@@ -98,6 +102,10 @@ def attribute_error(
 ) -> RpcError:
     info = [("bad-attribute", name), ("bad-element", node.name)]
     return RpcError(tag, message, layer="protocol", app_tag=app_tag, info=info)
+
+
+def annotation_error(node: SchemaNode, name: str, error: RpcError) -> RpcError:
+    return attribute_error(node, name.partition(":")[2], f"the annotation {name}: {error.message}")
 
 
 class _List:
@@ -142,6 +150,8 @@ class _Editor(Generic[Item]):
         members = {} if inherited is _REPLACE else dict(old.members)
         lists: dict[SchemaNode, tuple[Entries[Entry], _List]] = {}
         cases: dict[Choice, str] = {}
+        notes = dict(old.notes) if old.notes and inherited is not _REPLACE else {}
+        annotating = bool(self.schema.annotations)
         for node, item in self.edit.members(self.schema, parent, holder):
             if self.editing and not node.config:
                 message = "this is state, not configuration"
@@ -158,6 +168,8 @@ class _Editor(Generic[Item]):
                     raise error.under(node.step) from None
             else:
                 kept = self.single(node, old, members, item, inherited)
+            if annotating and kept and (node.type or node.kind is Kind.ANYDATA):
+                self.annotate_leaf(node, item, inherited, notes)
             if kept and node.within:
                 _choose(node, cases)
         for node, (_, entries) in lists.items():
@@ -168,7 +180,21 @@ class _Editor(Generic[Item]):
         for choice, chosen in cases.items():
             for other in (node for case, nodes in choice.cases.items() if case != chosen for node in nodes):
                 members.pop(other.member, None)
-        return Node(members)
+        return noted(members, notes) if notes else Node(members)
+
+    def annotate_leaf(
+        self, node: SchemaNode, item: Item, inherited: Operation, notes: dict[str, Mapping[str, str]]
+    ) -> None:
+        """A merge adds to a node's annotations, and a replace leaves only those that it gives."""
+        given = self.edit.directives(self.schema, node, item) if self.editing else None
+        operation = Operation(given.operation or inherited) if given else inherited
+        try:
+            own = self.edit.annotations(self.schema, node, item)
+        except RpcError as error:
+            raise error.under(node.step) from None
+        if (own or notes) and operation is not _NONE:
+            name = label(node.member, (self.edit.text(self.schema, node, item),) if node.has_entries else ())
+            notes[name] = {**notes.get(name, {}), **own} if operation is _MERGE else own
 
     def single(
         self, node: SchemaNode, old: Node, members: dict[str, Value], item: Item, inherited: Operation
@@ -200,7 +226,9 @@ class _Editor(Generic[Item]):
             key, members = plain
             if key not in entries.updates:
                 was = old.get(key) if inherited is _MERGE else None
-                entries.updates[key] = Node(members if was is None else as_node(was).members | members)
+                entries.updates[key] = (
+                    Node(was.members | members, was.notes) if isinstance(was, Node) else Node(members)
+                )
                 return True
         key = ()
         try:
@@ -244,6 +272,10 @@ class _Editor(Generic[Item]):
             return str(was) if operation is _NONE else self.edit.text(self.schema, node, item)
         # All below a new node is new, so `create` need not be handed down.
         inner = self.members(node, as_node(was), item, _MERGE if operation is _CREATE else operation)
+        own = self.edit.annotations(self.schema, node, item) if self.schema.annotations else None
+        if own and operation is not _NONE:
+            notes = inner.notes or {}
+            inner = Node(inner.members, {**notes, "": {**notes.get("", {}), **own}})
         return inner if inner.members or not node.implicit else None
 
     def operation(self, node: SchemaNode, item: Item, given: Directives, inherited: Operation) -> Operation:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
-from backplane.yang.data.changes import Change
+from backplane.yang.data.changes import Change, is_of_annotations
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Entry, Node, Value, as_node
 from backplane.yang.path import Key, Steps
@@ -91,6 +91,8 @@ class Slices(Generic[Owner]):
         shares: dict[Owner, list[Change]] = {}
         for change in changes:
             if self._root.owner is None and change.path.steps[0].member not in self._root.children:
+                continue
+            if is_of_annotations(change):
                 continue
             owner, branches = self._find(change.path.steps)
             if owner is not None:

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 from backplane.yang.data.entries import Entries
-from backplane.yang.path import Step, Steps
+from backplane.yang.path import Key, Step, Steps
 
 Notes: TypeAlias = Mapping[str, Mapping[str, str]]
 
@@ -19,8 +19,8 @@ Notes: TypeAlias = Mapping[str, Mapping[str, str]]
 class Node:
     """The root, a container or a list entry.
 
-    `notes` are RFC 7952 annotations, by the member that they are on ("" for the node itself); only replies
-    have them. `xml` caches an entry's encoding.
+    `notes` are RFC 7952 annotations, by the `label` of what they are on: a leaf, anydata, a leaf-list or
+    one of its entries, or "" for the node itself. `xml` caches an entry's encoding.
     """
 
     __slots__ = ("members", "notes", "xml")
@@ -46,6 +46,27 @@ def as_entries(value: object) -> Entries[Entry]:
     return value if isinstance(value, Entries) else NO_ENTRIES
 
 
+def label(member: str, key: Key = ()) -> str:
+    return f"{member}={key[0]}" if key else member
+
+
+def step_of(name: str) -> Step:
+    """To what has this `label`."""
+    member, is_entry, value = name.partition("=")
+    return Step(member, (value,), (".",)) if is_entry else Step(member)
+
+
+def noted(members: dict[str, Value], notes: Notes | None) -> Node:
+    """A node with those of `notes` that are on something that it has."""
+    node = Node(members)
+    kept = {
+        n: note
+        for n, note in (notes or {}).items()
+        if note and (not n or lookup(node, (step_of(n),)) is not None)
+    }
+    return Node(members, kept or None)
+
+
 def bare(step: Step) -> Node:
     """The node at `step` with nothing but its keys."""
     return Node(
@@ -60,6 +81,12 @@ def lookup(root: Node, steps: Steps) -> Value | None:
         if step.key:
             value = as_entries(value).get(step.key)
     return value
+
+
+def annotations_at(root: Node, steps: Steps) -> Mapping[str, str]:
+    if isinstance(found := lookup(root, steps), Node):
+        return (found.notes or {}).get("", {})
+    return (as_node(lookup(root, steps[:-1])).notes or {}).get(label(steps[-1].member, steps[-1].key), {})
 
 
 def overlay(first: Node, second: Node) -> Node:

@@ -10,9 +10,16 @@ from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, quoted
-from backplane.yang.data.edit import Directives, Edit, Operation, attribute_error, element_error
+from backplane.yang.data.edit import (
+    Directives,
+    Edit,
+    Operation,
+    annotation_error,
+    attribute_error,
+    element_error,
+)
 from backplane.yang.data.entries import Entries
-from backplane.yang.data.tree import Entry, Node, Value, bare, lookup
+from backplane.yang.data.tree import Entry, Node, Value, bare, label, lookup
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.encoding.xml_text import escape, quote
 from backplane.yang.path import Key, Path
@@ -28,7 +35,7 @@ def to_json(schema: Schema, parent: SchemaNode, node: Node) -> dict[str, Any]:
     members: dict[str, Any] = {}
     notes = node.notes or {}
     if "" in notes:
-        members["@"] = dict(notes[""])
+        members["@"] = _json_note(schema, notes[""])
     for member, child in parent.children.items():
         if (value := node.members.get(member)) is None:
             continue
@@ -37,10 +44,18 @@ def to_json(schema: Schema, parent: SchemaNode, node: Node) -> dict[str, Any]:
             members[name] = [_json(schema, child, entry) for entry in value.values()]
         else:
             members[name] = _json(schema, child, value)
-        if member in notes:
-            note = dict(notes[member])
-            members[f"@{name}"] = [note] * len(value) if isinstance(value, Entries) else note
+        if notes and isinstance(value, Entries):
+            each = [{**notes.get(member, {}), **notes.get(label(member, key), {})} for key in value]
+            if any(each):
+                members[f"@{name}"] = [_json_note(schema, note) or None for note in each]
+        elif member in notes:
+            members[f"@{name}"] = _json_note(schema, notes[member])
     return members
+
+
+def _json_note(schema: Schema, note: Mapping[str, str]) -> dict[str, object]:
+    types = schema.annotations
+    return {name: types[name].to_json(text) if name in types else text for name, text in note.items()}
 
 
 def _json(schema: Schema, node: SchemaNode, value: Entry) -> object:
@@ -127,11 +142,9 @@ class JsonEdit(Edit[_Item]):
         return tuple(key)
 
     def directives(self, schema: Schema, node: SchemaNode, item: _Item) -> Directives | None:
-        value, notes = item
-        notes = value.get("@", notes) if isinstance(value, Mapping) else notes
-        if notes is None:
+        if (notes := _notes_of(item)) is None:
             return None
-        given = {name: str(text) for name, text in _object(notes).items()}
+        given = {name: str(text) for name, text in notes.items() if name not in schema.annotations}
         anchor = given.pop("yang:value" if node.type else "yang:key", None)
         found = Directives(
             given.pop(_OPERATION, None),
@@ -145,6 +158,25 @@ class JsonEdit(Edit[_Item]):
                 node, name, f"the annotation {quoted(name)} has no use here", "unknown-attribute"
             )
         return found
+
+    def annotations(self, schema: Schema, node: SchemaNode, item: _Item) -> dict[str, str]:
+        found = {}
+        for name, value in (_notes_of(item) or {}).items():
+            if type_ := schema.annotations.get(name):
+                try:
+                    own = schema.namespaces[name.partition(":")[0]]
+                    found[name] = type_.from_json(value, module_prefixes(schema, own))
+                except RpcError as error:
+                    raise annotation_error(node, name, error) from None
+        return found
+
+
+def _notes_of(item: _Item) -> Mapping[str, object] | None:
+    value, notes = item
+    notes = value.get("@", notes) if isinstance(value, Mapping) else notes
+    if isinstance(value, Mapping) and "@" in value and item[1] is not None:  # a `PathEdit` gives both
+        return {**_object(notes), **_object(item[1])}
+    return None if notes is None else _object(notes)
 
 
 class PathEdit(JsonEdit):
@@ -206,13 +238,15 @@ def _schemaless_xml(schema: Schema, item: object, namespace: str) -> str:
     if not isinstance(item, Mapping):
         return "" if item is None else str(item).lower() if isinstance(item, bool) else escape(str(item))
     pieces = []
-    for label, values in item.items():
-        module, _, name = str(label).rpartition(":")
+    for member, values in item.items():
+        if str(member).startswith("@"):
+            continue
+        module, _, name = str(member).rpartition(":")
         try:
             inner = schema.namespaces[module] if module else namespace
             etree.QName(inner, name)
         except (KeyError, ValueError):
-            raise RpcError("invalid-value", f"{quoted(label)} is not a name in a known module") from None
+            raise RpcError("invalid-value", f"{quoted(member)} is not a name in a known module") from None
         for value in values if isinstance(values, list) else [values]:
             pieces.append(f"<{name} xmlns={quote(inner)}>{_schemaless_xml(schema, value, inner)}</{name}>")
     return "".join(pieces)

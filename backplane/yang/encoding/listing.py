@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
-from backplane.yang.data.changes import Change
+from backplane.yang.data.changes import Change, is_of_annotations
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.tree import Entry, Node
 from backplane.yang.path import Key, Path, Steps
@@ -90,6 +90,12 @@ def _lines(root: SchemaNode, change: Change) -> Iterator[Line]:
         node = root.at(steps)
     except KeyError:
         yield Line(redacted_path(root, steps), "(no longer in any model)", None)
+        return
+    if is_of_annotations(change):
+        for name in sorted({*change.before, *change.after}):
+            if (texts := (change.before.get(name), change.after.get(name)))[0] != texts[1]:
+                shown = (text and (SECRET if is_secret(node) else text[:MAX_VALUE]) for text in texts)
+                yield Line(f"{redacted_path(root, steps)}/@{name}", *shown)
         return
     if isinstance(change.after, tuple):
         before, after = (

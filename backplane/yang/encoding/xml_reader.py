@@ -9,7 +9,14 @@ from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, quoted
-from backplane.yang.data.edit import Directives, Edit, Operation, attribute_error, element_error
+from backplane.yang.data.edit import (
+    Directives,
+    Edit,
+    Operation,
+    annotation_error,
+    attribute_error,
+    element_error,
+)
 from backplane.yang.data.tree import Node, Value
 from backplane.yang.encoding.xml_text import escape
 from backplane.yang.encoding.xml_writer import DEFAULT_NAMESPACE
@@ -26,7 +33,7 @@ _DEFAULT = f"{{{DEFAULT_NAMESPACE}}}default"
 
 
 def read_xml(schema: Schema, parent: SchemaNode, element: Element) -> Node:
-    """The children of `element` as members of `parent`, state too. Attributes are passed over."""
+    """The children of `element` as members of `parent`, state too. Of attributes, only annotations count."""
     return XmlEdit(element).read(schema, parent)
 
 
@@ -83,6 +90,12 @@ def _unknown(schema: Schema, parent: SchemaNode, element: Element) -> RpcError:
     return element_error("unknown-element", name, f"there is no node {quoted(name)} here{hint}")
 
 
+def _annotation(schema: Schema, attribute: str) -> str | None:
+    namespace, _, name = attribute.rpartition("}")
+    name = f"{schema.module_of.get(namespace[1:])}:{name}"
+    return name if name in schema.annotations else None
+
+
 class XmlEdit(Edit[Element]):
     """The children of a `<config>`, whose attributes are the directives."""
 
@@ -122,6 +135,8 @@ class XmlEdit(Edit[Element]):
         if not (names := item.keys()):
             return None
         for name in names:
+            if _annotation(schema, name):
+                continue
             # People forget the namespace of `operation`, and a merge would be wrong.
             if name not in (OPERATION, "operation", _DEFAULT, *(_INSERT, _KEY, _VALUE) * node.user_ordered):
                 message = f"the attribute {name} has no use here"
@@ -133,6 +148,16 @@ class XmlEdit(Edit[Element]):
             item.get(_VALUE if node.type else _KEY),
             item.nsmap if _INSERT in names else NO_PREFIXES,
         )
+
+    def annotations(self, schema: Schema, node: SchemaNode, item: Element) -> dict[str, str]:
+        found = {}
+        for attribute, text in item.items():
+            if name := _annotation(schema, attribute):
+                try:
+                    found[name] = schema.annotations[name].parse(text, item.nsmap)
+                except RpcError as error:
+                    raise annotation_error(node, name, error) from None
+        return found
 
     def plain_entry(self, node: SchemaNode, item: Element) -> tuple[Key, dict[str, Value]] | None:
         leaves = _plain_leaves(node)

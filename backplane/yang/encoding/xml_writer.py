@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
 from backplane.yang.data.entries import PAGE, Entries
-from backplane.yang.data.tree import Entry, Node
+from backplane.yang.data.tree import Entry, Node, label
 from backplane.yang.encoding.xml_text import declarations, escape, quote
 from backplane.yang.schema.nodes import Schema, SchemaNode
 
@@ -61,6 +61,10 @@ class _Writer:
             note = notes.get(member) if notes else None
             if not isinstance(value, Entries):
                 self.element(child, value, out, namespace, note)
+            elif notes and child.type:
+                for key, entry in value.items():
+                    own = {**(note or {}), **notes.get(label(member, key), {})}
+                    self.entry(child, entry, out, namespace, own)
             elif len(value) > PAGE and note is None:
                 self.deferred += 1
                 out.append((child, value))
@@ -107,7 +111,11 @@ class _Writer:
         out.append(f"<{start}>{value}</{name}>")
 
     def attributes(self, note: Mapping[str, str], prefixes: Mapping[str, str]) -> str:
-        prefixes = dict(prefixes)
+        prefixes, note = dict(prefixes), dict(note)
+        for name in note.keys() & self.schema.annotations.keys():
+            if (type_ := self.schema.annotations[name]).prefixed:
+                note[name], used = type_.to_xml(note[name])
+                prefixes |= used
         for name in (*note, *(text for name, text in note.items() if name == ORIGIN)):
             module = name.partition(":")[0]
             prefixes[module] = DEFAULT_NAMESPACE if name == DEFAULT_NOTE else self.schema.namespaces[module]

@@ -36,7 +36,7 @@ def default_table(schema: Schema, modules: Iterable[str]) -> DefaultTable:
 
 
 def adopt_defaults(schema: Schema, table: DefaultTable) -> bool:
-    """Alters `schema`, if any differ. A default stays that it deviates itself, or whose rival it cannot hold."""
+    """Whether it has altered `schema`. That keeps a default that it deviates, or where the type differs."""
     altered = False
     for module, path, holder in _holders(schema.root) if table else ():
         if module not in table or (values := table[module].get(path, ())) == _values(holder):

@@ -175,6 +175,7 @@ class Schema:
         self.derived: dict[str, Any] = {}  # what others have worked out from it, kept as long as it is
         self.retired: frozenset[str] = frozenset()  # models that are compiled in, but no longer offered
         self.adopted_defaults: dict[str, dict[str, tuple[str, ...]]] = {}  # on a card: its master's
+        self.annotations: dict[str, Type] = {}  # those that clients may set (RFC 7952), by `module:name`
         self.flaws: dict[str, str] = {}  # by model: a breach of RFC 7950 that did not stop the compiler
         self.namespaces = {name: module.namespace for name, module in modules.items()}
         self.module_of = {module.namespace: name for name, module in modules.items()}
