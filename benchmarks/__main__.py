@@ -11,6 +11,7 @@ BENCHMARKS = (
     "isolation",
     "commit_scaling",
     "constraint_scaling",
+    "joins",
     "opflex",
     "modules",
     "rules",

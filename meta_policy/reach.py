@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 from backplane.yang.data.tree import Node, lookup
 from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode
-from backplane.yang.validation.constraints import Indexer, Reference, Trigger, constraints_of
+from backplane.yang.validation.constraints import Trigger, constraints_of
+from backplane.yang.validation.watchers import Indexer, Reference, Unique
 from meta_policy.actions import Actions
 from meta_policy.errors import Cause, RuleError
 
@@ -58,7 +59,7 @@ def _triggers(schema: Schema, node: SchemaNode) -> Iterator[Trigger]:
     for changed in (node, *node.keys):
         for trigger in constraints_of(schema).readers(changed):
             watcher = trigger.watcher
-            if isinstance(watcher, Indexer) and not watcher.unique:
+            if isinstance(watcher, Indexer) and not isinstance(watcher, Unique):
                 continue
             if not isinstance(watcher, Reference) or watcher.context is changed or changed.defaults:
                 yield trigger

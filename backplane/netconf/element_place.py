@@ -8,7 +8,8 @@ from lxml.etree import _Element as Element
 
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.xpath.axes import lineage
-from backplane.yang.xpath.place import Place, Prefixes
+from backplane.yang.xpath.place import Place
+from backplane.yang.xpath.syntax import Prefixes
 
 
 class ElementPlace(Place):

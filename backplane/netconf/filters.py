@@ -18,8 +18,19 @@ from backplane.yang.path import Key, Step
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.schema.region import Region, Selector, canonical_match, parse_regions, selector_of
 from backplane.yang.xpath.evaluate import evaluate
-from backplane.yang.xpath.place import Budget, Place, Prefixes
-from backplane.yang.xpath.syntax import Call, Expr, Location, Move, Start, XPath, operands, parse_xpath, parts
+from backplane.yang.xpath.place import Budget, Place
+from backplane.yang.xpath.syntax import (
+    Call,
+    Expr,
+    Location,
+    Move,
+    Prefixes,
+    Start,
+    XPath,
+    operands,
+    parse_xpath,
+    parts,
+)
 from backplane.yang.xpath.values import Result, node_set
 
 _DOWNWARDS = ("child", "self", "descendant", "descendant-or-self", "attribute")

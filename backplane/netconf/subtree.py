@@ -16,7 +16,8 @@ from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.encoding.xml_text import declarations, escape, quote
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.schema.region import Match, Region, Selector, canonical_match
-from backplane.yang.xpath.place import Budget, Place, Prefixes, Spelling
+from backplane.yang.xpath.place import Budget, Place, Spelling
+from backplane.yang.xpath.syntax import Prefixes
 
 MAX_FILTER_NODES = 100_000
 _MAX_NAMED = 4096  # well above the registrations that one sub-agent may hold

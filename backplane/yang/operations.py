@@ -83,7 +83,7 @@ def _outside(node: SchemaNode, schema: Schema, operation: SchemaNode) -> frozens
     found = Dependencies(schema, node)
     found.of_whens(node.whens, found.start)
     for must in node.musts:
-        found.of_condition(must.xpath.root)
+        found.of_condition(must.xpath)
     required = [reference for reference in references(node.type) if reference.require_instance]
     if any(isinstance(reference, InstanceIdentifier) for reference in required):
         return frozenset({schema.root})

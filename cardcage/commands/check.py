@@ -43,12 +43,15 @@ def _toml(file: Path) -> str:
     return "a master's settings"
 
 
-def _yang(file: Path, directories: Sequence[Path]) -> str:
+def _yang(file: Path, directories: Sequence[Path], slow: list[str]) -> str:
     from backplane.yang.compiler.modules import compile_schema
     from backplane.yang.schema.revisions import require_valid
     from backplane.yang.schema.sources import find_models
+    from backplane.yang.validation.costs import scanning
 
-    require_valid(compile_schema(find_models([file], directories)))
+    schema = compile_schema(find_models([file], directories))
+    require_valid(schema)
+    slow.extend(scanning(schema))
     return "a YANG module"
 
 
@@ -77,12 +80,13 @@ def _modules(file: Path, others: Sequence[str]) -> str:
     return ", ".join(described)
 
 
-def _described(file: Path, directories: Sequence[Path], others: Sequence[str]) -> str:
+def _described(file: Path, directories: Sequence[Path], others: Sequence[str], slow: list[str]) -> str:
+    """Adds to `slow` the constraints that no index helps."""
     match file.suffix.lower():
         case ".toml":
             return _toml(file)
         case ".yang":
-            return _yang(file, directories)
+            return _yang(file, directories, slow)
         case ".py":
             return _modules(file, others)
     raise SetupError(f"{file} is not .toml, .yang or .py; to try an edit, use `cardcage edit --dry-run`")
@@ -104,13 +108,16 @@ def check(
     """Check files without a master. A module's file is run, but its handlers are not."""
     results = []
     for file in files:
+        slow: list[str] = []
         try:
-            ok, message = True, f"{file}: ok, {_described(file, yang_dir or [], load or [])}"
+            ok, message = True, f"{file}: ok, {_described(file, yang_dir or [], load or [], slow)}"
         except (SetupError, RpcError) as error:
             ok, message = False, str(error) if str(file) in str(error) else f"{file}: {error}"
-        results.append({"file": str(file), "ok": ok, "message": message})
+        results.append({"file": str(file), "ok": ok, "message": message} | ({"slow": slow} if slow else {}))
         if not as_json:
             print(one_line(message), file=sys.stdout if ok else sys.stderr)
+            for line in slow:
+                print(one_line(f"{file}: slow, {line}"))
     if as_json:
         print_json(results)
     if not all(result["ok"] for result in results):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from backplane.errors import RpcError
 from backplane.yang.data.changes import Change, annotation_diff, diff, patch
+from backplane.yang.data.cursor import Allowance
 from backplane.yang.data.edit import Edit
 from backplane.yang.data.routing import Routing
 from backplane.yang.data.tree import Node
@@ -38,6 +39,7 @@ class Draft:
     routing: Routing[Card]
     held: Sequence[Reservation]
     later: Callable[[], Node]
+    allowance: Allowance | None = None
 
     def plan(self) -> tuple[Plan, dict[Card, list[Change]]]:
         """With each card's share of the changes."""
@@ -85,7 +87,7 @@ class Draft:
         changes = diff(schema.root, running, tree)
         self.admission.admit_changes(self.transaction, changes + self._annotation_changes(tree), tree)
         try:
-            valid = validate_changes(schema, self.index, running, tree, changes)
+            valid = validate_changes(schema, self.index, running, tree, changes, self.allowance)
         except RpcError:
             if self.transaction.mode is not Mode.STORE_ONLY:
                 raise

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 from backplane.background import Worker
 from backplane.errors import RpcError
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
+from backplane.yang.data.cursor import Allowance, TooMuchWork
 from backplane.yang.data.edit import Edit
 from backplane.yang.data.tree import Node, as_node
 from backplane.yang.validation.index import Index
@@ -24,6 +26,8 @@ from master.commit.projection import ProjectedRunning
 from master.commit.reservations import Reservations
 from master.commit.rules.planning import RulePlanner
 from master.commit.transaction import Admission, Mode, Transaction
+
+QUICK_ENTRIES = 256  # that validating a tiny edit may go through on the event loop
 
 
 class Planner:
@@ -53,9 +57,10 @@ class Planner:
 
         if isinstance(transaction.edit, Edit) and transaction.edit.is_tiny():  # not worth a change of thread
             self._admission.admit(transaction)
-            return draft(
-                store.schema, store.tree, self._index, cards(), registry.routing, held, self._later
-            ).plan()
+            work = draft(store.schema, store.tree, self._index, cards(), registry.routing, held, self._later)
+            work.allowance = Allowance(QUICK_ENTRIES)
+            with suppress(TooMuchWork):  # its constraints are not tiny
+                return work.plan()
         while True:
             self._admission.admit(transaction)
             if transaction.before_plan:

@@ -123,7 +123,7 @@ class Arrival:
         if node.musts and node.config and all(up.implicit or up.defaults for up in node.lineage):
             found = Dependencies(schema, node)
             for must in node.musts:
-                found.of_condition(must.xpath.root)
+                found.of_condition(must.xpath)
             for read in found.reads:
                 if read.node.module in self.own_modules and not self._owns(read.node):
                     raise _refusal(f"would constrain the master's {read.node.lineage[0]} by a must on {node}")

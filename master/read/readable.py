@@ -7,7 +7,8 @@ from collections.abc import Hashable, Iterable, Iterator
 from backplane.yang.data.cursor import Cursor
 from backplane.yang.schema.nodes import SchemaNode
 from backplane.yang.xpath.axes import lineage
-from backplane.yang.xpath.place import Budget, KeyValues, Place, Prefixes
+from backplane.yang.xpath.place import Budget, KeyValues, Place
+from backplane.yang.xpath.syntax import Prefixes
 from master.access.rules import Right
 from master.access.scope import Scope
 

@@ -35,7 +35,7 @@ def find_deviated(schema: Schema, regions: Sequence[Region]) -> Deviated:
             deviated.members.append(node)
         for must in (must for must in node.musts if must.deviated):
             found = Dependencies(schema, node)
-            found.of_condition(must.xpath.root)
+            found.of_condition(must.xpath)
             if _can_decide(found, regions):
                 deviated.musts.add(must)
         if "type" in node.deviated and any(one.require_instance for one in references(node.type)):

@@ -13,10 +13,10 @@ from backplane.yang.data.tree import EMPTY
 from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import SchemaNode
 from backplane.yang.validation.checks import check_must, check_reference
-from backplane.yang.validation.constraints import Assertion, Reference
 from backplane.yang.validation.full_check import check_uniques
 from backplane.yang.validation.impact import Impact
 from backplane.yang.validation.structure import check_choice, check_count, in_force
+from backplane.yang.validation.watchers import Assertion, Reference
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.sources import ConfigSources
 

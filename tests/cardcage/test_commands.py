@@ -198,6 +198,16 @@ def test_check_passes_the_examples_and_names_each_bad_file(tmp_path):
     assert all(report["file"] in report["message"] for report in reports)
 
 
+def test_check_names_the_constraints_that_no_index_helps(tmp_path):
+    musts = 'must "count(../word[. = current()]) = 1"; must "not(../word[contains(., current())][2])";'
+    file = tmp_path / "m.yang"
+    file.write_text(f'module m {{ namespace "urn:m"; prefix m; leaf-list word {{ type string; {musts} }} }}')
+    slow = '/m:word: must "not(../word[contains(., current())][2])" may go through all of /m:word'
+    result = run("check", file)
+    assert (result.exit_code, result.stdout.splitlines()[1:]) == (0, [f"{file}: slow, {slow}"])
+    assert json.loads(run("check", "--json", file).stdout)[0]["slow"] == [slow]
+
+
 @pytest.mark.parametrize("section", ["[opflex]", "[cops]", '[etcd]\nendpoints = ["https://127.0.0.1:1"]'])
 def test_check_opens_the_tls_files_of_each_protocol(tmp_path, section):
     tls = 'tls = { certificate = "lost.pem", key = "lost.pem", ca = "lost.pem" }'

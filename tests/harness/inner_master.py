@@ -54,10 +54,10 @@ class InnerMaster(Chassis):
 
 
 @asynccontextmanager
-async def inner_master(path, journal):
+async def inner_master(path, journal, *models):
     directory, store = Directory(path), Store(journal)
     directory.create()
-    master = InnerMaster(store, directory, Settings(modules=(str(MODEL),)))
+    master = InnerMaster(store, directory, Settings(modules=tuple(map(str, (MODEL, *models)))))
     try:
         yield master
     finally:

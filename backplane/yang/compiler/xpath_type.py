@@ -11,7 +11,7 @@ from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.region import Region, parse_regions
 from backplane.yang.schema.types import Type
-from backplane.yang.xpath.place import Prefixes
+from backplane.yang.xpath.syntax import Prefixes
 
 _PREFIX_OR_LITERAL = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.-])([^\W\d][\w.-]*):(?!:)""")
 _NAME_IN_PATH = re.compile(

@@ -2,22 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 from math import prod
 
 from backplane.yang.data.entries import Entries
+from backplane.yang.data.searches import MAX_COMBINATIONS, Column, Search, plan_search
 from backplane.yang.data.tree import EMPTY, Node, Value, as_entries, as_node
 from backplane.yang.path import Key, Path, Steps
 from backplane.yang.schema.nodes import Choice, Kind, Schema, SchemaNode, When
 from backplane.yang.schema.reference_types import IdentityRef, InstanceIdentifier, LeafRef, Union
 from backplane.yang.schema.types import Enumeration, Type, canonical_or_none
 from backplane.yang.xpath.evaluate import holds, select
-from backplane.yang.xpath.place import Budget, KeyValues, Place, Prefixes
+from backplane.yang.xpath.place import Budget, KeyValues, Place, SearchValues
+from backplane.yang.xpath.syntax import Location, Prefixes
 
 WHEN_SECONDS = 10.0
+
+Finder = Callable[["Cursor", Search, tuple[str, ...]], Collection[Steps]]  # below the cursor, by values
+
+
+class TooMuchWork(Exception):
+    """An `Allowance` is used up."""
+
+
+@dataclass
+class Allowance:
+    """How many more list entries may be gone through."""
+
+    entries: int
+
+    def spend(self, entries: int) -> None:
+        self.entries -= entries
+        if self.entries < 0:
+            raise TooMuchWork
 
 
 @dataclass
@@ -26,12 +46,15 @@ class View:
 
     With `defaults`, default values and the containers that hold them are there too; those of state nodes
     only with `state`. `reads`, when given, collects the steps of every node that was looked for.
+    A `finder` spares the scan of a list for a value that is no key.
     """
 
     schema: Schema
     defaults: bool = False
     state: bool = False
     reads: set[Hashable] | None = None
+    finder: Finder | None = None
+    allowance: Allowance | None = None
     # An input, output or notification, which stands among its parent's children.
     operation: Cursor | None = None
     deciding: set[tuple[Steps, SchemaNode]] = field(default_factory=set)
@@ -105,14 +128,16 @@ class Cursor(Place):
             return None
         self.view.deciding.add(question)  # a condition may look at the very default that it governs
         try:
-            blank: Node | str = "" if child.type else EMPTY
-            dummy = Cursor(self.view, child, blank, self, (*self.steps, child.step))
-            budget = Budget(WHEN_SECONDS)
+            dummy, budget = self.blank(child), Budget(WHEN_SECONDS)
             return next(
                 (w for w in child.whens if not holds(w.xpath, self if w.on_parent else dummy, budget)), None
             )
         finally:
             self.view.deciding.discard(question)
+
+    def blank(self, child: SchemaNode) -> Cursor:
+        """`child` with no content, as its own `when` sees it."""
+        return Cursor(self.view, child, "" if child.type else EMPTY, self, (*self.steps, child.step))
 
     def child(self, child: SchemaNode, key: Key = ()) -> Cursor | None:
         """One member, or one entry of it."""
@@ -136,7 +161,10 @@ class Cursor(Place):
                 yield found
             return
         is_default = child.member not in as_node(self.value).members
-        for key, entry in as_entries(self.member(child)).items():
+        entries = as_entries(self.member(child))
+        if self.view.allowance:
+            self.view.allowance.spend(len(entries))
+        for key, entry in entries.items():
             yield Cursor(self.view, child, entry, self, (*self.steps, child.entry_step(key)), is_default)
 
     def descend(self, steps: Steps) -> Cursor | None:
@@ -154,6 +182,16 @@ class Cursor(Place):
             return
         for instance in self.instances(target.lineage[depth]):
             yield from instance.below(target)
+
+    def rows(self, columns: Iterable[Column]) -> Iterator[tuple[str, ...]]:
+        """Each combination of the values of `columns`, in the holders that this node is in."""
+        values = []
+        for holder, leaf in columns:
+            at = self
+            while at.parent and at.schema not in holder.lineage:
+                at = at.parent
+            values.append([str(found.value) for found in at.below(leaf)])
+        return product(*values)
 
     def targets(self, reference: Type, budget: Budget) -> list[Place]:
         """What this leaf's value names when read as `reference`."""
@@ -225,10 +263,35 @@ class Cursor(Place):
             if values is None:
                 return None
             options.append(set(values))
-        if prod(map(len, options)) > 1024:
+        if prod(map(len, options)) > MAX_COMBINATIONS:
             return None
         found = [entry for key in product(*options) if (entry := self.child(child, key))]
         return sorted(found, key=Cursor.rank) if len(found) > 1 else found
+
+    def count(self, namespace: str | None, name: str) -> int | None:
+        found = self.schema.named(namespace, name)
+        return len(as_entries(self.member(found[0]))) if len(found) == 1 and found[0].has_entries else None
+
+    @property
+    def can_search(self) -> bool:
+        return self.view.finder is not None
+
+    def search(
+        self, path: Location, index: int, is_compared: bool, values: SearchValues
+    ) -> tuple[int, list[Cursor]] | None:
+        search = plan_search(self.schema, path, index, is_compared)
+        if search is None or self.view.finder is None or self.value is EMPTY:
+            return None
+        options = []
+        for column, value in zip(search.columns, search.values, strict=True):
+            if (texts := values(value, column.spelling)) is None:
+                return None
+            options.append(set(texts))
+        if prod(map(len, options)) > MAX_COMBINATIONS:
+            return None
+        depth = len(self.steps)
+        found = [steps for row in product(*options) for steps in self.view.finder(self, search, row)]
+        return len(search.node.lineage) - depth, [c for steps in found if (c := self.descend(steps[depth:]))]
 
     def equals(self, text: str, prefixes: Prefixes) -> bool:
         return self.schema.type is not None and self.value == canonical_or_none(

@@ -16,8 +16,7 @@ from backplane.yang.data.tree import EMPTY, Entry, Node, Value, as_entries, as_n
 from backplane.yang.path import Key, Steps
 from backplane.yang.schema.nodes import Choice, Kind, Schema, SchemaNode
 from backplane.yang.schema.types import NO_PREFIXES
-from backplane.yang.xpath.place import Prefixes
-from backplane.yang.xpath.syntax import Location, key_tests, parse_xpath
+from backplane.yang.xpath.syntax import Location, Prefixes, key_tests, parse_xpath
 
 Item = TypeVar("Item")
 

@@ -26,7 +26,7 @@ from backplane.yang.path import Key, Path
 from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
 from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.types import NO_PREFIXES
-from backplane.yang.xpath.place import Prefixes
+from backplane.yang.xpath.syntax import Prefixes
 
 _OPERATION = "ietf-netconf:operation"
 

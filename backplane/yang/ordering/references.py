@@ -9,7 +9,7 @@ from backplane.yang.data.tree import Entry
 from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.schema.reference_types import InstanceIdentifier, LeafRef
-from backplane.yang.validation.dependencies import plain_scope, references
+from backplane.yang.validation.dependencies import references
 from backplane.yang.xpath.syntax import Call, Location, Start, parts
 
 Reference = LeafRef | InstanceIdentifier
@@ -34,7 +34,7 @@ class References:
         self.leading = {node for leaf in leaves for node in leaf.lineage}
 
     def _add(self, leaf: SchemaNode, reference: Reference) -> None:
-        scope = plain_scope(reference, leaf) if isinstance(reference, LeafRef) else None
+        scope = _plain_scope(reference, leaf) if isinstance(reference, LeafRef) else None
         if (
             leaf.parent
             and leaf in leaf.parent.keys
@@ -90,3 +90,15 @@ def references_of(schema: Schema) -> References:
         schema.derived["references"] = References(schema)
     known: References = schema.derived["references"]
     return known
+
+
+def _plain_scope(reference: LeafRef, leaf: SchemaNode) -> int | None:
+    """The depth that a path of nothing but names climbs to. None for one with predicates or `deref`."""
+    path = reference.xpath.root
+    if (
+        not isinstance(path, Location)
+        or not isinstance(path.start, Start)
+        or any(m.predicates for m in path.moves)
+    ):
+        return None
+    return 0 if path.start is Start.ROOT else len(leaf.lineage) - sum(m.axis == "parent" for m in path.moves)

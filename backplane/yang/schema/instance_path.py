@@ -3,8 +3,7 @@
 from backplane.errors import RpcError, quoted
 from backplane.yang.path import Path, Step
 from backplane.yang.schema.nodes import Schema, SchemaNode
-from backplane.yang.xpath.place import Prefixes
-from backplane.yang.xpath.syntax import Expr, Location, Number, Start, key_tests, parse_xpath
+from backplane.yang.xpath.syntax import Expr, Location, Number, Prefixes, Start, key_tests, parse_xpath
 
 
 def parse_path(text: str, schema: Schema, prefixes: Prefixes, whole_lists: bool = False) -> Path:

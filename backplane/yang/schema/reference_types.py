@@ -20,8 +20,7 @@ from backplane.yang.schema.types import (
     bad_value,
     canonical_or_none,
 )
-from backplane.yang.xpath.place import Prefixes
-from backplane.yang.xpath.syntax import XPath
+from backplane.yang.xpath.syntax import Prefixes, XPath
 
 
 @dataclass(eq=False)

@@ -12,8 +12,8 @@ from backplane.errors import RpcError, quoted
 from backplane.yang.path import Steps, literal
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.schema.reference_types import module_prefixes
-from backplane.yang.xpath.place import Place, Prefixes
-from backplane.yang.xpath.syntax import Location, Move, Start, key_tests, operands, parse_xpath
+from backplane.yang.xpath.place import Place
+from backplane.yang.xpath.syntax import Location, Move, Prefixes, Start, key_tests, operands, parse_xpath
 
 
 @dataclass(frozen=True, order=True)

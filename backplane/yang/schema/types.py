@@ -16,7 +16,7 @@ from backplane.errors import RpcError, quoted
 from backplane.yang.patterns import matcher
 from backplane.yang.schema.canonical import CANONICAL
 from backplane.yang.schema.canonical import NOT_XML as NOT_XML
-from backplane.yang.xpath.place import Prefixes
+from backplane.yang.xpath.syntax import Prefixes
 
 NO_PREFIXES: Prefixes = {}
 Bound = int | Decimal

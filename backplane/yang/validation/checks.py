@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from backplane.errors import RpcError, quoted
 from backplane.yang.data.cursor import WHEN_SECONDS, Cursor
 from backplane.yang.encoding.xml_reader import YANG
 from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Must, SchemaNode, When
-from backplane.yang.schema.reference_types import InstanceIdentifier, LeafRef, Union
+from backplane.yang.schema.reference_types import LeafRef, Union
 from backplane.yang.validation.dependencies import references
 from backplane.yang.xpath.evaluate import holds
 from backplane.yang.xpath.place import Budget
-
-Resolver = Callable[[Cursor, LeafRef | InstanceIdentifier], bool]
 
 
 def _one_line(text: str) -> str:
@@ -27,16 +25,14 @@ def check_must(cursor: Cursor, must: Must) -> None:
         raise RpcError("operation-failed", message, cursor.path, app_tag=must.app_tag or "must-violation")
 
 
-def has_target(cursor: Cursor, reference: LeafRef | InstanceIdentifier) -> bool:
-    return bool(cursor.targets(reference, Budget(WHEN_SECONDS)))
-
-
-def check_reference(cursor: Cursor, resolves: Resolver = has_target) -> None:
+def check_reference(cursor: Cursor) -> None:
     """In a union, any member that the value fits will do."""
     type_ = cursor.schema.type
     options = type_.fitting(str(cursor.value)) if isinstance(type_, Union) else [type_]
     required = [option for option in references(type_) if option.require_instance and option in options]
-    if len(required) < len(options) or any(resolves(cursor, reference) for reference in required):
+    if len(required) < len(options) or any(
+        cursor.targets(reference, Budget(WHEN_SECONDS)) for reference in required
+    ):
         return
     where = "".join(f" at {_one_line(r.xpath.text)}" for r in required[:1] if isinstance(r, LeafRef))
     message = f"{cursor.path} refers to {quoted(cursor.value, 200)}, which does not exist{where}"

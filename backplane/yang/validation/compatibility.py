@@ -8,7 +8,7 @@ from backplane.yang.encoding.listing import is_secret
 from backplane.yang.path import Step
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
 from backplane.yang.schema.reference_types import module_prefixes
-from backplane.yang.xpath.place import Prefixes
+from backplane.yang.xpath.syntax import Prefixes
 
 
 def check_tree_fits(schema: Schema, tree: Node) -> None:

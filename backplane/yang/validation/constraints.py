@@ -3,76 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar, cast
 
-from backplane.yang.data.cursor import Cursor
-from backplane.yang.path import Steps
-from backplane.yang.schema.nodes import Must, Schema, SchemaNode
-from backplane.yang.schema.reference_types import LeafRef
-from backplane.yang.validation.dependencies import Dependencies, Join, Read, plain_scope, references
+from backplane.yang.data.searches import Column
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.validation.dependencies import Dependencies, references
+from backplane.yang.validation.reads import Join, Read, lists
+from backplane.yang.validation.watchers import (
+    Assertion,
+    ByLookup,
+    ByValue,
+    Condition,
+    Indexer,
+    Reference,
+    Unique,
+    Watcher,
+)
 
-IndexKey = tuple[Steps, tuple[str, ...]]
-
-
-@dataclass(eq=False)
-class Watcher:
-    """Something to do for instances of `context` when what it reads changes."""
-
-    context: SchemaNode
-    reads: set[Read] = field(default_factory=set, init=False)
-
-
-@dataclass(eq=False)
-class Condition(Watcher):
-    """The `when` of the child `subject`."""
-
-    subject: SchemaNode
+_Indexer = TypeVar("_Indexer", bound=Indexer)
 
 
-@dataclass(eq=False)
-class Assertion(Watcher):
-    """A `must` of the context node."""
+class Route(NamedTuple):
+    """From a change to the origins of `join` that it matches, and `onward` from each of those."""
 
-    must: Must
-
-
-class Reference(Watcher):
-    """A leafref or instance-identifier that requires its target."""
+    join: Join
+    origins: ByLookup
+    onward: Trigger
 
 
-@dataclass(eq=False)
-class Indexer(Watcher):
-    """Files each instance under its first `scope` steps and the values of `leaves`."""
-
-    scope: int
-    leaves: tuple[SchemaNode, ...]
-    unique: bool = False
-
-    def __post_init__(self) -> None:
-        self.name = f"{self.context} {self.scope} {self.leaves}"  # the same in a schema that only adds
-
-    def key(self, cursor: Cursor) -> IndexKey | None:
-        values = []
-        for leaf in self.leaves:
-            found = next(cursor.below(leaf), None)
-            if found is None:
-                return None
-            values.append(str(found.value))
-        return cursor.steps[: self.scope], tuple(values)
-
-
-@dataclass(frozen=True)
-class Trigger:
-    """A change wakes `watcher` under its first `scope` steps, or only where `sources` files a match."""
+class Trigger(NamedTuple):
+    """A change wakes `watcher` under its first `scope` steps, or only where any one of `routes` leads."""
 
     watcher: Watcher
     scope: int
-    join: Join | None = None
-    sources: Indexer | None = None
-
-
-def _has_lists(node: SchemaNode, below_depth: int) -> bool:
-    return any(level.has_entries for level in node.lineage[below_depth:])
+    routes: tuple[Route, ...] = ()
 
 
 class Constraints:
@@ -80,7 +44,8 @@ class Constraints:
 
     def __init__(self, schema: Schema) -> None:
         self.indexers: dict[str, Indexer] = {}
-        self.targets: dict[LeafRef, Indexer] = {}  # for leafrefs whose target cannot be found by key
+        self.searches: dict[tuple[int, SchemaNode, tuple[Column, ...]], ByValue] = {}
+        self.checks: list[Watcher] = []
         self._readers: dict[SchemaNode, list[Trigger]] = {}
         self._triggers: dict[SchemaNode, list[Trigger]] = {}
         self._conditions: dict[SchemaNode, Condition] = {}
@@ -89,6 +54,7 @@ class Constraints:
             if node.config and node.parent:
                 for watcher, found in self._watchers(schema, node, node.parent):
                     self._watch(schema, watcher, found)
+                    self.checks.append(watcher)
 
     def readers(self, node: SchemaNode) -> list[Trigger]:
         return self._readers.get(node, [])
@@ -124,54 +90,57 @@ class Constraints:
             yield self._conditions[node], found
         for must in node.musts:
             found = Dependencies(schema, node)
-            found.of_condition(must.xpath.root)
+            found.of_condition(must.xpath)
             yield Assertion(node, must), found
         if any(reference.require_instance for reference in references(node.type)):
             found = Dependencies(schema, node)
             found.of_references()
-            self._index_targets(schema, node)
             yield Reference(node), found
         for leaves in node.uniques:
             if all(leaf.config for leaf in leaves):
-                self._indexer(schema, Indexer(node, len(parent.lineage), leaves, unique=True))
+                columns = tuple(Column(node, leaf) for leaf in leaves)
+                self._indexer(schema, Unique(node, len(parent.lineage), columns))
 
-    def _index_targets(self, schema: Schema, leaf: SchemaNode) -> None:
-        for reference in references(leaf.type):
-            if isinstance(reference, LeafRef) and (scope := plain_scope(reference, leaf)) is not None:
-                target, entry = reference.target, reference.target.parent
-                by_key = entry.parent if entry and entry.keys == (target,) else target
-                if by_key and target.config and _has_lists(by_key, scope):
-                    self.targets[reference] = self._indexer(schema, Indexer(target, scope, (target,)))
-
-    def _indexer(self, schema: Schema, indexer: Indexer) -> Indexer:
+    def _indexer(self, schema: Schema, indexer: _Indexer) -> _Indexer:
         if indexer.name not in self.indexers:
             self.indexers[indexer.name] = indexer
             found = Dependencies(schema, indexer.context)
-            for leaf in indexer.leaves:
-                found.of_node(found.start._replace(node=leaf))
+            if isinstance(indexer, ByValue):
+                for holder, leaf in indexer.columns:
+                    found.of_node(found.start.at(holder)._replace(node=leaf))
+            elif isinstance(indexer, ByLookup):
+                found.of_values((match.value for match in indexer.join.matches), indexer.join.origin)
             self._watch(schema, indexer, found)
-        return self.indexers[indexer.name]
+        return cast(_Indexer, self.indexers[indexer.name])
 
     def _watch(self, schema: Schema, watcher: Watcher, found: Dependencies) -> None:
         found.of_node(found.start)
-        watcher.reads = found.reads
-        for node, scope, join in found.reads:
-            trigger = Trigger(watcher, scope)
-            # An index pays only where there are many instances to choose from, and cannot rest on another.
-            if join and _has_lists(watcher.context, scope) and not isinstance(watcher, Indexer):
-                leaves = (join.source,) if join.holder else ()
-                sources = self._indexer(schema, Indexer(join.source, min(scope, join.scope), leaves))
-                trigger = Trigger(watcher, scope, join, sources)
-            self._readers.setdefault(node, []).append(trigger)
+        watcher.reads, watcher.scans = found.reads, found.scans
+        for depth, (node, columns, _) in found.searches:
+            if isinstance(watcher, Indexer):  # the indexes are not to be had while they are being updated
+                watcher.scans.update(lists(node, depth))
+            else:
+                self.searches[depth, node, columns] = self._indexer(schema, ByValue(node, depth, columns))
+        for read in found.reads:
+            self._readers.setdefault(read.node, []).append(self._trigger(schema, watcher, read))
+
+    def _trigger(self, schema: Schema, watcher: Watcher, read: Read) -> Trigger:
+        if not lists(watcher.context, read.scope):  # there is one instance to choose from
+            return Trigger(watcher, read.scope)
+        routes = []
+        for join in read.joins:
+            origin = join.origin.read
+            origins = self._indexer(schema, ByLookup(origin.node, min(read.scope, origin.scope), join))
+            watcher.scans |= origins.scans
+            routes.append(Route(join, origins, self._trigger(schema, watcher, origin)))
+        if not any(join.matches for join in read.joins) and lists(read.node, read.scope):
+            watcher.scans.add(lists(watcher.context, read.scope)[-1])
+        return Trigger(watcher, read.scope, tuple(routes))
 
 
 def _as_seen_from(trigger: Trigger, depth: int) -> Trigger:
-    """Within a subtree that came or went whole there is nothing to narrow, and no key to narrow by."""
-    join = trigger.join
-    keyless = join and join.holder and join.key is not None and len(join.holder.lineage) > depth
-    return (
-        Trigger(trigger.watcher, min(trigger.scope, depth)) if trigger.scope >= depth or keyless else trigger
-    )
+    """Within a subtree that came or went whole there is nothing to narrow."""
+    return Trigger(trigger.watcher, depth) if trigger.scope >= depth else trigger
 
 
 def constraints_of(schema: Schema) -> Constraints:

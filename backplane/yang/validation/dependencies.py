@@ -6,42 +6,19 @@ The answer errs on the side of too much, so a constraint is at worst checked whe
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
+from backplane.yang.data.searches import Column, Search, equated, is_keyed, plan_search
 from backplane.yang.schema.nodes import Schema, SchemaNode, When
 from backplane.yang.schema.reference_types import InstanceIdentifier, LeafRef, Union
 from backplane.yang.schema.types import Type
-from backplane.yang.xpath.evaluate import key_equation
-from backplane.yang.xpath.syntax import Call, Expr, Location, Move, Operation, Start, operands, parts
+from backplane.yang.validation.reads import Join, Origin, Read, lists
+from backplane.yang.xpath.equations import compared, ends_in_name, is_plain, same_everywhere
+from backplane.yang.xpath.syntax import Call, Expr, Literal, Location, Move, Number, Operation, Start, XPath
 
+MAX_CHAIN = 2  # of the joins that lead to an origin; one further away matters to every instance
+CURRENT = Call("current", ())
 _ASK_ONLY_WHETHER = frozenset({"not", "boolean", "count", "name", "local-name", "namespace-uri"})
 _OF_THE_CONTEXT = frozenset({"string", "string-length", "normalize-space", "number"})
-
-
-class Join(NamedTuple):
-    """Only those instances of `holder` matter that match a value of the leaf `source`.
-
-    They match by their key number `key` or, for None, by their own value. The source lies under the
-    context's ancestor at depth `scope`. With no holder, all that matters is that the source exists.
-    """
-
-    source: SchemaNode
-    scope: int
-    holder: SchemaNode | None
-    key: int | None = None
-
-
-class Read(NamedTuple):
-    """Instances of `node` that share their first `scope` steps with the context."""
-
-    node: SchemaNode
-    scope: int
-    join: Join | None = None
-
-    def at(self, ancestor: SchemaNode) -> Read:
-        depth = len(ancestor.lineage)
-        inside = self.join and self.join.key is not None and self.join.holder in ancestor.lineage
-        return Read(ancestor, min(self.scope, depth), self.join if inside else None)
 
 
 def references(type_: Type | None) -> list[LeafRef | InstanceIdentifier]:
@@ -49,46 +26,39 @@ def references(type_: Type | None) -> list[LeafRef | InstanceIdentifier]:
     return [member for member in members if isinstance(member, LeafRef | InstanceIdentifier)]
 
 
-def plain_scope(reference: LeafRef, leaf: SchemaNode) -> int | None:
-    """The depth that a path of nothing but names climbs to. None for one with predicates or `deref`."""
-    path = reference.xpath.root
-    if (
-        not isinstance(path, Location)
-        or not isinstance(path.start, Start)
-        or any(m.predicates for m in path.moves)
-    ):
-        return None
-    return 0 if path.start is Start.ROOT else len(leaf.lineage) - sum(m.axis == "parent" for m in path.moves)
-
-
 class Dependencies:
-    """Collects in `reads` what the constraints of one context node depend on."""
+    """Collects in `reads` what the constraints of one context node depend on.
+
+    Their evaluation uses the `searches`, each from a depth, and goes through all of each list in `scans`.
+    """
 
     def __init__(self, schema: Schema, context: SchemaNode) -> None:
         self._schema = schema
         self.start = Read(context, len(context.lineage))
         self.reads: set[Read] = set()
+        self.searches: set[tuple[int, Search]] = set()
+        self.scans: set[SchemaNode] = set()
         self._on_text = False  # whether a path may have stepped onto a leaf's text
 
-    def of_condition(self, expr: Expr, at: Read | None = None) -> None:
-        at = at or self.start
-        self._use(expr, {at}, at, value=False)
+    def of_condition(self, xpath: XPath) -> None:
+        self._use(xpath.root, None, _origin(self.start, xpath), value=False)
+
+    def of_values(self, values: Iterable[Expr], origin: Origin) -> None:
+        for value in values:
+            self._use(value, None, origin._replace(read=self.start, is_reference=False), value=True)
 
     def of_whens(self, whens: Iterable[When], node: Read) -> None:
         for when in whens:
-            self.of_condition(
-                when.xpath.root, node.at(node.node.parent or node.node) if when.on_parent else node
-            )
+            origin = _origin(node.at(node.node.parent or node.node), when.xpath)
+            origin = origin if when.on_parent else origin._replace(blank=node.node)
+            self._use(when.xpath.root, None, origin, value=False)
 
     def of_references(self) -> None:
-        leaf = self.start.node
-        for reference in references(leaf.type):
+        for reference in references(self.start.node.type):
             if isinstance(reference, InstanceIdentifier):
-                self.of_node(Read(self._schema.root, 0, Join(leaf, 0, None)), deep=True)
-                continue
-            for target in self._nodes(reference.xpath.root, {self.start}, self.start):
-                # A key in the path tells referrers apart better than a value: every port has a unit 0.
-                self.of_node(target._replace(join=target.join or Join(leaf, self.start.scope, target.node)))
+                self.of_node(Read(self._schema.root, 0, (Join(Origin(self.start), ()),)), deep=True)
+            else:
+                self._targets(reference, _origin(self.start, reference.xpath)._replace(is_reference=True))
 
     def of_node(self, read: Read, deep: bool = False) -> None:
         """The node's own existence and value, with whatever decides if it exists by default."""
@@ -107,77 +77,136 @@ class Dependencies:
                     self.of_node(parent._replace(node=rival), deep=rival.implicit)
             node = node.parent
 
-    def _use(self, expr: Expr, context: set[Read], current: Read, value: bool) -> None:
+    def _use(self, expr: Expr, context: set[Read] | None, origin: Origin, value: bool) -> None:
         """With `value`, a node that is not a leaf stands for all the text below it."""
-        for read in self._nodes(expr, context, current):
+        is_counted = not value and ends_in_name(expr)
+        for read in self._nodes(expr, context, origin, is_counted):
             self.of_node(read, deep=value)
+            if value:
+                self.scans.update(n for n in read.node.walk() if n.has_entries and n is not read.node)
 
-    def _nodes(self, expr: Expr, context: set[Read], current: Read) -> set[Read]:
-        """The nodes that `expr` can give. What it reads on the way is collected."""
+    def _nodes(
+        self, expr: Expr, context: set[Read] | None, origin: Origin, is_counted: bool = False
+    ) -> set[Read]:
+        """The nodes that `expr` can give, and what it reads on the way. No context means the origin."""
         if isinstance(expr, Location):
-            return self._location(expr, context, current)
+            return self._location(expr, context, origin, is_counted=is_counted)
         if isinstance(expr, Operation):
             if expr.operator == "|":
-                return self._nodes(expr.left, context, current) | self._nodes(expr.right, context, current)
+                return self._nodes(expr.left, context, origin) | self._nodes(expr.right, context, origin)
+            if sides := compared(expr):
+                self._use(sides[1], context, origin, value=True)
+                value = sides[1] if context is None or same_everywhere(sides[1]) else None
+                for read in self._location(sides[0], context, origin, True, value):
+                    self.of_node(read, deep=True)
+                return set()
             for side in (expr.left, expr.right):
-                self._use(side, context, current, value=expr.operator not in ("and", "or"))
+                self._use(side, context, origin, value=expr.operator not in ("and", "or"))
         elif isinstance(expr, Call):
             if expr.name == "current":
-                return {current}
+                return {_current(origin)}
             if expr.name == "deref":
-                return {
-                    t for leaf in self._nodes(expr.arguments[0], context, current) for t in self._deref(leaf)
-                }
+                leaves = self._nodes(expr.arguments[0], context, origin)
+                return {target for leaf in leaves for target in self._deref(leaf, origin.is_reference)}
             for argument in expr.arguments:
-                self._use(argument, context, current, value=expr.name not in _ASK_ONLY_WHETHER)
+                self._use(argument, context, origin, value=expr.name not in _ASK_ONLY_WHETHER)
             if not expr.arguments and expr.name in _OF_THE_CONTEXT:
-                for read in context:
-                    self.of_node(read, deep=True)
+                self._use(Location(Start.CONTEXT, ()), context, origin, value=True)
         return set()
 
-    def _deref(self, leaf: Read) -> set[Read]:
+    def _deref(self, leaf: Read, is_reference: bool) -> set[Read]:
         self.of_node(leaf)
-        targets = set()
+        targets: set[Read] = set()
         for reference in references(leaf.node.type):
             if isinstance(reference, InstanceIdentifier):
                 return self._everything()
-            for target in self._nodes(reference.xpath.root, {leaf}, leaf):
-                entry = target.node.parent
-                if entry and target.node in entry.keys and target.scope < len(entry.lineage):
-                    target = target._replace(
-                        join=Join(leaf.node, leaf.scope, entry, entry.keys.index(target.node))
-                    )
-                self.of_node(target)
-                targets.add(target)
+            targets |= self._targets(
+                reference, _origin(leaf, reference.xpath)._replace(is_reference=is_reference)
+            )
+        return targets
+
+    def _targets(self, reference: LeafRef, origin: Origin) -> set[Read]:
+        assert isinstance(reference.xpath.root, Location)
+        targets = self._location(reference.xpath.root, None, origin, True, CURRENT)
+        for target in targets:
+            self.of_node(target)
         return targets
 
     def _everything(self) -> set[Read]:
         return {Read(node, 0) for node in self._schema.root.walk()}
 
-    def _location(self, path: Location, context: set[Read], current: Read) -> set[Read]:
-        if isinstance(path.start, Start):
-            reads = {Read(self._schema.root, 0)} if path.start is Start.ROOT else context
+    def _location(
+        self,
+        path: Location,
+        context: set[Read] | None,
+        origin: Origin,
+        is_compared: bool = False,
+        value: Expr | None = None,
+        is_counted: bool = False,
+    ) -> set[Read]:
+        """`value` is what the path is compared with, if the origin alone decides that."""
+        if not isinstance(path.start, Start):
+            reads = self._nodes(path.start, context, origin)
+            self._filter(reads, path.predicates, origin)
+        elif path.start is Start.ROOT:
+            reads = {Read(self._schema.root, 0)}
         else:
-            reads = self._nodes(path.start, context, current)
-            self._filter(reads, path.predicates, current)
+            reads = {_current(origin)} if context is None else context
+        self._note_costs({read.node for read in reads}, path, is_compared, is_counted)
+        # A predicate on the way down matters only where the path goes on to find something.
+        waiting: list[tuple[set[SchemaNode], Move]] = []
         for move in path.moves:
-            # On the way down a node needs no mention: its coming and going is that of all below it.
-            if move.axis != "child" or move.test != "element":
+            if not move.is_child:  # on the way down a node's coming and going is that of all below it
+                self._filter_above(reads, waiting, origin)
                 for read in reads:
-                    self.of_node(read)
+                    if read.scope < len(read.node.lineage) or read.node not in self.start.node.lineage[:-1]:
+                        self.of_node(read)  # but what is above the context exists as long as that does
             reads = {
                 found for read in reads for found in self._along(move, read) if _passes(move, found.node)
             }
-            if move.predicates and move.is_child:
-                reads = {self._joined(read, move.predicates[0], current) for read in reads}
-            self._filter(reads, move.predicates, current)
+            if move.is_child:
+                reads = {_joined(read, move, origin) for read in reads}
+            if is_plain(move):
+                waiting.append(({read.node for read in reads}, move))
+            else:
+                self._filter(reads, move.predicates, origin)
+        if value:
+            reads = {_equal_to(read, value, origin) for read in reads}
+        self._filter_above(reads, waiting, origin)
         return reads
 
-    def _filter(self, reads: set[Read], predicates: tuple[Expr, ...], current: Read) -> None:
+    def _note_costs(
+        self, nodes: set[SchemaNode], path: Location, is_compared: bool, is_counted: bool
+    ) -> None:
+        searched_until = 0
+        for index, move in enumerate(path.moves[:-1] if is_counted else path.moves):
+            for node in nodes if index >= searched_until else ():
+                if search := plan_search(node, path, index, is_compared):
+                    self.searches.add((len(node.lineage), search))
+                    searched_until = index + len(search.node.lineage) - len(node.lineage)
+            reached = {read.node for node in nodes for read in self._along(move, Read(node, 0))}
+            nodes = {node for node in reached if _passes(move, node)}
+            if move.axis == "child" and index >= searched_until:
+                self.scans |= {
+                    n for n in nodes if n.has_entries and not is_keyed(n, path, index, is_compared)
+                }
+            elif move.axis.startswith(("descendant", "following", "preceding")):
+                self.scans |= {node for node in reached if node.has_entries}
+
+    def _filter(self, reads: set[Read], predicates: tuple[Expr, ...], origin: Origin) -> None:
         for predicate in predicates:
             for read in reads:  # it may count positions
                 self.of_node(read)
-            self._use(predicate, reads, current, value=False)
+            self._use(predicate, reads, origin, value=False)
+
+    def _filter_above(
+        self, reads: set[Read], waiting: list[tuple[set[SchemaNode], Move]], origin: Origin
+    ) -> None:
+        while waiting:
+            nodes, move = waiting.pop()
+            if move.predicates:
+                above = {read.widened(node) for read in reads for node in nodes if node in read.node.lineage}
+                self._filter(above, move.predicates, origin)
 
     def _along(self, move: Move, read: Read) -> Iterable[Read]:
         node = read.node
@@ -205,17 +234,30 @@ class Dependencies:
                 return self._everything()
         return []
 
-    def _joined(self, entry: Read, predicate: Expr, current: Read) -> Read:
-        """See through `list[key = current()/../leaf]`."""
-        if any(isinstance(part, Call) and part.name in ("position", "last") for part in parts(predicate)):
-            return entry
-        for name, other in filter(None, map(key_equation, operands(predicate, "and"))):
-            is_key = name in entry.node.key_names and len(entry.node.by_name.get(name, ())) <= 1
-            sources = self._nodes(other, set(), current) if is_key else set()
-            if len(sources) == 1 and (source := sources.pop()).node.type and source.node.config:
-                key = entry.node.key_names.index(name)
-                return entry._replace(join=Join(source.node, source.scope, entry.node, key))
-        return entry
+
+def _origin(read: Read, xpath: XPath) -> Origin:
+    return Origin(read.cut(MAX_CHAIN), prefixes=tuple(xpath.prefixes.items()))
+
+
+def _current(origin: Origin) -> Read:
+    return origin.read._replace(node=origin.blank) if origin.blank else origin.read
+
+
+def _joined(entry: Read, move: Move, origin: Origin) -> Read:
+    """See through `list[leaf = current()/../other]`."""
+    for column, value in equated(entry.node, move) if lists(entry.node, entry.scope) else ():
+        entry = entry.joined(origin, column, value)
+    return entry
+
+
+def _equal_to(leaf: Read, value: Expr, origin: Origin) -> Read:
+    """See through `list/leaf = current()`. A constant adds too little to a join to be worth an index."""
+    above = lists(leaf.node, leaf.scope)
+    if not (above and leaf.node.type and leaf.node.config) or (
+        leaf.joins and isinstance(value, Literal | Number)
+    ):
+        return leaf
+    return leaf.joined(origin, Column(above[-1], leaf.node), value)
 
 
 def _passes(move: Move, node: SchemaNode) -> bool:

@@ -6,12 +6,14 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import TypeVar
 
 from backplane.yang.data.changes import Change
-from backplane.yang.data.cursor import Cursor, View
+from backplane.yang.data.cursor import Allowance, Cursor, View
+from backplane.yang.data.searches import Search
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Schema
-from backplane.yang.validation.constraints import Indexer, IndexKey, Trigger, Watcher, constraints_of
-from backplane.yang.validation.index import Index, IndexUpdate
+from backplane.yang.validation.constraints import Route, Trigger, constraints_of
+from backplane.yang.validation.index import Index, IndexUpdate, Scans
+from backplane.yang.validation.watchers import ANY, Indexer, IndexKey, Row, Unique, Watcher
 
 W = TypeVar("W", bound=Watcher)
 
@@ -44,15 +46,19 @@ class Impact:
         changes: Sequence[Change],
         index: Index | None,
         reads: set[Hashable],
+        allowance: Allowance | None = None,
     ) -> None:
         self.constraints = constraints_of(schema)
         self._schema, self._before, self._index, self._reads = schema, before, index, reads
-        view = View(schema, defaults=True, reads=reads)
-        self.old, self.new = Places(view.root(before)), Places(view.root(after))
+        self._allowance, self._scans = allowance, Scans()
+        old, new = (
+            View(schema, True, reads=reads, finder=s, allowance=allowance) for s in (Scans(), self._scans)
+        )
+        self.old, self.new = Places(old.root(before)), Places(new.root(after))
         self.update = IndexUpdate(schema)
-        self.filed: list[tuple[Indexer, IndexKey, Cursor]] = []  # instances under a key that is new for them
+        self.filed: list[tuple[Unique, IndexKey, Cursor]] = []  # instances under a key that is new for them
         self._anchors: dict[tuple[Watcher, Steps], None] = {}
-        joined = []
+        self._followed: set[tuple[Watcher, int, Steps, Row]] = set()
         above: Steps = ()
         member, node = "", schema.root
         for change in changes:
@@ -62,16 +68,13 @@ class Impact:
             # A new order touches every entry, and so does an entry that displaces a leaf-list's defaults.
             all_entries = isinstance(change.after, tuple) or (node.has_entries and node.defaults)
             for trigger in self.constraints.triggers(node):
-                if all_entries:
-                    self._anchors[trigger.watcher, steps[: min(trigger.scope, len(steps) - 1)]] = None
-                elif trigger.sources and index:
-                    joined.append((trigger, steps))
+                if all_entries and not all(route.join.matches for route in trigger.routes):
+                    self._anchors[trigger.watcher, above[: trigger.scope]] = None
                 else:
-                    self._anchors[trigger.watcher, steps[: trigger.scope]] = None
+                    self._wake(trigger, above if all_entries else steps)
         if index:
             self._refile()
-        for trigger, steps in joined:
-            self._join(trigger, steps)
+            new.finder = self._search
 
     def affected(self, kind: type[W]) -> Iterator[tuple[W, Cursor]]:
         done = set()
@@ -83,43 +86,69 @@ class Impact:
                         yield watcher, cursor
 
     def find(self, indexer: Indexer, key: IndexKey) -> Collection[Steps]:
-        """The instances under `key` once the changes are made."""
+        """The instances under `key`: those of before, until the indexes' update has been worked out."""
         assert self._index
         token = (indexer.name, key)
         self._reads.add(token)
-        found = self._index.find(self._schema, self._before, indexer, key)
+        found = self._index.find(self._schema, self._before, indexer, key, self._allowance)
         if token in self.update.removed or token in self.update.added:
             return set(found) - self.update.removed.get(token, set()) | self.update.added.get(token, set())
         return found
+
+    def _search(self, start: Cursor, search: Search, row: Row) -> Collection[Steps]:
+        indexer = self.constraints.searches.get((len(start.steps), search.node, search.columns))
+        found = self.find(indexer, (start.steps, row)) if indexer else self._scans(start, search, row)
+        self._spend(len(found))
+        return found
+
+    def _spend(self, entries: int) -> None:
+        if self._allowance:
+            self._allowance.spend(entries)
 
     def _refile(self) -> None:
         for indexer, anchor in self._anchors:
             if not isinstance(indexer, Indexer):
                 continue
-            old = {cursor.steps: indexer.key(cursor) for cursor in self.old.instances(indexer, anchor)}
+            old = {cursor.steps: indexer.keys(cursor) for cursor in self.old.instances(indexer, anchor)}
             for cursor in self.new.instances(indexer, anchor):
-                key = indexer.key(cursor)
-                if old.get(cursor.steps) == key:
-                    old.pop(cursor.steps, None)
-                elif key:
+                keys, had = indexer.keys(cursor), old.get(cursor.steps, set())
+                for key in keys - had:
                     self.update.added.setdefault((indexer.name, key), set()).add(cursor.steps)
-                    self.filed.append((indexer, key, cursor))
-            for steps, key in old.items():
-                if key:
+                    if isinstance(indexer, Unique):
+                        self.filed.append((indexer, key, cursor))
+                had -= keys
+            for steps, keys in old.items():
+                for key in keys:
                     self.update.removed.setdefault((indexer.name, key), set()).add(steps)
 
-    def _join(self, trigger: Trigger, changed: Steps) -> None:
-        join, sources = trigger.join, trigger.sources
-        assert join and sources
-        wanted: list[tuple[str, ...]] = [()]
-        if join.holder and join.key is not None:
-            wanted = [(changed[len(join.holder.lineage) - 1].key[join.key],)]
-        elif join.holder:
-            was = self.old.at(changed)
-            wanted = [(str(target.value),) for target in (was.below(join.holder) if was else ())]
-        elif self.new.at(changed):  # an instance-identifier asks only that its target is there
+    def _wake(self, trigger: Trigger, changed: Steps) -> None:
+        """The indexes of before will do: an origin that now looks for something else is woken by that."""
+        shared = changed[: trigger.scope]
+        if not (trigger.routes and self._index):
+            self._anchors[trigger.watcher, shared] = None
             return
-        for values in wanted:
-            for source in self.find(sources, (changed[: sources.scope], values)):
-                anchor = max(source[: join.scope], changed[: trigger.scope], key=len)
-                self._anchors[trigger.watcher, anchor] = None
+        options = [(route, self._origins(route, changed)) for route in trigger.routes]
+        route, found = min(options, key=lambda option: sum(map(len, option[1].values())))
+        for row, origins in found.items():
+            if origins and (way := (trigger.watcher, id(route), shared, row)) not in self._followed:
+                self._followed.add(way)
+                self._spend(len(origins))
+                for origin in origins:
+                    if route.onward.routes:
+                        self._wake(route.onward, origin)
+                    else:
+                        self._anchors[trigger.watcher, max(origin[: route.onward.scope], shared, key=len)] = (
+                            None
+                        )
+
+    def _origins(self, route: Route, changed: Steps) -> dict[Row, Collection[Steps]]:
+        matches, rows = route.join.matches, set[Row]()
+        if matches:
+            columns = [match.column for match in matches]
+            deepest = max(matches, key=lambda match: (len(match.column.holder.lineage), -match.within))
+            for tree in (self.old,) if route.join.origin.is_reference else (self.old, self.new):
+                if top := tree.at(changed[: deepest.within]):
+                    rows.update(row for at in top.below(deepest.column.holder) for row in at.rows(columns))
+        if rows or not (matches or self.new.at(changed)):  # an instance-identifier asks only for its target
+            rows.add(ANY)
+        return {row: self.find(route.origins, (changed[: route.origins.scope], row)) for row in rows}

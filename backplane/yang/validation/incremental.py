@@ -9,16 +9,15 @@ from itertools import groupby
 from msgspec import Struct
 
 from backplane.yang.data.changes import Change, diff, patch
-from backplane.yang.data.cursor import Cursor
+from backplane.yang.data.cursor import Allowance, Cursor
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Path, Step, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode, When
-from backplane.yang.schema.reference_types import InstanceIdentifier, LeafRef
-from backplane.yang.validation.checks import check_must, check_reference, has_target, not_allowed, not_unique
-from backplane.yang.validation.constraints import Assertion, Condition, Reference
+from backplane.yang.validation.checks import check_must, check_reference, not_allowed, not_unique
 from backplane.yang.validation.impact import Impact
 from backplane.yang.validation.index import Index, IndexUpdate
 from backplane.yang.validation.structure import check_member, check_subtree, in_force, is_plainly_whole
+from backplane.yang.validation.watchers import Assertion, Condition, Reference
 
 
 @dataclass
@@ -47,25 +46,24 @@ class Validated(Struct, frozen=True):
 
 
 def validate_changes(
-    schema: Schema, index: Index, before: Node, after: Node, changes: list[Change]
+    schema: Schema,
+    index: Index,
+    before: Node,
+    after: Node,
+    changes: list[Change],
+    allowance: Allowance | None = None,
 ) -> Validated:
     """`changes` is the diff from `before`, which `index` describes, to `after`."""
     footprint = Footprint()
-    after, changes, impact = _settle(schema, index, before, after, changes, footprint.reads)
+    after, changes, impact = _settle(schema, index, before, after, changes, footprint.reads, allowance)
     _check_structure(schema, impact, changes, footprint)
     footprint.writes.update(impact.update.added, impact.update.removed)
     for indexer, key, entry in impact.filed:
-        if indexer.unique and len(twins := impact.find(indexer, key)) > 1:
-            raise not_unique(entry, Path(min(set(twins) - {entry.steps})), indexer.leaves)
-
-    def resolves(leaf: Cursor, reference: LeafRef | InstanceIdentifier) -> bool:
-        targets = impact.constraints.targets.get(reference) if isinstance(reference, LeafRef) else None
-        if targets is None:
-            return has_target(leaf, reference)
-        return bool(impact.find(targets, (leaf.steps[: targets.scope], (str(leaf.value),))))
-
+        if len(twins := impact.find(indexer, key)) > 1:
+            other = Path(min(set(twins) - {entry.steps}))
+            raise not_unique(entry, other, (column.leaf for column in indexer.columns))
     for _, leaf in impact.affected(Reference):
-        check_reference(leaf, resolves)
+        check_reference(leaf)
     for assertion, cursor in impact.affected(Assertion):
         check_must(cursor, assertion.must)
     return Validated(after, changes, footprint, impact.update)
@@ -83,11 +81,12 @@ def _settle(
     after: Node,
     changes: list[Change],
     reads: set[Hashable],
+    allowance: Allowance | None = None,
 ) -> tuple[Node, list[Change], Impact]:
     """Remove the nodes whose `when` has turned false. It is an error if the changes wrote one of them."""
     asked = changes
     while True:
-        impact = Impact(schema, before, after, changes, index, reads)
+        impact = Impact(schema, before, after, changes, index, reads, allowance)
         unmet: list[tuple[Condition, Cursor, When]] = [
             (condition, parent, when)
             for condition, parent in impact.affected(Condition)

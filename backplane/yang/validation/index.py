@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from backplane.yang.data.cursor import View
+from backplane.yang.data.cursor import Allowance, Cursor, View
+from backplane.yang.data.searches import Column, Search
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Steps
-from backplane.yang.schema.nodes import Schema
-from backplane.yang.validation.constraints import Indexer, IndexKey, constraints_of
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.validation.constraints import constraints_of
+from backplane.yang.validation.watchers import Indexer, IndexKey, Row
 
 _Table = dict[IndexKey, Steps | set[Steps]]  # most keys have one instance, and a set for each would be large
 
@@ -21,6 +23,23 @@ class IndexUpdate:
     schema: Schema
     removed: dict[tuple[str, IndexKey], set[Steps]] = field(default_factory=dict)
     added: dict[tuple[str, IndexKey], set[Steps]] = field(default_factory=dict)
+
+
+class Scans:
+    """The `Finder` of a tree with no `Index`. It goes through a list once, however often it is asked."""
+
+    def __init__(self) -> None:
+        self._tables: dict[tuple[Steps, SchemaNode, tuple[Column, ...]], dict[Row, list[Steps]]] = {}
+
+    def __call__(self, start: Cursor, search: Search, row: Row) -> Collection[Steps]:
+        question = (start.steps, search.node, search.columns)
+        if question not in self._tables:
+            table: dict[Row, list[Steps]] = {}
+            for cursor in start.below(search.node):
+                for found in cursor.rows(search.columns):
+                    table.setdefault(found, []).append(cursor.steps)
+            self._tables[question] = table
+        return self._tables[question].get(row, ())
 
 
 class Index:
@@ -45,17 +64,25 @@ class Index:
         for indexer in constraints_of(schema).indexers.values():
             self._table(schema, tree, indexer)
 
-    def _table(self, schema: Schema, tree: Node, indexer: Indexer) -> _Table:
+    def _table(
+        self, schema: Schema, tree: Node, indexer: Indexer, allowance: Allowance | None = None
+    ) -> _Table:
         if indexer.name not in self._tables:
             table: _Table = {}
-            for cursor in View(schema, defaults=True).root(tree).below(indexer.context):
-                if key := indexer.key(cursor):
+            for cursor in (
+                View(schema, defaults=True, finder=Scans(), allowance=allowance)
+                .root(tree)
+                .below(indexer.context)
+            ):
+                for key in indexer.keys(cursor):
                     _add(table, key, cursor.steps)
             self._tables[indexer.name] = table
         return self._tables[indexer.name]
 
-    def find(self, schema: Schema, tree: Node, indexer: Indexer, key: IndexKey) -> Collection[Steps]:
-        found = self._table(schema, tree, indexer).get(key, set())
+    def find(
+        self, schema: Schema, tree: Node, indexer: Indexer, key: IndexKey, allowance: Allowance | None
+    ) -> Collection[Steps]:
+        found = self._table(schema, tree, indexer, allowance).get(key, set())
         return found if isinstance(found, set) else (found,)
 
     def update(self, update: IndexUpdate) -> None:

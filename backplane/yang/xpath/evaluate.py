@@ -8,9 +8,9 @@ from typing import Any
 
 from backplane.yang.xpath import functions
 from backplane.yang.xpath.axes import ALONG, REVERSE, document_position
+from backplane.yang.xpath.equations import compared, compared_key, ends_in_name, equations, texts
 from backplane.yang.xpath.place import Budget, KeyValues, Place, Spelling
 from backplane.yang.xpath.syntax import (
-    Call,
     Expr,
     Literal,
     Location,
@@ -19,8 +19,6 @@ from backplane.yang.xpath.syntax import (
     Operation,
     Start,
     XPath,
-    leaf_name,
-    operands,
 )
 from backplane.yang.xpath.values import Result, arithmetic, boolean, node_set, number, string_of
 
@@ -39,7 +37,7 @@ def evaluate(xpath: XPath, context: Place, budget: Budget) -> Result:
 
 
 def holds(xpath: XPath, context: Place, budget: Budget) -> bool:
-    return boolean(evaluate(xpath, context, budget))
+    return _Evaluation(xpath, context, budget).truth(xpath.root, context, 1, 1)
 
 
 def select(xpath: XPath, context: Place, budget: Budget, equal_to: str | None = None) -> list[Place]:
@@ -71,15 +69,33 @@ class _Evaluation:
                 return float(position if expr.name == "position" else size)
             case "true" | "false":
                 return expr.name == "true"
+            case "not" | "boolean":
+                return self.truth(expr.arguments[0], place, position, size) == (expr.name == "boolean")
+            case "count" if ends_in_name(path := expr.arguments[0]):
+                return float(self.count(path, place, position, size))
         arguments = [self.value(argument, place, position, size) for argument in expr.arguments]
         return functions.call(expr.name, arguments or [[place]], self.prefixes, self.budget)
 
+    def truth(self, expr: Expr, place: Place, position: int, size: int) -> bool:
+        if ends_in_name(expr):
+            return self.count(expr, place, position, size) > 0
+        return boolean(self.value(expr, place, position, size))
+
+    def count(self, path: Location, place: Place, position: int, size: int) -> int:
+        last, total = path.moves[-1], 0
+        for parent in self.location(path, place, position, size, short=1):
+            known = parent.count(last.namespace, last.name or "")
+            total += len(self.move(last, parent, None)) if known is None else known
+        return total
+
     def operation(self, expr: Operation, place: Place, position: int, size: int) -> Result:
-        left = self.value(expr.left, place, position, size)
+        if expr.operator == "=" and (sides := compared(expr)):
+            value = self.value(sides[1], place, position, size)
+            return self.compare("=", self.location(sides[0], place, position, size, value), value)
         if expr.operator in ("and", "or"):
-            if boolean(left) == (expr.operator == "or"):
-                return boolean(left)
-            return boolean(self.value(expr.right, place, position, size))
+            decided = self.truth(expr.left, place, position, size) == (expr.operator == "or")
+            return expr.operator == "or" if decided else self.truth(expr.right, place, position, size)
+        left = self.value(expr.left, place, position, size)
         right = self.value(expr.right, place, position, size)
         if expr.operator == "|":
             return self.ordered(node_set(left) + node_set(right))
@@ -119,8 +135,16 @@ class _Evaluation:
         return sorted(distinct, key=position) if len(distinct) > 1 else distinct
 
     def location(
-        self, expr: Location, place: Place, position: int, size: int, last_value: str | None = None
+        self,
+        expr: Location,
+        place: Place,
+        position: int,
+        size: int,
+        equal_to: Result | None = None,
+        short: int = 0,
     ) -> list[Place]:
+        """With `equal_to`, nodes that do not equal it may be left out. It stops `short` of the last moves."""
+        may_search = place.can_search and (equal_to is not None or any(m.predicates for m in expr.moves))
         if expr.start is Start.ROOT:
             while place.up is not None:
                 place = place.up
@@ -130,29 +154,31 @@ class _Evaluation:
             places = self.sift(node_set(self.value(expr.start, place, position, size)), expr.predicates)
             level = len(places) < 2
         # While all the nodes are at one depth, their children come out in document order by themselves.
-        for index, move in enumerate(expr.moves):
-            known = None
-            if last_value is not None and index == len(expr.moves) - 2:
-                known = (expr.moves[-1].name, last_value)
+        index = 0
+        while index < len(expr.moves) - short:
+            move = expr.moves[index]
+            if may_search and len(places) == 1 and (found := self.search(expr, index, places[0], equal_to)):
+                index, places, level = index + found[0], found[1], True
+                continue
+            keys = self.key_values(expr, index, equal_to) if move.predicates or equal_to is not None else None
             if len(places) == 1:
-                places = self.move(move, places[0], known)
+                places = self.move(move, places[0], keys)
             elif move.axis == "child" and level:
-                places = [found for start in places for found in self.move(move, start, known)]
+                places = [child for start in places for child in self.move(move, start, keys)]
             else:
-                reached = {p.identity(): p for start in places for p in self.move(move, start, known)}
+                reached = {p.identity(): p for start in places for p in self.move(move, start, keys)}
                 in_order = level and move.axis in ("parent", "self")
                 places = list(reached.values()) if in_order else self.ordered(reached.values())
             level = len(places) < 2 or (level and move.axis in ("child", "parent", "self"))
+            index += 1
         return places
 
-    def move(self, move: Move, place: Place, known: tuple[str | None, str] | None) -> list[Place]:
+    def move(self, move: Move, place: Place, keys: KeyValues | None) -> list[Place]:
         found = []
         by_name = move.is_child and move.name is not None
-        if by_name and move.name:
-            keys = self.key_values(move, known) if move.predicates or known else None
-            candidates = place.named(move.namespace, move.name, keys)
-        else:
-            candidates = ALONG[move.axis](place)
+        candidates = (
+            place.named(move.namespace, move.name, keys) if by_name and move.name else ALONG[move.axis](place)
+        )
         self.budget.spend()
         for candidate in candidates:
             self.budget.spend()
@@ -172,49 +198,45 @@ class _Evaluation:
             places = kept
         return places
 
-    def key_values(self, move: Move, known: tuple[str | None, str] | None) -> KeyValues:
-        """What leading predicates of the form `key = value` say, so that entries are found by key."""
-        wanted: dict[str | None, Expr] = {}
-        for predicate in move.predicates:
-            terms = [key_equation(term) for term in operands(predicate, "and")]
-            if None in terms:  # it may count positions, which a narrowed list would shift
-                break
-            wanted.update(term for term in terms if term)
+    def key_values(self, path: Location, index: int, equal_to: Result | None) -> KeyValues:
+        """What the predicates of one move say of keys, so that entries are found by key."""
 
         def values(name: str, spelling: Spelling) -> Sequence[str] | None:
-            if known and known[0] == name:
-                return [known[1]]
-            if name not in wanted:
-                return None
-            value = self.value(wanted[name], self.current, 1, 1)
-            if isinstance(value, list):
-                return [string_of(place, self.budget) for place in value]
-            if isinstance(value, str):
-                return [value, spelling(value, self.prefixes) or value]
-            # A number equals many strings, unless the key's type gives them all one spelling.
-            if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-                plain, padded = (spelling(f"{value:{form}.0f}", {}) for form in ("", "040"))
-                return [plain] if plain is not None and plain == padded else None
+            for equation in equations(path.moves[index].predicates):
+                if equation.key_name == name:
+                    return self.texts(equation.value, spelling)
+            if equal_to is not None and compared_key(path, index) == name:
+                return texts(equal_to, spelling, self.prefixes, self.budget)
             return None
 
         return values
 
+    def texts(self, expr: Expr, spelling: Spelling) -> Sequence[str] | None:
+        return texts(self.value(expr, self.current, 1, 1), spelling, self.prefixes, self.budget)
 
-def key_equation(term: Expr) -> tuple[str, Expr] | None:
-    if isinstance(term, Operation) and term.operator == "=":
-        for leaf, other in ((term.left, term.right), (term.right, term.left)):
-            if (name := leaf_name(leaf)) and _same_everywhere(other):
-                return name, other
-    return None
+    def search(
+        self, path: Location, index: int, place: Place, equal_to: Result | None
+    ) -> tuple[int, list[Place]] | None:
+        """Take several moves at once through an index. Gives how many, and where they lead."""
 
+        def values(expr: Expr | None, spelling: Spelling) -> Sequence[str] | None:
+            if expr is not None:
+                return self.texts(expr, spelling)
+            assert equal_to is not None
+            return texts(equal_to, spelling, self.prefixes, self.budget)
 
-def _same_everywhere(expr: Expr) -> bool:
-    """Whether the value does not depend on the node that a predicate is tried on."""
-    if isinstance(expr, Location):
-        return expr.start is Start.ROOT if isinstance(expr.start, Start) else _same_everywhere(expr.start)
-    if isinstance(expr, Call):
-        return expr.name in ("current", "concat", "deref") and all(map(_same_everywhere, expr.arguments))
-    return isinstance(expr, Literal | Number)
+        searched = place.search(path, index, equal_to is not None, values)
+        if searched is None:
+            return None
+        moves, found = path.moves[index : index + searched[0]], []
+        for candidate in searched[1]:
+            self.budget.spend()
+            at: Place | None = candidate
+            for move in reversed(moves):
+                at = at.up if at and self.sift([at], move.predicates) else None
+            if at:
+                found.append(candidate)
+        return len(moves), self.ordered(found)
 
 
 def _passes(move: Move, place: Place) -> bool:

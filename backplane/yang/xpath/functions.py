@@ -1,4 +1,4 @@
-"""XPath's core functions (section 4) and YANG's (RFC 7950 section 10), but for those of the context."""
+"""XPath's core functions (section 4) and YANG's (RFC 7950 section 10), but for those that `evaluate` has."""
 
 import math
 import re
@@ -9,8 +9,9 @@ import regex
 
 from backplane.errors import RpcError, quoted
 from backplane.yang.patterns import translate
-from backplane.yang.xpath.place import Budget, OutOfTime, Prefixes
-from backplane.yang.xpath.values import Result, boolean, node_set, number, string, string_of
+from backplane.yang.xpath.place import Budget, OutOfTime
+from backplane.yang.xpath.syntax import Prefixes
+from backplane.yang.xpath.values import Result, node_set, number, string, string_of
 
 MAX_PATTERN = 1024
 MAX_REPEATS = 100_000
@@ -44,8 +45,6 @@ _OF_A_NUMBER: dict[str, Callable[[float], float]] = {
 
 
 def call(name: str, arguments: list[Result], prefixes: Prefixes, budget: Budget) -> Result:
-    if name in ("not", "boolean"):
-        return boolean(arguments[0]) == (name == "boolean")
     if name in _OF_A_NUMBER:
         value = number(arguments[0], budget)
         return _OF_A_NUMBER[name](value) if math.isfinite(value) else value

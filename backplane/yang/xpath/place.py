@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 from backplane.errors import RpcError
+from backplane.yang.xpath.syntax import Expr, Location, Prefixes
 
-Prefixes = Mapping[str | None, str]  # prefix to namespace; None is the default namespace
 KeyValues = Callable[[str, "Spelling"], Sequence[str] | None]
 Spelling = Callable[[str, Prefixes], str | None]
+SearchValues = Callable[[Expr | None, Spelling], Sequence[str] | None]
 
 
 class OutOfTime(RpcError):
@@ -91,6 +92,23 @@ class Place(ABC):
         It is called with a key's name and a function that gives the canonical spelling of a value.
         """
         return (c for c in self.children() if c.name == name and namespace in (None, c.namespace))
+
+    def count(self, namespace: str | None, name: str) -> int | None:
+        """How many children are called `name`, if that is known without visiting them."""
+        return None
+
+    @property
+    def can_search(self) -> bool:
+        return False
+
+    def search(
+        self, path: Location, index: int, is_compared: bool, values: SearchValues
+    ) -> tuple[int, Iterable[Place]] | None:
+        """How many moves from `index` on an index can take, and the nodes that they may lead to.
+
+        `values` is called with an equation's value, or with None for what the path is compared with.
+        """
+        return None
 
     def equals(self, text: str, prefixes: Prefixes) -> bool:
         """Whether `text`, from a subtree filter, is a spelling of this leaf's value."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import TypeAlias
 
 from backplane.errors import RpcError, quoted
-from backplane.yang.xpath.place import Prefixes
+
+Prefixes = Mapping[str | None, str]  # prefix to namespace; None is the default namespace
 
 MAX_LENGTH = 65536
 MAX_NESTING = 32

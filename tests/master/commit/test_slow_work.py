@@ -5,7 +5,9 @@ import threading
 from functools import partial
 
 import pytest
+from lxml import etree
 
+from backplane.errors import RpcError
 from backplane.storage import store
 from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.edit import Operation
@@ -15,6 +17,7 @@ from backplane.yang.encoding.xml_reader import XmlEdit
 from backplane.yang.operations import Message, find_operation
 from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Kind
+from backplane.yang.validation import incremental
 from lfb import sm
 from master.access.caller import SYSTEM
 from master.cards.agents import Card, CardRecord
@@ -70,6 +73,28 @@ async def test_reads_are_answered_while_an_edit_is_worked_out(master, target):
     gate.open()
     await editing
     assert await master.speeds(target) == {"a": 1, "b": 2}
+
+
+async def test_a_tiny_edit_whose_constraints_scan_leaves_the_event_loop(tmp_path, monkeypatch):
+    words = (
+        'leaf-list word { type string; must "not(../most < string-length(.))"; } leaf most { type uint8; }'
+    )
+    (tmp_path / "m.yang").write_text(f'module m {{ namespace "urn:m"; prefix m; {words} }}')
+
+    def edit(name, values):
+        inner = "".join(f'<{name} xmlns="urn:m">{value}</{name}>' for value in values)
+        return XmlEdit(etree.fromstring(f"<config>{inner}</config>"))
+
+    async with inner_master(tmp_path / "master", MemoryJournal([]), tmp_path / "m.yang") as master:
+        await master.take_over()
+        await master.edit(edit("word", range(1000)))
+        gate = Gate()
+        monkeypatch.setattr(incremental, "check_must", gate.before(incremental.check_must))
+        editing = await gate.holding(master.edit(edit("most", [2])))
+        assert await master.speeds() == {}
+        gate.open()
+        with pytest.raises(RpcError, match="breaks the condition"):
+            await editing
 
 
 async def test_a_plan_is_made_again_when_another_commit_lands_meanwhile(master, monkeypatch):

@@ -6,9 +6,10 @@ import pytest
 
 from backplane.errors import RpcError
 from backplane.yang.data.changes import diff, patch
+from backplane.yang.data.cursor import View
 from backplane.yang.data.tree import EMPTY
 from backplane.yang.encoding.xml_writer import write_xml
-from backplane.yang.validation.full_check import validate_tree
+from backplane.yang.validation.full_check import check_everything, validate_tree
 from backplane.yang.validation.incremental import prune_false_when, validate_changes
 from backplane.yang.validation.index import Index
 from tests.backplane.yang.bench import edited, module, schema_of
@@ -41,6 +42,21 @@ list b { key k; uses k;
   leaf x { type n; must "not(deref(../to)/../v = .)"; }
   leaf y { type n; when "deref(../to)/../v != 2"; }
   leaf z { type n; must "not(deref(deref(../to)/../next)/../v = 3)"; } }""",
+    "joins on what is no key": """
+list g { key k; uses k; leaf t { type n; default 1; }
+  list p { key k; uses k; leaf-list s { type n; } container c { leaf w { type n; } }
+    leaf v { type n; must "count(/g/p[v = current()]) < 2"; } } }
+list b { key k; uses k;
+  leaf x { type n; must "not(/g[t = 2]/p[c/w = current()])"; }
+  leaf y { type n; must "not(/g/p[s = current() and v = current()/../k])"; }
+  leaf z { type n; must "not(. = ../../g/p/k)"; }
+  leaf to { type leafref { path "/g/p/v"; } must "not(deref(.)/../c/w = 3)"; } }""",
+    "computed keys": """
+list a { key k; uses k; leaf v { type n; } list i { key k; uses k; leaf v { type n; } } }
+list b { key k; uses k; leaf j { type n; default 1; }
+  leaf x { type n; must "not(/a[k = substring-before(concat(current(), '.0'), '.')]/v = 2)"; }
+  leaf y { type n; must "not(/a[k = current() + 1]/i[k = current()/../j]/v > 1)"; }
+  leaf z { type n; when "not(/a[v = string(current()/../j)]/i[v = number(current()/../k)])"; } }""",
     "positions": """
 container c {
   list a { key k; ordered-by user; uses k;
@@ -202,9 +218,9 @@ def contents(index):
     }
 
 
-def run_chain(name, seed, steps, refusal):
+def run_chain(schema, seed, steps, refusal):
     """`refusal` judges a whole tree. It gives its reason, or None for a valid one."""
-    rng, schema, tree, verdicts = random.Random(seed), model(name), EMPTY, []
+    rng, tree, verdicts = random.Random(seed), EMPTY, []
     index = built(schema, tree)
     for _ in range(steps):
         after = random_edit(rng, schema, tree)
@@ -224,18 +240,27 @@ def run_chain(name, seed, steps, refusal):
             tree = result.tree
             index.update(result.index_update)
             assert contents(index) == contents(built(schema, tree))
-    assert min(verdicts.count(True), verdicts.count(False)) > steps // 20
+    return verdicts
+
+
+def is_mixed(verdicts):
+    return min(verdicts.count(True), verdicts.count(False)) > len(verdicts) // 20
+
+
+def plain_judge(schema):
+    """Every expression on every node, with no index of any kind."""
+    return lambda tree: attempt(check_everything, View(schema, defaults=True).root(tree))
 
 
 @pytest.mark.parametrize("name", MODELS | BEYOND_LIBYANG)
 def test_validating_a_change_agrees_with_validating_the_tree(name):
-    run_chain(name, 1, 150 if name in MODELS else 300, lambda tree: attempt(validate_tree, model(name), tree))
+    assert is_mixed(run_chain(model(name), 1, 150 if name in MODELS else 300, plain_judge(model(name))))
 
 
-def libyang_judge(name):
+def libyang_judge(body):
     ly = pytest.importorskip("oopt_gnpy_libyang", reason="libyang has no wheel for this platform")
-    schema, context = model(name), ly.Context(None, ly.ContextOptions.NoYangLibrary)
-    context.parse_module(module("m", PRELUDE + MODELS[name]).text, ly.SchemaFormat.YANG)
+    schema, context = schema_of(PRELUDE + body), ly.Context(None, ly.ContextOptions.NoYangLibrary)
+    context.parse_module(module("m", PRELUDE + body).text, ly.SchemaFormat.YANG)
 
     def refusal(tree):
         xml, reason = write_xml(schema, schema.root, tree), None
@@ -253,4 +278,4 @@ def libyang_judge(name):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_both_checks_agree_with_libyang(name):
-    run_chain(name, 2, 300, libyang_judge(name))
+    assert is_mixed(run_chain(model(name), 2, 300, libyang_judge(MODELS[name])))

@@ -1,0 +1,103 @@
+"""A change to a long list visits what one to a short list does. That is counted, not timed."""
+
+import pytest
+
+from backplane.errors import RpcError
+from backplane.yang.data.changes import diff
+from backplane.yang.data.cursor import Allowance, TooMuchWork
+from backplane.yang.validation.costs import scanning
+from backplane.yang.validation.incremental import validate_changes
+from backplane.yang.validation.index import Index
+from tests.backplane.yang.bench import edited, schema_of
+
+MODEL = """
+list a {{ key k; leaf k {{ type string; }} leaf tag {{ type string; }} leaf-list s {{ type string; }}
+  leaf kind {{ type string; default eth; }} leaf number {{ type uint32; }}
+  leaf next {{ type leafref {{ path "/a/k"; }} }}
+  list i {{ key k; leaf k {{ type uint8; }} leaf tag {{ type string; }} leaf up {{ type boolean; }} }} }}
+list b {{ key k; leaf k {{ type string; }} leaf to {{ type leafref {{ path "/a/k"; }} }}
+  leaf by-tag {{ type leafref {{ path "/a/i/tag"; }} }} leaf unit {{ type uint8; }}
+  leaf x {{ type string; {} }} }}"""
+INDEXED = [
+    "count(/b[x = current()]) < 2 and /a[k = current()]/i[k = 0]/up = 'true'",
+    "/a[tag = current()]/i[k = 0]/up = 'true'",
+    "/a/i[tag = current()]/up = 'true'",
+    "/a[kind = 'eth']/i[tag = current()]/up = 'true'",
+    "/a[s = current()]/i[k = 0]/up = 'true'",
+    "/a[i/tag = current()]/i[k = 0]/up = 'true'",
+    "/a/i[up = 'true']/tag = .",
+    "/a[k = substring-before(concat(current(), '.0'), '.')]/i[k = current()/../unit]/up = 'true'",
+    "/a[number = current() + 0]/i[k = 0]/up = 'true'",
+    "/a[kind != 'lag' and k = /b[k = current()]/to]/i[k = 0]/up = 'true'",
+    "deref(../to)/../i[k = current()/../unit]/up = 'true'",
+    "deref(../by-tag)/../up = 'true'",
+    "deref(deref(../to)/../next)/../i[k = 0]/up = 'true'",
+]
+
+
+def item(n):
+    a = f"<k>{n}</k><tag>{n}</tag><number>{n}</number><next>{n}</next><s>{n}</s>"
+    b = f"<k>{n}</k><to>{n}</to><by-tag>{n}</by-tag><unit>0</unit><x>{n}</x>"
+    return f"<a>{a}<i><k>0</k><tag>{n}</tag><up>true</up></i></a><b>{b}</b>"
+
+
+def validated(schema, size, edit, allowance):
+    before, index = edited("".join(map(item, range(size))), schema=schema), Index()
+    index.build(schema, before)
+    after = edited(edit, before, schema=schema)
+    return validate_changes(schema, index, before, after, diff(schema.root, before, after), allowance)
+
+
+@pytest.mark.parametrize("must", INDEXED)
+def test_a_join_is_followed_both_ways_with_no_scan(must):
+    schema = schema_of(MODEL.format(f'must "{must}";'))
+    assert not list(scanning(schema))
+    few, many = (validated(schema, size, item(999), Allowance(100)) for size in (10, 120))
+    assert few.footprint.reads == many.footprint.reads
+    with pytest.raises(RpcError, match=r"/b\[k='7'\]/x breaks"):
+        validated(schema, 120, "<a><k>7</k><i><k>0</k><up>false</up></i></a>", Allowance(100))
+
+
+def test_a_condition_joins_as_a_must_does():
+    schema = schema_of(MODEL.format("when \"/a/i[tag = current()/../k]/up = 'true'\";"))
+    result = validated(schema, 120, "<a><k>7</k><i><k>0</k><up>false</up></i></a>", Allowance(100))
+    assert [str(change.path) for change in result.changes if change.after is None] == ["/b[k='7']/x"]
+
+
+@pytest.mark.parametrize(
+    ("must", "edit"),
+    [
+        # What a predicate reads in one entry of `i` matters to those that look for another.
+        ("/a[not(i/up = 'false')]/i[tag = current()]", "<i><k>1</k><up>false</up></i>"),
+        # Many texts equal a number, so these are filed under no one text.
+        ("/a[tag = number(current())]", "<tag>07.5</tag>"),
+    ],
+)
+def test_a_join_that_only_looks_narrow_misses_no_instance(must, edit):
+    with pytest.raises(RpcError, match=r"/b\[k='7'\]/x breaks"):
+        validated(schema_of(MODEL.format(f'must "{must}";')), 10, f"<a><k>7</k>{edit}</a>", None)
+
+
+def test_a_whole_list_is_counted_without_visiting_it():
+    schema = schema_of(
+        MODEL.format("") + 'leaf most { type uint8; default 120; must "/a and count(/a) <= ."; }'
+    )
+    assert not list(scanning(schema))
+    with pytest.raises(RpcError, match="/most breaks"):
+        validated(schema, 120, item(999), Allowance(100))
+
+
+@pytest.mark.parametrize(
+    ("statement", "scanned"),
+    [
+        ('must "/a[contains(tag, current())]";', "/m:a, /m:b"),
+        ('must "/a[tag = current() or k = current()]";', "/m:a, /m:b"),
+        ('must "count(/a) > 0";', "/m:b"),
+        ('when "sum(/a/number) > 0";', "/m:a, /m:b"),
+    ],
+)
+def test_what_scans_is_named_and_uses_an_allowance_up(statement, scanned):
+    schema = schema_of(MODEL.format(statement))
+    assert list(scanning(schema)) == [f"/m:b/m:x: {statement[:-1]} may go through all of {scanned}"]
+    with pytest.raises(TooMuchWork):
+        validated(schema, 120, item(999), Allowance(100))
