@@ -33,6 +33,7 @@ from master.management.guard import Guard
 from master.management.history_rpcs import HistoryRpcs
 from master.management.own_state import OwnState
 from master.management.rpcs import Rpcs
+from master.management.shelves import Shelves
 from master.read.reads import Reads
 from master.role import Role
 from master.settings import Settings
@@ -91,6 +92,7 @@ class Chassis:
             reads,
             rpcs,
             notifications,
+            Shelves(store, registry, guard, timeout),
         )
         self.overview = Overview(store, role, sessions, registry, commits.history, self.own_state, timeout)
         sessions.on_end += (self.events.session_end, lambda session: self.management.end_session(session.id))

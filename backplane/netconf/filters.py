@@ -117,7 +117,7 @@ def _xpath_in(element: Element) -> str | None:
 
 def prefixes_in(element: Element, schema: Schema) -> Prefixes:
     """The declared prefixes, and those that the modules give themselves."""
-    return dict(schema.known_prefixes.items()) | dict(element.nsmap)
+    return dict(schema.mounted.items()) | dict(schema.known_prefixes.items()) | dict(element.nsmap)
 
 
 def read_filter(element: Element | None, schema: Schema) -> Filter | None:

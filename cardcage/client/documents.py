@@ -14,26 +14,30 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, SetupError
 from backplane.files import read_text
+from backplane.netconf.element_place import discard
 from backplane.netconf.messages import serialize
 from backplane.netconf.names import CHASSIS, NETCONF
 from backplane.netconf.parsing import parse_xml
+from backplane.netconf.shelf import NAME, ROOT, SHELVES, entry_xml, mount_steps, shelves_xml
 from backplane.terminal import inert_json, inert_xml
 from backplane.yang.encoding.json_codec import from_json, schemaless_json, to_json
 from backplane.yang.encoding.xml_reader import read_xml, split_tag
 from backplane.yang.encoding.xml_writer import write_xml
 from backplane.yang.schema.nodes import Schema
+from cardcage.client.shelves import MountedSchemas
 
 _DECLARATION = re.compile(r"^(\s*)<\?xml[^>]*\?>")
+_SHELVES = "cardcage-shelves:shelves"
 _WRAPPERS = ("rpc-reply", "data", "config")
 
 
-def read_edit(file: Path, schema: Callable[[], Schema]) -> str:
+def read_edit(file: Path, schema: Callable[[], Schema], mounted: MountedSchemas | None = None) -> str:
     """The content of `<config>` that a file stands for."""
     text = read_text(file)
     if text.lstrip().startswith("<"):
         return _from_xml(file, text)
     if text.lstrip().startswith("{"):
-        return _from_json(file, text, schema())
+        return _from_json(file, text, schema(), mounted)
     raise SetupError(f"{file} {'is neither XML nor a JSON object' if text.strip() else 'is empty'}")
 
 
@@ -52,15 +56,38 @@ def _from_xml(file: Path, text: str) -> str:
     return "".join(map(serialize, content))
 
 
-def _from_json(file: Path, text: str, schema: Schema) -> str:
+def _from_json(file: Path, text: str, schema: Schema, mounted: MountedSchemas | None) -> str:
     try:
-        return write_xml(
-            schema, schema.root, from_json(schema, schema.root, _parse_json(file, text, Decimal))
-        )
+        document, shelves = _parse_json(file, text, Decimal), ""
+        if mounted and isinstance(document, dict):
+            if _SHELVES in schema.root.children:
+                shelves = _shelves_from_json(document.pop(_SHELVES, {}), mounted)
+            if "ietf-netconf-acm:nacm" in document:
+                schema.mounted = mounted.namespaces()
+        return write_xml(schema, schema.root, from_json(schema, schema.root, document)) + shelves
     except RecursionError:
         raise SetupError(f"{file}: the JSON is nested too deeply") from None
     except RpcError as error:
         raise SetupError(f"{file}: {error}") from None
+
+
+def _shelves_from_json(given: object, mounted: MountedSchemas) -> str:
+    entries, pieces = (
+        given.get("shelf", []) if isinstance(given, dict) and {*given} <= {"shelf"} else None,
+        [],
+    )
+    for entry in entries if isinstance(entries, list) else [None]:
+        if not (
+            isinstance(entry, dict) and {*entry} <= {"name", "root"} and isinstance(entry.get("name"), str)
+        ):
+            raise RpcError("invalid-value", 'shelves must be {"shelf": [{"name": ..., "root": {...}}]}')
+        schema = mounted.of(entry["name"])
+        try:
+            tree = from_json(schema, schema.root, entry.get("root", {}))
+        except RpcError as error:
+            raise error.under(*mount_steps(entry["name"])) from None
+        pieces.append(entry_xml(entry["name"], write_xml(schema, schema.root, tree)))
+    return shelves_xml("".join(pieces)) if pieces else ""
 
 
 def read_json(file: Path, fraction: Callable[[str], object]) -> object:
@@ -95,15 +122,34 @@ def as_xml(data: Element) -> str:
     return inert_xml(etree.tostring(data, encoding="unicode", with_tail=False))
 
 
-def as_json(data: Element, schema: Schema) -> str:
+def as_json(data: Element, schema: Schema, mounted: MountedSchemas | None = None) -> str:
+    shelves = data.find(SHELVES)
+    entries = [] if shelves is None or mounted is None else [_shelf_as_json(one, mounted) for one in shelves]
+    if shelves is not None and entries:
+        discard(shelves)
+    document = _as_document(data, schema) | ({_SHELVES: {"shelf": entries}} if entries else {})
+    return inert_json(json.dumps(document, indent=2, ensure_ascii=False))
+
+
+def _as_document(data: Element, schema: Schema) -> dict[str, Any]:
     """A plain sub-agent's data has no schema, so its leaves come out as strings."""
     unmodelled = etree.Element("data")
     for top in list(data):
-        if top.tag not in schema.root.by_tag:
+        if top.tag not in schema.root.by_tag or top.tag == SHELVES:
             unmodelled.append(top)
+    paths = data.iterfind("{urn:ietf:params:xml:ns:yang:ietf-netconf-acm}nacm//{*}path")
+    schema.mounted = {name: uri for path in paths for name, uri in path.nsmap.items() if name}
     document = to_json(schema, schema.root, read_xml(schema, schema.root, data))
-    document |= schemaless_json(schema, unmodelled) or {}
-    return inert_json(json.dumps(document, indent=2, ensure_ascii=False))
+    return document | (schemaless_json(schema, unmodelled) or {})
+
+
+def _shelf_as_json(entry: Element, mounted: MountedSchemas) -> dict[str, Any]:
+    name, root = entry.findtext(NAME, ""), entry.find(ROOT)
+    if root is None:
+        return {"name": name}
+    if mark := root.get(f"{{{CHASSIS}}}unavailable"):
+        return {"name": name, "root": {"@": {"cardcage-chassis:unavailable": mark}}}
+    return {"name": name, "root": _as_document(root, mounted.of(name)) if len(root) else {}}
 
 
 def as_event(notification: Element) -> dict[str, Any]:

@@ -86,4 +86,5 @@ def print_preview(preview: Mapping[str, Any], as_json: bool) -> None:
             state = "active" if rule["state"] == "active" else f"inactive: {rule['reason']}"
             print(one_line(f"  the rule {rule['name']} would be {state}"))
         print_changes(card, "  ")
-    print("It would be accepted." if preview.get("change") else "It would change nothing.")
+    changes = any(one.get("change") for one in (preview, *preview.get("card", [])))
+    print("It would be accepted." if changes else "It would change nothing.")

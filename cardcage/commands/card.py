@@ -192,6 +192,9 @@ def card(
         list[str] | None,
         typer.Option(metavar="XPATH", help="What to mount; else all that it has configured."),
     ] = None,
+    mount: Annotated[
+        bool, typer.Option("--mount", help="Mount its whole tree, with its models, as a shelf.")
+    ] = False,
     directory: Dir = None,
 ) -> None:
     """Run a card. It keeps its hardware as it is while the master is away."""
@@ -207,6 +210,8 @@ def card(
     attributes = dict(map(_attribute, attribute or []))
     if proxy is None and (proxy_key or proxy_host_key or owns):
         raise typer.BadParameter("--proxy-key, --proxy-host-key and --owns need --proxy")
+    if mount and (proxy is None or owns):
+        raise typer.BadParameter("it needs --proxy, and takes no --owns", param_hint="--mount")
     if proxy is not None and (
         load or module_dir or attribute or opflex or opflex_tls or opflex_plain or domain
     ):
@@ -231,6 +236,11 @@ def card(
     addresses = masters or [one.master for one in enrolments] or [str(chassis.socket)]
     controllers = list(dict.fromkeys(controller_at(address, enrolments) for address in addresses))
 
+    if server and mount:
+        from subagent.proxy.shelf import ShelfProxy
+
+        run_until_stopped(ShelfProxy(name, Login(name, lambda: keys), controllers, server).run())
+        return
     if server:
         from subagent.proxy.mount import Proxy
 

@@ -72,12 +72,17 @@ def get(
     """Print the running configuration, as XML or RFC 7951 JSON."""
     from backplane.yang.encoding.xml_text import quote
     from cardcage.client import documents
+    from cardcage.client.shelves import MountedSchemas
 
     with connect(directory) as client:
         data = client.get(f'<filter type="xpath" select={quote(xpath)}/>' if xpath else "", state=state)
         if missing := documents.unavailable(data):
             print(one_line(f"cardcage: the state of {', '.join(missing)} is missing"), file=sys.stderr)
-        print(documents.as_json(data, client.schema()) if as_json else documents.as_xml(data))
+        print(
+            documents.as_json(data, client.schema(), MountedSchemas(client))
+            if as_json
+            else documents.as_xml(data)
+        )
 
 
 @app.command()
@@ -95,12 +100,13 @@ def edit(
 ) -> None:
     """Merge a file into the running configuration, in one commit."""
     from cardcage.client.documents import read_edit
+    from cardcage.client.shelves import MountedSchemas
 
     if dry_run and seconds:
         raise typer.BadParameter("a dry run leaves nothing to confirm", param_hint="--confirm")
     with connect(directory) as client:
         with progress("Reading the file"):
-            config = read_edit(file, client.schema)
+            config = read_edit(file, client.schema, MountedSchemas(client))
         if dry_run:
             with progress("Asking the cards"):
                 preview = client.try_edit(config)

@@ -9,6 +9,7 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError
 from backplane.netconf import names
 from backplane.netconf.messages import read_time, serialize, text_of
+from backplane.netconf.shelf import at_mount_point
 from backplane.storage.store import Store
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.operations import locate, read_message
@@ -18,6 +19,7 @@ from backplane.yang.schema.region import region_at
 from lfb import sm
 from master.cards.agents import Card, PlainAgent, SubAgent
 from master.cards.registry import Registry
+from master.cards.shelves import Shelf
 from master.events.notifications import Notifications
 from master.metrics import Metrics
 from meta_policy import rules
@@ -60,6 +62,8 @@ class AgentNotifications:
         namespace, name = split_tag(element)
         if namespace in _SERVER_EVENTS:
             raise RpcError("access-denied", f"only the master may send {name[:80]}")
+        if isinstance(agent, Shelf):
+            return at_mount_point(agent.name, serialize(element))
         if isinstance(agent, PlainAgent) and (
             namespace == names.NETCONF or schema.module_of.get(namespace) not in own_modules
         ):

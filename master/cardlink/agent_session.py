@@ -19,6 +19,7 @@ from backplane.netconf.filters import read_regions
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.link import Link
 from backplane.netconf.messages import OK, Hello, child, only_parameters, required
+from backplane.netconf.shelf import Mount
 from backplane.storage.store import Store
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.schema.region import Region
@@ -28,9 +29,11 @@ from master.cardlink.agent_notifications import AgentNotifications
 from master.cardlink.joining import Joining
 from master.cards.agents import Card, PlainAgent, SubAgent
 from master.cards.registry import Registry
+from master.cards.shelves import Shelf
 from master.commit.commits import Commits
 from master.role import Role
 from master.settings import Settings
+from master.shelves.mounting import Mounting
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +51,9 @@ class AgentService:
     joining: Joining
     notifications: AgentNotifications
     opflex_port: int = 0
+
+    def __post_init__(self) -> None:
+        self.mounting = Mounting(self.store, self.registry, self.settings.card_timeout)
 
 
 class AgentSession:
@@ -93,6 +99,8 @@ class AgentSession:
         agent.link, agent.session_id, agent.registered = None, 0, []
         if isinstance(agent, PlainAgent):
             registry.plain.remove(agent)
+        elif isinstance(agent, Shelf) and not self._service.sessions.stopping:
+            log.warning("%s is absent: %s", agent.name, self._link.closed)
         elif isinstance(agent, Card):
             if agent.joined and agent.regions and not self._service.sessions.stopping:
                 log.warning("%s is absent: %s", agent.name, self._link.closed)
@@ -118,6 +126,8 @@ class AgentSession:
                     await old.call(supervision.PING, self._service.settings.card_timeout)
                     raise RpcError("in-use", f"a card named {name} is connected already", layer="protocol")
             old.close("a new connection took its place")
+        if name in self._service.registry.shelves:
+            raise RpcError("in-use", f"a shelf is named {name}; choose another name", layer="protocol")
         card = cards.setdefault(name, Card(name))
         card.joined = card.silent = card.standing_by = False
         return self._attach(card)
@@ -137,7 +147,9 @@ class AgentSession:
             agent = self._agent or await self._claim_name()
             registry, schema = self._service.registry, self._service.store.schema
             match split_tag(operation):
-                case _, "register-data":
+                case names.CARD_LINK, "mount" if not isinstance(agent, Card) and not agent.registered:
+                    await self._mount(agent, managed.read(operation, Mount))
+                case _, "register-data" if not isinstance(agent, Shelf):
                     only_parameters(operation, "filter")
                     regions = read_regions(required(operation, "filter"), schema)
                     await self._hold(agent, registry.with_added(agent, regions))
@@ -160,6 +172,18 @@ class AgentSession:
                 case _, name:
                     raise RpcError("access-denied", f"a sub-agent may not call {name[:80]}", layer="protocol")
             return OK
+
+    async def _mount(self, agent: SubAgent, request: Mount) -> None:
+        """A plain sub-agent becomes a shelf, or a shelf brings other models."""
+        own = agent.name if isinstance(agent, Shelf) else self._session.peer.card
+        if own not in (None, request.name):
+            message = f"this key is {own}'s, not {request.name[:80]}'s"
+            raise RpcError("access-denied", message, layer="protocol")
+        shelf = await self._service.mounting.mount(request, self._link)
+        if isinstance(agent, PlainAgent):
+            self._detach()
+            self._attach(shelf)
+            self._session.tasks.start(self._service.mounting.keep_settled(shelf))
 
     async def _join(self, card: Card, request: managed.Join) -> managed.Joined:
         service, settings = self._service, self._service.settings

@@ -19,6 +19,7 @@ from lfb import sm
 from master.cards import sm_tables
 from master.cards.agents import Card, CardRecord, PlainAgent, State, SubAgent
 from master.cards.following import is_set, routing_of
+from master.cards.shelves import note_mounted_modules, stored_shelves
 
 MAX_REGISTRATIONS = 1024  # for one sub-agent
 
@@ -51,6 +52,7 @@ class Registry:
         self.own_modules = frozenset(own_modules)
         self.cards = {name: Card(name, record) for name, record in store.facts("card", CardRecord).items()}
         self.plain: list[PlainAgent] = []
+        self.shelves = stored_shelves(store)
         self.reroute()
 
     def reload(self) -> None:
@@ -58,13 +60,16 @@ class Registry:
         records = self._store.facts("card", CardRecord)
         self.cards.clear()
         self.cards.update({name: Card(name, record) for name, record in records.items()})
+        self.shelves = stored_shelves(self._store)
 
     @property
     def agents(self) -> list[SubAgent]:
-        return [*sorted(self.cards.values(), key=lambda card: (len(card.name), card.name)), *self.plain]
+        cards = sorted(self.cards.values(), key=lambda card: (len(card.name), card.name))
+        return [*cards, *self.plain, *self.shelves.values()]
 
     def reroute(self) -> None:
         """After a card's record or the schema has changed."""
+        note_mounted_modules(self._store, self._store.schema)
         self.routing = self.routing_with(self._store.schema, {})
         self.slices = self.routing.owners
 

@@ -41,6 +41,14 @@ from master.metrics import Metrics, Timings
 log = logging.getLogger(__name__)
 
 
+def _with_shelves_joined(transaction: Transaction, plan: Plan) -> Transaction:
+    alone = len(transaction.shelves) == 1 and not (plan.changes or transaction.plain_edits)
+    facts = dict(transaction.facts)
+    for shelf in transaction.shelves:
+        facts |= shelf.join(alone=alone, dry_run=transaction.is_dry_run)
+    return replace(transaction, facts=facts)
+
+
 class Commits:
     """The one way by which running changes: for `Management`, for a card's join and for a resync."""
 
@@ -119,11 +127,13 @@ class Commits:
         label(user=transaction.caller.user, commit=plan.number)
         loop, outcome, changes = asyncio.get_running_loop(), "failed", 0
         try:
+            if transaction.shelves:
+                transaction = _with_shelves_joined(transaction, plan)
             writer = CommitWriter(self._context, transaction, plan, schema_change, cards)
             if cards:
                 await writer.require_room()
                 loop.call_soon(writer.prepare)
-            parts = [*cards, *self._plain_parts(transaction, plan)]
+            parts = [*cards, *self._plain_parts(transaction, plan), *transaction.shelves]
             await Execution(transaction, parts, writer.write, self._store.schema, timings).run()
             outcome, changes = "ok", len(plan.changes) if plan.number else 0
             schema_change.release()
@@ -132,6 +142,8 @@ class Commits:
                 await asyncio.gather(*map(self._confirm, unconfirmed))
         finally:
             schema_change.release()
+            if transaction.shelves:
+                await asyncio.gather(*(shelf.finish(outcome == "ok") for shelf in transaction.shelves))
             self._planner.projected.ended(plan)
             self.reservations.release(plan)
             # Two turns of the loop from now, the caller has sent its reply. Nothing large may wait for that.
@@ -180,7 +192,7 @@ class Commits:
     def _plain_parts(self, transaction: Transaction, plan: Plan) -> list[Participant]:
         if transaction.is_dry_run:  # the draft has no check
             return []
-        alone = len(transaction.plain_edits) == 1 and not plan.changes
+        alone = len(transaction.plain_edits) == 1 and not (plan.changes or transaction.shelves)
         return [PlainPart(edit, alone, self._store.schema, self._timeout) for edit in transaction.plain_edits]
 
     async def _loaded(

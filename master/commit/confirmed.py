@@ -86,9 +86,14 @@ class Confirmation:
 
     async def _write(self, transaction: Transaction) -> CommitResult:
         async with self._turn:
-            if self._pending and transaction.plain_edits and not transaction.is_dry_run:
+            if (
+                self._pending
+                and (transaction.plain_edits or transaction.shelves)
+                and not transaction.is_dry_run
+            ):
                 raise RpcError(
-                    "in-use", "a plain sub-agent's data cannot be part of the pending confirmed commit"
+                    "in-use",
+                    "a plain sub-agent's or shelf's data cannot be part of the pending confirmed commit",
                 )
             return await self._commits.commit(
                 replace(transaction, record=self._inverse()) if self._pending else transaction

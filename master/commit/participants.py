@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Protocol
 
 import msgspec
@@ -37,6 +37,15 @@ class Participant(Protocol):
 
     async def take(self, step: Step, label: Label | None, ahead: bool, wave: int = 0) -> float | None:
         """With `ahead`, a check may be applied too. If it was, this gives the seconds that the apply took."""
+
+
+class ShelfParty(Participant, Protocol):
+    """A shelf's part of an edit, which holds locks on the shelf from its check until it is finished."""
+
+    def join(self, *, alone: bool, dry_run: bool) -> Mapping[str, object]:
+        """Before its first step. Gives the facts that the commit's write must store."""
+
+    async def finish(self, stored: bool) -> None: ...
 
 
 class CardPart:

@@ -111,6 +111,9 @@ class Planner:
         for edit in () if transaction.is_dry_run else transaction.plain_edits:
             plan.footprint.claim(edit.agent)
             plan.forwards = True
+        for shelf in transaction.shelves:
+            plan.footprint.claim(shelf.agent)
+            plan.forwards = True
         return plan
 
     def _refuse_retired(self, changes: Sequence[Change]) -> None:

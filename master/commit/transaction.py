@@ -17,6 +17,7 @@ from master.access.passwords import hashed
 from master.cards.agents import Card
 from master.cards.plain_edits import PlainEdit
 from master.cards.rule_rights import Authors
+from master.commit.participants import ShelfParty
 
 Rewrite = Callable[[Node], Node]  # gives the tree that is wanted in place of the one that it is given
 
@@ -44,6 +45,7 @@ class Transaction:
     mode: Mode
     card: Card | None = None
     plain_edits: Sequence[PlainEdit] = ()
+    shelves: Sequence[ShelfParty] = ()
     before_plan: Callable[[], None] | None = None  # reads what `edit` needs, which may run in a thread
     facts: Mapping[str, object] = field(default_factory=dict)  # stored in the same write
     record: Callable[[Node, Node], Mapping[str, object]] | None = None  # more facts, from both trees

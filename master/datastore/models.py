@@ -26,6 +26,7 @@ from backplane.yang.schema.sources import Model, absent_modules, find_models
 from backplane.yang.validation.compatibility import check_tree_fits
 from backplane.yang.validation.full_check import validate_present
 from master.cards.agents import CardRecord
+from master.cards.shelves import note_mounted_modules
 from master.datastore.confinement import Arrival, with_deviations_confined
 from master.datastore.library_file import read_library
 from master.settings import Settings
@@ -34,10 +35,11 @@ log = logging.getLogger(__name__)
 
 OWN = (
     *("cardcage-chassis", "cardcage-history", "cardcage-opflex", "cardcage-rules", "cardcage-sm"),
-    *("cardcage-cops", "notifications", "nc-notifications"),
+    *("cardcage-cops", "cardcage-shelves", "notifications", "nc-notifications"),
     *("ietf-datastores", "ietf-origin", "ietf-yang-library", "ietf-netconf-acm", "ietf-netconf-monitoring"),
     *("ietf-netconf-nmda", "ietf-netconf-notifications", "ietf-netconf-with-defaults"),
 )
+_SHARED = "ietf-yang-schema-mount"  # a card may own or report /schema-mounts too, for its own mount points
 _OWN_FEATURES = {
     "ietf-netconf": (
         "writable-running",
@@ -80,8 +82,10 @@ class Models:
     def __init__(self, store: Store, settings: Settings) -> None:
         """Mounts the store. What `unstored` gives must then be written."""
         self._store = store
-        self._own = find_models([*OWN, *_OWN_FEATURES], features=_OWN_FEATURES)
-        self.own_modules = frozenset(name for name, model in self._own.items() if model.implemented)
+        self._own = find_models([*OWN, _SHARED, *_OWN_FEATURES], features=_OWN_FEATURES)
+        self.own_modules = frozenset(name for name, model in self._own.items() if model.implemented) - {
+            _SHARED
+        }
         stored = self._merged(self._own, store.facts("model", Model).values())
         given = given_models(settings)
         self._given_models = given
@@ -133,6 +137,7 @@ class Models:
     def _compile(self, models: Mapping[str, Model], *, restore_marks: bool = True) -> Schema:
         """The operator's marks hold even where the store has a card's later revision without them."""
         schema = load_schema(models)
+        note_mounted_modules(self._store, schema)
         # Or a card could take the prefix that an operator writes in an access rule.
         masters = self._masters
         own = [module for module in schema.modules.values() if module.name in masters]

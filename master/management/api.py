@@ -17,11 +17,12 @@ from lxml.etree import _Element as Element
 
 from backplane.background import Worker
 from backplane.errors import RpcError
+from backplane.netconf.shelf import SHELVES
 from backplane.storage.store import Store
 from backplane.yang.data.changes import annotation_diff, diff, patch, whole_diff
 from backplane.yang.data.edit import Edit
 from backplane.yang.data.tree import Node
-from backplane.yang.encoding.xml_reader import XmlEdit
+from backplane.yang.encoding.xml_reader import XmlEdit, split_tag
 from backplane.yang.operations import Message
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.validation.full_check import validate_tree
@@ -42,8 +43,10 @@ from master.datastore.locks import Datastore, Locks, lock_denied
 from master.events.notifications import Event, Notifications, Selection, Subscription, completion
 from master.management.guard import Guard
 from master.management.rpcs import Answers, Rpcs
+from master.management.shelves import Shelves
 from master.read.presentation import Query
 from master.read.reads import Data, Reads
+from master.shelves.commit import ShelfPart
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -79,6 +82,7 @@ class Management:
     _reads: Reads
     _rpcs: Rpcs
     _notifications: Notifications
+    _shelves: Shelves
     _worker: Worker = field(default_factory=lambda: Worker("candidate"))
     _splitter: Worker = field(default_factory=lambda: Worker("plain-edits"))
 
@@ -103,19 +107,35 @@ class Management:
 
     @_redacting
     async def read(self, who: Caller, source: Datastore, query: Query) -> Data:
-        return await self._reads.read(who, self._tree(source), query)
+        data = await self._reads.read(who, self._tree(source), query)
+        return data._replace(shelves=await self._shelves.read(who, query)) if self._registry.shelves else data
+
+    def get_schema(self, operation: Element) -> str:
+        """A model of the master's, or of a shelf's."""
+        return self._shelves.get_schema(operation)
 
     @_redacting
     async def edit(self, who: Caller, target: Datastore, edit: Edit[Any], *, dry_run: bool) -> CommitResult:
+        shelves = await self._shelf_parts(who, edit, previewing=False)
+        if shelves and target is Datastore.CANDIDATE:
+            message = f"{shelves[0].agent.name} is a shelf, which takes edits to running only"
+            raise RpcError("operation-not-supported", message)
         parts = await self._plain_parts(edit)
         if target is Datastore.CANDIDATE and (named := next((e for e in parts if e.config), None)):
             message = f"{named.regions[0]} belongs to {named.agent.name}, which takes edits to running only"
             raise RpcError("operation-not-supported", message)
-        transaction = Transaction(who, edit, Mode.DRY_RUN if dry_run else Mode.EDIT, plain_edits=parts)
+        transaction = Transaction(
+            who, edit, Mode.DRY_RUN if dry_run else Mode.EDIT, plain_edits=parts, shelves=shelves
+        )
         if parts and target is Datastore.RUNNING:
             self._guard.admit(transaction)
             await self._splitter.run(partial(self._guard.admit_plain, who, parts))
         return await self._write(target, transaction)
+
+    async def _shelf_parts(self, who: Caller, edit: Edit[Any], previewing: bool) -> list[ShelfPart]:
+        if not self._shelves.are_in(edit):
+            return []
+        return await self._splitter.run(partial(self._shelves.parts, who, edit, previewing))
 
     async def _plain_parts(self, edit: Edit[Any]) -> list[PlainEdit]:
         """They are taken out of `edit`. A plain sub-agent's data has no model, and so no encoding but XML."""
@@ -127,12 +147,14 @@ class Management:
     @_redacting
     async def preview(self, who: Caller, edit: Edit[Any]) -> CommitResult:
         """A dry run on running, with what each card's rules would do. The draft has none for its agents."""
+        shelves = await self._shelf_parts(who, edit, previewing=True)
         await self._plain_parts(edit)
-        result = await self._commits.commit(Transaction(who, edit, Mode.PREVIEW))
+        result = await self._commits.commit(Transaction(who, edit, Mode.PREVIEW, shelves=shelves))
+        of_shelves = self._shelves.previews(shelves)
         if who.access.permits(Right.READ, (), all_below=True):
-            return result
+            return result._replace(previews={**result.previews, **of_shelves})
         # A card's preview is text, and cannot be judged.
-        return CommitResult(await asyncio.to_thread(who.access.readable, result.changes))
+        return CommitResult(await asyncio.to_thread(who.access.readable, result.changes), 0, of_shelves)
 
     @_redacting
     async def copy(self, who: Caller, source: Datastore, target: Datastore) -> None:
@@ -243,7 +265,9 @@ class Management:
 
     @_redacting
     async def forward(self, who: Caller, operation: Element, agent: str) -> Element | None:
-        """An RPC or an action of a plain sub-agent, and its reply. None if it is no plain sub-agent's."""
+        """An RPC or an action of a plain sub-agent or a shelf, and its reply. None if it is neither's."""
+        if split_tag(operation)[1] == "action" and [top.tag for top in operation] == [SHELVES]:
+            return await self._shelves.call(who, operation[0])
         return await self._rpcs.forward(who, operation, agent)
 
     def subscribe(
@@ -259,7 +283,9 @@ class Management:
         async def is_due(event: Event) -> bool:
             access = self._access.of(who.user)
             permitted = access.root is None or all(
-                access.may_receive(part) and self._commits.rules.rights.may_hear(access, part)
+                self._shelves.may_receive(access, part)
+                if part.tag == SHELVES
+                else access.may_receive(part) and self._commits.rules.rights.may_hear(access, part)
                 for part in event.parsed()
             )
             return permitted and await event.passes(wanted.filter)

@@ -53,21 +53,31 @@ class ChassisRpcs:
     async def _forget_card(self, caller: Caller, given: Members) -> None:
         self._guard.require_active()
         name = given["name"]
-        card = self._registry.cards.get(name)
-        if card is None and self._accounts.get(CARD_LOGIN + name) is None:
-            raise no_such("card", name, self._registry.cards)
-        if card and card.reachable:
+        card, shelf = self._registry.cards.get(name), self._registry.shelves.get(name)
+        if card is None and shelf is None and self._accounts.get(CARD_LOGIN + name) is None:
+            raise no_such("card", name, [*self._registry.cards, *self._registry.shelves])
+        if (card and card.reachable) or (shelf and shelf.link):
             raise RpcError("in-use", f"{name} is connected; stop it first")
 
         def forgotten() -> None:
             self._accounts.on_change(caller.session)
+            if (unmounted := self._registry.shelves.pop(name, None)) and unmounted.link:
+                unmounted.link.close("it was forgotten")
             if gone := self._registry.cards.pop(name, None):
                 if gone.link:
                     gone.link.close("it was forgotten")
                 self._registry.reroute()
 
         facts = dict.fromkeys(
-            f"{kind}{name}" for kind in ("card/", "pending/", "unconfirmed/", f"account/{CARD_LOGIN}")
+            f"{kind}{name}"
+            for kind in (
+                "card/",
+                "pending/",
+                "unconfirmed/",
+                "shelf/",
+                "shelf-owed/",
+                f"account/{CARD_LOGIN}",
+            )
         )
         without = partial(sm_tables.put, self._store.schema, card=name, tables=None)
         await self._commits.commit(

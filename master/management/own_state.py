@@ -10,6 +10,7 @@ from typing import Any
 from backplane.addresses import join_address
 from backplane.netconf.messages import timestamp
 from backplane.storage.store import Store
+from backplane.yang.path import Path
 from backplane.yang.schema.types import NOT_XML
 from lfb import sm
 from master.access.rules import NACM
@@ -17,6 +18,7 @@ from master.access.sessions import Session, Sessions
 from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
 from master.cards.rule_shares import runs_rules
+from master.cards.shelves import Shelf
 from master.commit.rules.planning import RulePlanner
 from master.datastore import yang_library
 from master.datastore.locks import Datastore, Locks
@@ -28,6 +30,7 @@ Providers = dict[tuple[str, ...], Callable[[], object]]
 
 _OF_A_SESSION = ("in-rpcs", "in-bad-rpcs", "out-rpc-errors", "out-notifications")
 _OF_ALL_SESSIONS = ("in-bad-hellos", "in-sessions", "dropped-sessions", *_OF_A_SESSION)
+_MOUNT_POINT = {"module": "cardcage-shelves", "label": "root", "inline": {}}
 _DENIALS = ("denied-operations", "denied-data-writes", "denied-notifications")
 
 
@@ -59,6 +62,7 @@ class OwnState:
             ("ietf-netconf-monitoring:netconf-state",): self._monitoring,
             ("ietf-yang-library:modules-state",): lambda: yang_library.modules_state(self._store.schema),
             ("ietf-yang-library:yang-library",): lambda: yang_library.yang_library(self._store.schema),
+            ("ietf-yang-schema-mount:schema-mounts",): lambda: {"mount-point": [_MOUNT_POINT]},
             ("nc-notifications:netconf",): self._streams,
             (NACM,): lambda: _counters(self._denials, _DENIALS),
         }
@@ -74,6 +78,12 @@ class OwnState:
                     str(region) for region in agent.regions if region.selectors[0].namespace != sm.NAMESPACE
                 ],
             )
+            if isinstance(agent, Shelf):
+                left_out = f"{agent.name} is mounted without {'; '.join(agent.left_out)}" * bool(
+                    agent.left_out
+                )
+                problem = NOT_XML.sub("", agent.problem or left_out)[:4096]
+                entry |= _given(kind="shelf", owns=[str(Path(agent.steps))], problem=problem)
             if isinstance(agent, Card) and agent.record:
                 entry |= _given(
                     pending=bool(self._store.fact(f"pending/{agent.name}", bool)),
@@ -117,18 +127,22 @@ class OwnState:
 
     def _monitoring(self) -> object:
         schema, sessions, locks = self._store.schema, self._sessions, self._locks
-        namespaces = {sub: m.namespace for m in schema.modules.values() for sub in (m.name, *m.submodules)}
-        schemas = [
-            _given(
+        offering = dict.fromkeys([*(shelf.schema for shelf in self._registry.shelves.values()), schema])
+        namespaces = {
+            sub: m.namespace for one in offering for m in one.modules.values() for sub in (m.name, *m.submodules)
+        }
+        schemas = {
+            (model.identifier, model.revision): _given(
                 identifier=model.identifier,
                 format="yang",
                 namespace=namespaces.get(model.identifier, ""),
                 location=["NETCONF"],
             )
             | {"version": model.revision}
-            for name, model in schema.models.items()
-            if name not in schema.retired
-        ]
+            for one in offering
+            for name, model in one.models.items()
+            if name not in one.retired
+        }
 
         def datastore(which: Datastore) -> dict[str, Any]:
             holder = locks.holders.get(which)
@@ -149,7 +163,7 @@ class OwnState:
         return {
             "capabilities": {"capability": yang_library.capabilities(schema)},
             "datastores": {"datastore": [datastore(Datastore.RUNNING), datastore(Datastore.CANDIDATE)]},
-            "schemas": {"schema": schemas},
+            "schemas": {"schema": list(schemas.values())},
             "sessions": {"session": [session(one) for one in sessions.open.values() if one.peer.user]},
             "statistics": {"netconf-start-time": sessions.start_time}
             | _counters(sessions.counts, _OF_ALL_SESSIONS),

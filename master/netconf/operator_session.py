@@ -14,7 +14,6 @@ from backplane.errors import RpcError, quoted
 from backplane.memory import collector_paused
 from backplane.netconf.admission import Admission
 from backplane.netconf.channel import BadMessage
-from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.messages import (
     OK,
     bad_element,
@@ -107,7 +106,8 @@ class OperatorService:
             failure = RpcError("operation-failed", f"internal error: {error!r}")
         self._sessions.count(session, "out-rpc-errors")
         failure.__traceback__ = failure.__context__ = None  # their frames hold the request, in a cycle
-        return [error_xml(failure, self._management.schema.namespaces)]
+        schema = self._management.schema
+        return [error_xml(failure, {**schema.mounted, **schema.namespaces})]
 
     async def _dispatch(self, session: Session, request: Element) -> str | Iterable[str] | None:
         try:
@@ -161,7 +161,7 @@ class OperatorService:
         return (await self._management.call(caller, given, "")).inner_xml()
 
     async def _get_schema(self, caller: Caller, operation: Element) -> str:
-        return schema_reply(self._management.schema, operation)
+        return self._management.get_schema(operation)
 
     async def _only_for_cards(self, caller: Caller, operation: Element) -> None:
         raise RpcError(

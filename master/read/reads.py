@@ -65,9 +65,14 @@ class Data(NamedTuple):
     tree: Node
     plain: Mapping[SubAgent, Element]
     reach: Sequence[Region]
+    shelves: str = ""  # as XML, since each has models of its own
 
     async def xml(self) -> Iterable[str]:
         """The content of `<data>`."""
+        own = await self._unmounted_xml()
+        return chain(own, [self.shelves]) if self.shelves else own
+
+    async def _unmounted_xml(self) -> Iterable[str]:
         schema = self.schema
         if not self.plain:
             return stream_xml(schema, schema.root, self.tree)
@@ -126,9 +131,9 @@ class Reads:
         """For the configuration `config` and any state over it."""
         schema = self._store.schema
         if isinstance(query.filter, SubtreeFilter) and query.filter.is_long:
-            reach = await as_long_filter(partial(_reach, query.filter, schema))
+            reach = await as_long_filter(partial(reach_of, query.filter, schema))
         else:
-            reach = _reach(query.filter, schema) if query.state or self._registry.plain else []
+            reach = reach_of(query.filter, schema) if query.state or self._registry.plain else []
         answers = await self._gather(
             caller, query, reach, self._registry.agents if query.state else self._registry.plain
         )
@@ -326,7 +331,7 @@ def _is_large(xml: Element) -> bool:
     return next(islice(xml.iter(), _INLINE_ELEMENTS, None), None) is not None
 
 
-def _reach(wanted: Filter | None, schema: Schema) -> list[Region]:
+def reach_of(wanted: Filter | None, schema: Schema) -> list[Region]:
     reach = list(dict.fromkeys(wanted.reach(schema))) if wanted else [Region()]
     if len(reach) > _MAX_REACH:
         reach = list(

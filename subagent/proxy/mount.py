@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import AsyncExitStack, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 from itertools import cycle
 
 from lxml.etree import _Element as Element
@@ -17,12 +18,13 @@ from backplane.netconf import names
 from backplane.netconf.channel import Channel, Closed
 from backplane.netconf.link import Link
 from backplane.netconf.messages import OK, Hello, choice_of, error_xml, required, serialize
+from backplane.netconf.shelf import PROTOCOL
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.encoding.xml_text import declarations, quote
 from backplane.yang.schema.region import Region, Selector, parse_regions
 from lfb.sm import Controller
 from subagent.proxy.edits import check_confined
-from subagent.proxy.server import REPLY_SECONDS, ProxiedServer, ServerLogin, connect, failed
+from subagent.proxy.server import REPLY_SECONDS, ProxiedServer, ServerLogin, failed, listening, reason
 from subagent.transport.controllers import FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS
 from subagent.transport.dialling import Login, Rejected, dial
 
@@ -32,15 +34,6 @@ log = logging.getLogger(__name__)
 _SERVER_EVENTS = (
     "urn:ietf:params:xml:ns:netmod:notification",
     "urn:ietf:params:xml:ns:yang:ietf-netconf-notifications",
-)
-# Their operations act on the proxy's own session, or on whole datastores.
-_PROTOCOL = (
-    "",
-    names.NETCONF,
-    names.NOTIFICATION,
-    names.NMDA,
-    names.MONITORING,
-    "urn:ietf:params:xml:ns:netconf:partial-lock:1.0",
 )
 
 
@@ -57,27 +50,18 @@ class Proxy:
         self._edits = Background()
 
     async def run(self) -> None:
-        await _keep_trying(self._use_server)
+        await keep_trying(self._use_server)
 
     async def _use_server(self, succeeded: Callable[[], None]) -> str:
         try:
             async with AsyncExitStack() as stack:
-                server = await stack.enter_async_context(connect(self._server, self._pass_on))
+                server, endings = await stack.enter_async_context(listening(self._server, self._pass_on))
                 self._reached = True
-                endings = [server.serving]
-                if server.can("notification"):
-                    listener = server
-                    if not server.can("interleave"):
-                        listener = await stack.enter_async_context(connect(self._server, self._pass_on))
-                        endings.append(listener.serving)
-                    answer = await listener.call(f'<create-subscription xmlns="{names.NOTIFICATION}"/>')
-                    if failed(answer):
-                        log.warning("%s sends no notifications: %s", self._server, _reason(answer))
                 modules = await server.modules()
                 wanted = self._given_regions(modules) or await _configured_regions(server)
                 succeeded()
                 mounting = asyncio.create_task(
-                    _keep_trying(lambda mounted: self._use_master(server, modules, wanted, mounted))
+                    keep_trying(lambda mounted: self._use_master(server, modules, wanted, mounted))
                 )
                 stack.callback(mounting.cancel)
                 done, _ = await asyncio.wait([mounting, *endings], return_when=asyncio.FIRST_COMPLETED)
@@ -102,19 +86,11 @@ class Proxy:
         succeeded: Callable[[], None],
     ) -> str:
         master = next(self._masters)
-        namespaces = sorted(set(modules.values()).difference(_PROTOCOL))
+        namespaces = sorted(set(modules.values()).difference(PROTOCOL))
         regions: list[Region] = []
         try:
-            async with dial(master, self._login) as stream, AsyncExitStack() as stack:
-                channel = Channel(stream)
-                hello = await channel.greet(
-                    Hello((names.BASE_1_0, names.BASE_1_1, names.SUB_AGENT, *namespaces))
-                )
-                if not hello.has(names.MASTER_AGENT):
-                    raise Rejected("it is not a master agent")
-                link = Link(channel, lambda asked: self._answer(server, regions, asked), lambda _: None, dict)
-                serving = asyncio.create_task(link.run())
-                stack.callback(serving.cancel)
+            answer = partial(self._answer, server, regions)
+            async with link_to(master, self._login, namespaces, answer) as (link, serving):
                 self._link = link
                 await self._register(link, wanted, regions)
                 self._held = regions
@@ -132,10 +108,10 @@ class Proxy:
                 continue
             regions.pop()
             if region in self._held:  # the master may not yet have missed the last connection
-                raise Rejected(_reason(answer))
+                raise Rejected(reason(answer))
             if self._owns:
-                raise SetupError(f"the master denied --owns {region}: {_reason(answer)}")
-            log.info("left out: %s", _reason(answer))
+                raise SetupError(f"the master denied --owns {region}: {reason(answer)}")
+            log.info("left out: %s", reason(answer))
 
     async def _answer(self, server: ProxiedServer, regions: Sequence[Region], operation: Element) -> str:
         match split_tag(operation):
@@ -144,24 +120,44 @@ class Proxy:
                 config = required(operation, "config")
                 check_confined(config, default, regions)
                 # It runs to its end even if the master goes, so that the candidate is not left locked.
-                return await asyncio.shield(
-                    self._edits.start(_relay(server.edit(default, serialize(config))))
-                )
+                return await asyncio.shield(self._edits.start(relay(server.edit(default, serialize(config)))))
             case names.NETCONF, "get" | "get-config":
                 pass
-            case namespace, name if namespace in _PROTOCOL:
+            case namespace, name if namespace in PROTOCOL:
                 raise RpcError(
                     "operation-not-supported", f"a proxy does not forward {name}", layer="protocol"
                 )
-        return await _relay(server.call(serialize(operation)))
+        return await relay(server.call(serialize(operation)))
 
     def _pass_on(self, message: Element) -> None:
-        if self._link and not any(split_tag(event)[0] in _SERVER_EVENTS for event in message):
+        if self._link and not is_server_event(message):
             with suppress(Closed):
                 self._link.channel.send(serialize(message))
 
 
-async def _keep_trying(attempt: Callable[[Callable[[], None]], Awaitable[str]]) -> str:
+def is_server_event(message: Element) -> bool:
+    return any(split_tag(event)[0] in _SERVER_EVENTS for event in message)
+
+
+@asynccontextmanager
+async def link_to(
+    master: Controller, login: Login, namespaces: Sequence[str], answer: Callable[[Element], Awaitable[str]]
+) -> AsyncIterator[tuple[Link, asyncio.Task[str]]]:
+    """A plain sub-agent's link, and the task that serves it."""
+    async with dial(master, login) as stream:
+        channel = Channel(stream)
+        hello = await channel.greet(Hello((names.BASE_1_0, names.BASE_1_1, names.SUB_AGENT, *namespaces)))
+        if not hello.has(names.MASTER_AGENT):
+            raise Rejected("it is not a master agent")
+        link = Link(channel, answer, lambda _: None, dict)
+        serving = asyncio.create_task(link.run())
+        try:
+            yield link, serving
+        finally:
+            serving.cancel()
+
+
+async def keep_trying(attempt: Callable[[Callable[[], None]], Awaitable[str]]) -> str:
     """`attempt` calls its argument once it has succeeded, and returns why it ended."""
     backoff, reported = Backoff(FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS), set[str]()
 
@@ -176,7 +172,7 @@ async def _keep_trying(attempt: Callable[[Callable[[], None]], Awaitable[str]]) 
         await backoff.wait_after_failure()
 
 
-async def _relay(answer: Awaitable[Element]) -> str:
+async def relay(answer: Awaitable[Element]) -> str:
     try:
         return "".join(map(serialize, await answer)) or OK
     except Closed as error:
@@ -186,7 +182,7 @@ async def _relay(answer: Awaitable[Element]) -> str:
 async def _configured_regions(server: ProxiedServer) -> list[Region]:
     answer = await server.call("<get-config><source><running/></source></get-config>")
     if failed(answer):
-        raise Closed(f"it refused get-config: {_reason(answer)}")
+        raise Closed(f"it refused get-config: {reason(answer)}")
     tags = dict.fromkeys(map(split_tag, answer.iterfind("{*}data/*")))
     return [Region((Selector(namespace or None, name),)) for namespace, name in tags]
 
@@ -197,7 +193,3 @@ def _registration(region: Region) -> str:
     return (
         f'<register-data><filter type="xpath"{declarations(prefixes)} select={quote(path)}/></register-data>'
     )
-
-
-def _reason(answer: Element) -> str:
-    return answer.findtext("{*}rpc-error/{*}error-message") or answer.findtext(".//{*}error-tag") or ""

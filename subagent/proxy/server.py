@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import parse_qs
@@ -17,12 +18,14 @@ from backplane.netconf import names
 from backplane.netconf.channel import Channel, Closed
 from backplane.netconf.link import Link
 from backplane.netconf.messages import Hello, text_of
+from backplane.netconf.shelf import LIBRARY
 from backplane.netconf.ssh_stream import KEEPALIVE_MISSES, KEEPALIVE_SECONDS, asyncssh
 from subagent.transport.dialling import CONNECT_SECONDS, Rejected
 from subagent.transport.ssh_client import ssh_channel
 
+log = logging.getLogger(__name__)
+
 REPLY_SECONDS = 120.0
-_LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
 
 
 @dataclass(frozen=True)
@@ -62,18 +65,22 @@ def failed(answer: Element) -> bool:
     return any(text_of(e, "error-severity") != "warning" for e in answer.iterchildren("{*}rpc-error"))
 
 
+def reason(answer: Element) -> str:
+    return answer.findtext("{*}rpc-error/{*}error-message") or answer.findtext(".//{*}error-tag") or ""
+
+
 class ProxiedServer:
     """Sends the `Proxy`'s requests, and edits through the candidate where the server needs that."""
 
     def __init__(self, link: Link, hello: Hello) -> None:
         self.link = link
-        self._hello = hello
+        self.hello = hello
         self._editing = asyncio.Lock()
         self.serving = asyncio.create_task(link.run())
 
     def can(self, capability: str) -> bool:
         start = f"urn:ietf:params:netconf:capability:{capability}:"
-        return any(uri.startswith(start) for uri in self._hello.capabilities)
+        return any(uri.startswith(start) for uri in self.hello.capabilities)
 
     async def call(self, request: str) -> Element:
         """A server that stays silent loses the session, and with it any lock and uncommitted change."""
@@ -85,21 +92,20 @@ class ProxiedServer:
 
     async def modules(self) -> dict[str, str]:
         """Namespaces by module name. A YANG 1.1 module is only in the library (RFC 7950 section 5.6.4)."""
-        offered = (uri.partition("?") for uri in self._hello.capabilities)
+        offered = (uri.partition("?") for uri in self.hello.capabilities)
         found = {name: uri for uri, _, query in offered for name in parse_qs(query).get("module", ())}
-        if self.can("yang-library"):
-            top = "yang-library" if self._has_nmda_library else "modules-state"
-            answer = await self.call(
-                f'<get><filter type="subtree"><{top} xmlns="{_LIBRARY}"/></filter></get>'
-            )
-            for module in answer.iter(f"{{{_LIBRARY}}}module"):
-                if (name := text_of(module, "name")) and (namespace := text_of(module, "namespace")):
-                    found[name] = namespace
+        library = await self.library()
+        for module in () if library is None else library.iter(f"{{{LIBRARY}}}module"):
+            if (name := text_of(module, "name")) and (namespace := text_of(module, "namespace")):
+                found[name] = namespace
         return found
 
-    @property
-    def _has_nmda_library(self) -> bool:
-        return self._hello.has("urn:ietf:params:netconf:capability:yang-library:1.1")
+    async def library(self) -> Element | None:
+        if not self.can("yang-library"):
+            return None
+        is_nmda = self.hello.has("urn:ietf:params:netconf:capability:yang-library:1.1")
+        top = "yang-library" if is_nmda else "modules-state"
+        return await self.call(f'<get><filter type="subtree"><{top} xmlns="{LIBRARY}"/></filter></get>')
 
     async def edit(self, default: str, config: str) -> Element:
         """Change running, and give the reply that settled it."""
@@ -154,3 +160,22 @@ async def connect(login: ServerLogin, on_event: Callable[[Element], None]) -> As
         raise Rejected("its host key is not the one in --proxy-host-key") from None
     except asyncssh.PermissionDenied:
         raise Rejected(f"it does not accept the key in --proxy-key for {login.user}") from None
+
+
+@asynccontextmanager
+async def listening(
+    login: ServerLogin, on_event: Callable[[Element], None]
+) -> AsyncIterator[tuple[ProxiedServer, list[asyncio.Task[str]]]]:
+    """A session with the server's notifications, and the tasks whose end is the end of that."""
+    async with AsyncExitStack() as stack:
+        server = await stack.enter_async_context(connect(login, on_event))
+        endings = [server.serving]
+        if server.can("notification"):
+            listener = server
+            if not server.can("interleave"):
+                listener = await stack.enter_async_context(connect(login, on_event))
+                endings.append(listener.serving)
+            answer = await listener.call(f'<create-subscription xmlns="{names.NOTIFICATION}"/>')
+            if failed(answer):
+                log.warning("%s sends no notifications: %s", login, reason(answer))
+        yield server, endings

@@ -32,23 +32,31 @@ class XPathText(Type):
             if match[1] is None:
                 return self._identity(match[0], prefixes) if self.names_nodes else match[0]
             namespace = prefixes.get(match[1]) or self.schema.known_prefixes.get(match[1])
-            if namespace not in self.schema.module_of:
+            if not (module := self._module(namespace or self.schema.mounted.get(match[1]))):
                 raise RpcError(
                     "invalid-value", f"in {quoted(text)}, the prefix {match[1]} names no module here"
                 )
-            return f"{self.schema.module_of[namespace]}:"
+            return f"{module}:"
 
         canonical = _PREFIX_OR_LITERAL.sub(renamed, text.strip())
         if self.names_nodes and canonical != "/":
-            for region in parse_regions(canonical.replace("$USER", "'user'"), module_prefixes(self.schema)):
+            known = dict(self.schema.mounted.items()) | dict(module_prefixes(self.schema))
+            for region in parse_regions(canonical.replace("$USER", "'user'"), known):
                 self._require_keys(region)
         return canonical
+
+    def _module(self, namespace: str | None) -> str | None:
+        mounted = (name for name, uri in self.schema.mounted.items() if uri == namespace and self.names_nodes)
+        return self.schema.module_of.get(namespace or "") or next(mounted, None)
 
     def _identity(self, literal: str, prefixes: Prefixes) -> str:
         """A key that is an identity has a prefix too."""
         prefix, _, name = literal[1:-1].partition(":")
-        identity = f"{self.schema.module_of.get(prefixes.get(prefix, ''))}:{name}"
-        return f"'{identity}'" if identity in self.schema.identities else literal
+        module = self._module(prefixes.get(prefix))
+        is_known = f"{module}:{name}" in self.schema.identities or (
+            module and module not in self.schema.modules
+        )
+        return f"'{module}:{name}'" if is_known else literal
 
     def _require_keys(self, region: Region) -> None:
         """A write is judged by its path, so a test of any other leaf would silently never match."""
@@ -80,7 +88,7 @@ class XPathText(Type):
         return _NAME_IN_PATH.sub(with_prefix, text)
 
     def to_xml(self, text: str) -> tuple[str, Mapping[str, str]]:
-        namespaces = self.schema.namespaces
+        namespaces = {**self.schema.mounted, **self.schema.namespaces}
         text = self._qualified(text) if self.names_nodes else text
         return text, {
             name: namespaces[name] for name in _PREFIX_OR_LITERAL.findall(text) if name in namespaces

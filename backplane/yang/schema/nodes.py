@@ -177,6 +177,7 @@ class Schema:
         self.adopted_defaults: dict[str, dict[str, tuple[str, ...]]] = {}  # on a card: its master's
         self.annotations: dict[str, Type] = {}  # those that clients may set (RFC 7952), by `module:name`
         self.flaws: dict[str, str] = {}  # by model: a breach of RFC 7950 that did not stop the compiler
+        self.mounted: Mapping[str, str] = {}  # the namespaces of the modules of shelves, by name
         self.namespaces = {name: module.namespace for name, module in modules.items()}
         self.module_of = {module.namespace: name for name, module in modules.items()}
         self.identities: dict[str, frozenset[str]] = {}  # each with all that it is derived from
