@@ -27,7 +27,7 @@ from master.cards.agents import Unanswered
 from master.cards.shelves import OwedEdit, Shelf
 from master.commit.participants import BYTES_PER_TIMEOUT
 from master.commit.protocol import Step
-from master.shelves.asking import RUNNING, Conversation, below, edit_request
+from master.shelves.asking import CANDIDATE, RUNNING, Conversation, below, edit_request
 from master.shelves.edits import ShelfEdit
 
 log = logging.getLogger(__name__)
@@ -115,7 +115,11 @@ class ShelfPart:
         if shelf.problem:
             raise RpcError("in-use", f"{shelf.problem}; put that right on it, or stop and forget it")
         spans = not (self._alone or self._dry_run)
-        if spans:  # or an undo would take another's change with it
+        # An undo must not take another's change with it. Where only a commit changes running, the candidate's
+        # lock is enough, and netconfd does not undo a confirmed commit while running is locked.
+        if spans and shelf.can("candidate"):
+            await talk.lock(CANDIDATE, "check")
+        if spans and (shelf.can("writable-running") or not shelf.can("candidate")):
             await talk.lock(RUNNING, "check")
         is_judged = self._listing or not self.access.has_all(*WRITES)
         if is_judged or (spans and not self._confirms):
@@ -130,6 +134,8 @@ class ShelfPart:
             await talk.stage(edit.default.value, edit.config, "check")
             if shelf.can("validate"):
                 await talk.ask("<validate><source><candidate/></source></validate>", "check")
+                if spans:  # netconfd commits nothing of a candidate that it has validated
+                    await talk.stage(edit.default.value, edit.config, "check")
         elif shelf.can("validate:1.1"):
             await talk.ask(edit_request(shelf, RUNNING, edit.default.value, edit.config, True), "check")
 
