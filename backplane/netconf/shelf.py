@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import msgspec
 from lxml.etree import _Element as Element
@@ -15,9 +14,8 @@ from backplane.netconf import names
 from backplane.netconf.messages import text_of
 from backplane.yang.encoding.xml_text import element
 from backplane.yang.path import Step, Steps
-
-if TYPE_CHECKING:
-    from backplane.yang.schema.sources import Model
+from backplane.yang.schema.revisions import others_named
+from backplane.yang.schema.sources import Model
 
 MODULE = "cardcage-shelves"
 NAMESPACE = "urn:cardcage:yang:shelves"
@@ -88,10 +86,19 @@ def listed_sources(data: Element) -> list[Source]:
     ]
 
 
+def distinct(listed: Sequence[Source]) -> list[Source]:
+    """The implemented revision of a module, or else the first, has its name. Another is `name@revision`."""
+    named: dict[str, Source] = {}
+    for source in sorted(listed, key=lambda source: not source.implemented):
+        if named.setdefault(source.name, source).revision != source.revision:
+            name = f"{source.name}@{source.revision}"
+            named[name] = Source(name, source.revision)
+    return list(named.values())
+
+
 def models_of(sources: Sequence[Source]) -> dict[str, Model]:
     """Those that have a text, as the server uses them: a deviation counts only where it lists that."""
     from backplane.yang.compiler.deviations import deviations_of
-    from backplane.yang.schema.sources import Model
 
     listed = {(deviating, source.name) for source in sources for deviating in source.deviations}
     deviating, models = {name for name, _ in listed}, {}
@@ -105,4 +112,5 @@ def models_of(sources: Sequence[Source]) -> dict[str, Model]:
             unlisted = {d.tree for d in found if (d.module, d.tree) not in listed}
             model = replace(model, confined=tuple(sorted(unlisted)))
         models[one.name] = model
-    return models
+    in_use = {name: model for name, model in models.items() if "@" not in name}
+    return in_use | others_named(in_use.values(), models.values(), in_use)

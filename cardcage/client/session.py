@@ -69,6 +69,10 @@ class Client:
         self._session.timeout = REPLY_SECONDS
         self._session.huge_tree = True
 
+    @property
+    def host_key(self) -> str:
+        return self._transport.host_key
+
     def __enter__(self) -> Self:
         return self
 

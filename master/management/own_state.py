@@ -129,7 +129,10 @@ class OwnState:
         schema, sessions, locks = self._store.schema, self._sessions, self._locks
         offering = dict.fromkeys([*(shelf.schema for shelf in self._registry.shelves.values()), schema])
         namespaces = {
-            sub: m.namespace for one in offering for m in one.modules.values() for sub in (m.name, *m.submodules)
+            sub: m.namespace
+            for one in offering
+            for m in one.modules.values()
+            for sub in (m.name, *m.submodules)
         }
         schemas = {
             (model.identifier, model.revision): _given(

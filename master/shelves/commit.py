@@ -127,7 +127,8 @@ class ShelfPart:
             if is_judged:
                 self.changes = await asyncio.to_thread(edit.changes, earlier, self.access)
             if spans and not self._confirms:
-                self._inverse = await asyncio.to_thread(edit.inverse, earlier)
+                inverse = await asyncio.to_thread(edit.inverse, earlier)
+                self._inverse = inverse if inverse != OwedEdit("merge", "") else None
         if self._alone:
             return
         if shelf.can("candidate"):

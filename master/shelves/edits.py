@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from lxml.etree import _Element as Element
@@ -13,11 +14,13 @@ from backplane.netconf.messages import serialize
 from backplane.netconf.parsing import parse_own
 from backplane.netconf.shelf import SHELF, SHELVES
 from backplane.netconf.subtree import filter_for
-from backplane.yang.data.changes import Change, diff
+from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.edit import Operation, element_error
+from backplane.yang.data.tree import EMPTY, bare
 from backplane.yang.encoding.xml_reader import OPERATION, XmlEdit, read_key, read_xml, split_tag
-from backplane.yang.path import Path
-from backplane.yang.schema.nodes import Schema
+from backplane.yang.encoding.xml_writer import write_xml
+from backplane.yang.path import Path, Steps
+from backplane.yang.schema.nodes import Kind, Schema, SchemaNode, per_node
 from backplane.yang.schema.region import Region, Selector
 from master.access.mounted import MountedAccess
 from master.access.rules import WRITES, Right
@@ -72,8 +75,17 @@ class ShelfEdit:
         return OwedEdit(self.default.value, "".join(map(serialize, edit)))
 
     def inverse(self, earlier: Element) -> OwedEdit:
-        """Each top-level node that it touches is put back whole, or removed."""
-        earlier = parse_own(serialize(earlier))
+        """Node by node where its effect can be worked out here. Else whole top-level nodes are put back."""
+        root, edit, known = self.schema.root, self._parsed(), parse_own(serialize(earlier))
+        if not (drop_unmodelled(known, root) or drop_unmodelled(edit, root)):
+            with suppress(RpcError):  # the shelf may yet take it
+                before = read_xml(self.schema, root, known)
+                changes = diff(root, before, XmlEdit(edit, self.default).applied(self.schema, before))
+                if all(_stands_alone(root.at(change.path.steps), change) for change in changes):
+                    return OwedEdit("merge", _undoing(self.schema, changes))
+        return self._putting_back(parse_own(serialize(earlier)))
+
+    def _putting_back(self, earlier: Element) -> OwedEdit:
         if self.default is Operation.REPLACE:
             return OwedEdit("replace", "".join(map(serialize, earlier)))
         held, pieces = self._by_identity(earlier), []
@@ -95,6 +107,43 @@ class ShelfEdit:
             return top.element.tag
 
         return {identity(top): top for top in ModelledPlace(data, self.schema, self.schema.root).children()}
+
+
+@per_node
+def _has_conditions(top: SchemaNode) -> bool:
+    return any(node.whens for node in top.walk())
+
+
+def _stands_alone(node: SchemaNode, change: Change) -> bool:
+    """The shelf removes nothing else because of it, and a merge puts it back where it was."""
+    return not (_has_conditions(node.lineage[0]) or (node.user_ordered and change.before is not None))
+
+
+def _undoing(schema: Schema, changes: Sequence[Change]) -> str:
+    """What was made is removed, and what was there is merged."""
+
+    def put_back(change: Change) -> Change:
+        node = schema.root.at(change.path.steps)
+        made = change.after if node.type or node.kind is Kind.ANYDATA else bare(change.path.steps[-1])
+        return Change(change.path, None, made if change.before is None else change.before)
+
+    def mark(parent: ModelledPlace, steps: Steps) -> None:
+        for place in parent.children():
+            assert place.node
+            step = place.node.step
+            if place.node.has_entries:
+                key = (place.text or "",) if place.node.type else read_key(place.node, place.element)
+                step = place.node.entry_step(key)
+            if (*steps, step) in created:
+                place.element.set(OPERATION, "remove")
+            elif place.text is None:
+                mark(place, (*steps, step))
+
+    created = {change.path.steps for change in changes if change.before is None}
+    tree = patch(schema.root, EMPTY, list(map(put_back, changes)))
+    config = parse_own(f"<config>{write_xml(schema, schema.root, tree)}</config>")
+    mark(ModelledPlace(config, schema, schema.root), ())
+    return "".join(map(serialize, config))
 
 
 def cut_edits(

@@ -17,7 +17,7 @@ from backplane.netconf.messages import Hello
 from backplane.netconf.names import CARD_LINK
 from backplane.netconf.shelf import Mount, Source, models_of
 from backplane.storage.store import Store
-from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.compiler.cached import load_schema
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.sources import MAX_MODELS, Model, find_models, parse
 from master.cards.registry import Registry
@@ -33,13 +33,17 @@ _RETRY_SECONDS = 2.0
 
 def compile_sources(sources: Sequence[Source]) -> Schema:
     """A module that does not compile is left out, with those that need it. `derived["left-out"]` says why."""
-    own = find_models(["ietf-yang-library"])  # the master serves the library of what it has mounted
-    models = own | models_of([s for s in sources if s.name not in own or s.revision >= own[s.name].revision])
+    own = find_models(["ietf-yang-library", "ietf-netconf"])  # the master serves these itself
+    older = {s.name for s in sources if s.name in own and s.revision < own[s.name].revision}
+    models = own | {name: model for name, model in models_of(sources).items() if name not in older}
     models["ietf-yang-library"] = replace(models["ietf-yang-library"], implemented=True)
-    left_out = {s.name: f"{s.name}: get-schema gave no text" for s in sources if s.name not in models}
+    left_out = {
+        s.name: f"{s.name}: get-schema gave no text" for s in sources if not s.text and s.name not in own
+    }
+    models = _without(models, left_out) if left_out else models
     for _ in range(MAX_BROKEN_MODULES):
         try:
-            schema = compile_schema(models)
+            schema = load_schema(models)
         except SetupError as error:
             if (name := str(error).partition(":")[0]) not in models:
                 raise

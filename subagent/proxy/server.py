@@ -75,7 +75,7 @@ class ProxiedServer:
     def __init__(self, link: Link, hello: Hello) -> None:
         self.link = link
         self.hello = hello
-        self._editing = asyncio.Lock()
+        self._editing, self._asking = asyncio.Lock(), asyncio.Lock()
         self.serving = asyncio.create_task(link.run())
 
     def can(self, capability: str) -> bool:
@@ -85,7 +85,8 @@ class ProxiedServer:
     async def call(self, request: str) -> Element:
         """A server that stays silent loses the session, and with it any lock and uncommitted change."""
         try:
-            return await self.link.call(request, REPLY_SECONDS)
+            async with self._asking:  # netconfd hangs, or hangs up, on requests that come together
+                return await self.link.call(request, REPLY_SECONDS)
         except TimeoutError:
             self.link.close(f"it did not answer within {REPLY_SECONDS:g} s")
             raise Closed(self.link.closed) from None

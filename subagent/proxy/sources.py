@@ -2,42 +2,34 @@
 
 from __future__ import annotations
 
-import asyncio
 from urllib.parse import parse_qs
 
 from msgspec.structs import replace
 
+from backplane.netconf.get_schema import schema_request
 from backplane.netconf.messages import text_of
 from backplane.netconf.names import MONITORING
-from backplane.netconf.shelf import Source, listed_sources
-from backplane.yang.encoding.xml_text import element
+from backplane.netconf.shelf import Source, distinct, listed_sources
 from backplane.yang.schema.sources import MAX_MODELS
 from subagent.proxy.server import ProxiedServer, failed
 
-_AT_ONCE = 16
-
 
 async def fetch_sources(server: ProxiedServer) -> tuple[Source, ...]:
-    """One revision of each: that which is implemented, or else the latest."""
     library = await server.library()
-    listed = [*([] if library is None else listed_sources(library)), *_in_hello(server)]
-    chosen: dict[str, Source] = {}
     # The library says more than the hello, which may list a module that is only imported.
-    for source in [*listed, *await _offered(server)]:
-        held = chosen.setdefault(source.name, source)
-        if not held.implemented and source.revision != held.revision:
-            chosen[source.name] = max(held, source, key=lambda one: (one.implemented, one.revision))
-    turns = asyncio.Semaphore(_AT_ONCE)
+    listed = [] if library is None else listed_sources(library)
+    for more in (_in_hello(server), await _offered(server)):
+        known = {source.name for source in listed}
+        listed += (source for source in more if source.name not in known)
 
     async def with_text(source: Source) -> Source:
-        given = element("identifier", source.name) + element("version", source.revision) * bool(
-            source.revision
-        )
-        async with turns:
-            answer = await server.call(f'<get-schema xmlns="{MONITORING}">{given}</get-schema>')
+        name = source.name.partition("@")[0]
+        if name == "ietf-netconf":  # the master has it, and netconfd 2.13 crashes when it is asked twice
+            return source
+        answer = await server.call(schema_request(f"{name}@{source.revision}"))
         return source if failed(answer) else replace(source, text=answer.findtext("{*}data") or "")
 
-    return tuple(await asyncio.gather(*map(with_text, list(chosen.values())[:MAX_MODELS])))
+    return tuple([await with_text(source) for source in distinct(listed)[:MAX_MODELS]])
 
 
 def _in_hello(server: ProxiedServer) -> list[Source]:

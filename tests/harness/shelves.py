@@ -22,7 +22,9 @@ def texts(data, name):
 def mount_chassis(outer, name, inner, **options):
     netconf = inner.endpoints["netconf"]
     login = ["--proxy", f"admin@127.0.0.1:{netconf['port']}", "--proxy-key", netconf["key"]]
-    return outer.card(name, *login, "--proxy-host-key", inner.directory / "host_key.pub", "--mount", **options)
+    return outer.card(
+        name, *login, "--proxy-host-key", inner.directory / "host_key.pub", "--mount", **options
+    )
 
 
 def mount_netconfd(outer, name, peer, **options):

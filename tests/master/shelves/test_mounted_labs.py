@@ -65,11 +65,15 @@ def labs(shared_chassis, tmp_path_factory):
         ):
             lab.lab("--cards", 1, "--ports", 2)
             mount_chassis(shared_chassis, name, lab)
-            (lab.root / "example-safe.yang").write_text(MODEL.replace("REVISION", revision).replace("TYPE", type_))
+            (lab.root / "example-safe.yang").write_text(
+                MODEL.replace("REVISION", revision).replace("TYPE", type_)
+            )
             (lab.root / "safe.py").write_text(MODULE.replace("SIZE", size))
             lab.card("safe", "--load", lab.root / "safe.py")
         admin = shared_chassis.connect()
-        wait_for(lambda: len(admin.get("//modules-state/module[name='example-safe']").findall(".//{*}module")) == 2)
+        wait_for(
+            lambda: len(admin.get("//modules-state/module[name='example-safe']").findall(".//{*}module")) == 2
+        )
         admin.rpc(f"<set-user {CHASSIS}><name>kim</name><password>pw</password></set-user>")
         yield a.connect(), b.connect()
 
@@ -113,7 +117,10 @@ def refusal(call, *arguments, **options):
 
 def test_one_edit_reaches_the_same_port_of_two_identical_shelves(admin, labs):
     admin.edit(on("a", described("eth1/1", "east")) + on("b", described("eth1/1", "west")))
-    assert [texts(lab.get_config("//interface[name='eth1/1']"), "description") for lab in labs] == [["east"], ["west"]]
+    assert [texts(lab.get_config("//interface[name='eth1/1']"), "description") for lab in labs] == [
+        ["east"],
+        ["west"],
+    ]
     assert texts(admin.get_config("/shelves//interface[name='eth1/1']"), "description") == ["east", "west"]
     assert not len(admin.get_config("/interfaces"))
 
@@ -131,7 +138,7 @@ def test_filters_select_below_the_mount_point(admin):
     assert texts(admin.get("/shelves/shelf[root/safe/size=7]/name"), "name") == ["a"]
     assert texts(admin.get(on("a", drawer("02", ""))), "id") == ["2"]
     assert not len(admin.get("/shelves/shelf[name='c']"))
-    typed = "/shelves/shelf[name='a']/root/interfaces/interface[derived-from(type,'ietf-interfaces:interface-type')]"
+    typed = "/shelves/shelf[name='a']//interface[derived-from(type,'ietf-interfaces:interface-type')]"
     assert len(texts(admin.get(f"{typed}/oper-status"), "oper-status")) == 2
 
 
@@ -139,7 +146,9 @@ def test_get_data_cuts_by_depth_and_by_config(admin):
     def get_data(options):
         selection = f"<subtree-filter>{on('a', f'<interfaces {IF}/>')}</subtree-filter>"
         nmda = 'xmlns="urn:ietf:params:xml:ns:yang:ietf-netconf-nmda"'
-        return admin.rpc(f"<get-data {nmda}><datastore>operational</datastore>{selection}{options}</get-data>")
+        return admin.rpc(
+            f"<get-data {nmda}><datastore>operational</datastore>{selection}{options}</get-data>"
+        )
 
     state = get_data("<config-filter>false</config-filter>")
     assert texts(state, "oper-status") and not texts(state, "type")
@@ -159,7 +168,9 @@ def test_each_shelf_has_its_own_revision_and_its_text_is_served(admin):
 
 def test_json_follows_each_shelfs_models(shared_chassis, labs):
     def document(*sizes):
-        entries = [{"name": n, "root": {"example-safe:safe": {"size": s}}} for n, s in zip("ab", sizes, strict=True)]
+        entries = [
+            {"name": n, "root": {"example-safe:safe": {"size": s}}} for n, s in zip("ab", sizes, strict=True)
+        ]
         return {"cardcage-shelves:shelves": {"shelf": entries}}
 
     file = shared_chassis.root / "sizes.json"
@@ -167,7 +178,9 @@ def test_json_follows_each_shelfs_models(shared_chassis, labs):
     assert "large -> 12" in shared_chassis.run("edit", file, "--dry-run").stdout
     assert texts(labs[1].get_config("/safe"), "size") == ["large"]
     assert shared_chassis.run("edit", file).returncode == 0
-    assert json.loads(shared_chassis.run("get", "/shelves/shelf/root/safe/size", "--json").stdout) == document(7, "12")
+    assert json.loads(
+        shared_chassis.run("get", "/shelves/shelf/root/safe/size", "--json").stdout
+    ) == document(7, "12")
     file.write_text(json.dumps(document("tiny", "12")))
     assert "/shelves/shelf[name='a']/root/safe/size" in shared_chassis.run("edit", file).stderr
 
@@ -190,7 +203,10 @@ def test_edits_that_a_shelf_cannot_take_are_refused_by_name(shared_chassis, admi
     other.rpc("<lock><target><running/></target></lock>")
     assert refusal(admin.edit, on("a", drawer(1, ""))).tag == "in-use"
     other.rpc("<unlock><target><running/></target></unlock>")
-    assert "not passed" in refusal(act, admin, "a", '<commit xmlns="urn:ietf:params:xml:ns:netconf:base:1.0"/>').message
+    assert (
+        "not passed"
+        in refusal(act, admin, "a", '<commit xmlns="urn:ietf:params:xml:ns:netconf:base:1.0"/>').message
+    )
 
 
 def test_rpcs_actions_and_notifications_are_at_the_mount_point(shared_chassis, admin):
@@ -225,7 +241,11 @@ def test_rules_by_path_and_by_module(shared_chassis, kim, rules):
         ("permit", path(ROOT_A)),
     )
     data = kim.get_config("/shelves")
-    assert (texts(data, "id"), texts(data, "code"), texts(data, "interface")) == (["1", "1", "2"], ["1234"], [])
+    assert (texts(data, "id"), texts(data, "code"), texts(data, "interface")) == (
+        ["1", "1", "2"],
+        ["1234"],
+        [],
+    )
     kim.edit(on("a", drawer(1, "<label>mine</label>")))
     for config in (on("a", drawer("+2", "<label>y</label>")), on("b", drawer(1, "<label>y</label>"))):
         assert refusal(kim.edit, config).tag == "access-denied"
@@ -268,7 +288,10 @@ def test_what_administers_a_shelf_is_no_side_door(kim, rules, labs, given):
     labs[0].edit(f"<nacm {NACM}><read-default>deny</read-default></nacm>")
     rules(*given, switches="<write-default>permit</write-default>")
     assert not texts(kim.get("/shelves"), "nacm")
-    assert refusal(kim.edit, on("a", f"<nacm {NACM}><enable-nacm>false</enable-nacm></nacm>")).tag == "access-denied"
+    assert (
+        refusal(kim.edit, on("a", f"<nacm {NACM}><enable-nacm>false</enable-nacm></nacm>")).tag
+        == "access-denied"
+    )
     for request in (
         f"<set-user {CHASSIS}><name>eve</name><password>pw</password></set-user>",
         '<get-history xmlns="urn:cardcage:yang:history"/>',

@@ -17,7 +17,7 @@ ports = Module("ports", yang={str(PORTS_MODEL)!r}, owns=["/ports"])
 def apply(changes):
     while any(change.after is not None for change in changes) and pathlib.Path("shut").exists():
         time.sleep(0.01)
-    if any(change.after == 13 or isinstance(change.after, dict) and change.after.get("speed") == 13 for change in changes):
+    if any("13" in str(change.after) for change in changes):
         raise Refused("unlucky")
 """
 SHELVES = ("inner", "confirming", "staging", "direct")
@@ -25,7 +25,7 @@ SHELVES = ("inner", "confirming", "staging", "direct")
 WITHOUT_CONFIRMED = """import runpy, sys
 from subagent.proxy import shelf
 Mount = shelf.Mount
-shelf.Mount = lambda name, offered, sources: Mount(name, [c for c in offered if "confirmed" not in c], sources)
+shelf.Mount = lambda name, offered, sources: Mount(name, [c for c in offered if "confirm" not in c], sources)
 del sys.argv[1:4]
 runpy.run_module("cardcage", run_name="__main__")
 """
@@ -62,8 +62,12 @@ class Rack:
         (self.outer.root / "shut").touch()
         config = "".join(on(name, config) for name in SHELVES) + config
         namespace = 'xmlns:nc="urn:ietf:params:xml:ns:netconf:base:1.0"'
-        operator.ask(f"<edit-config><target><running/></target><config {namespace}>{config}</config></edit-config>")
-        wait_for(lambda: all(was != now for was, now in zip(before, self.speeds(), strict=True)), "the applies")
+        operator.ask(
+            f"<edit-config><target><running/></target><config {namespace}>{config}</config></edit-config>"
+        )
+        wait_for(
+            lambda: all(was != now for was, now in zip(before, self.speeds(), strict=True)), "the applies"
+        )
         return operator
 
     def go_on(self):
@@ -102,7 +106,9 @@ def test_a_card_that_fails_late_takes_every_shelf_back(rack):
 
 @pytest.mark.parametrize("refusing", SHELVES)
 def test_a_shelf_that_refuses_leaves_the_others_alone(rack, refusing):
-    config = "".join(on(name, port(2, operation="create" if name == refusing else "merge")) for name in SHELVES)
+    config = "".join(
+        on(name, port(2, operation="create" if name == refusing else "merge")) for name in SHELVES
+    )
     with pytest.raises(Refusal, match=refusing) as refusal:
         rack.outer.connect().edit(config)
     assert refusal.value.tag == "data-exists"
@@ -142,7 +148,10 @@ def test_a_shelf_that_dies_before_its_confirmation_is_marked_and_then_given_the_
     for data in (operator.get("//speed"), operator.get_config(on("inner", "<ports/>"))):
         root = data.find(".//{*}shelf[{*}name='inner']/{*}root")
         assert root.get("{urn:cardcage:yang:chassis}unavailable") == "inner"
-    assert "cardcage-chassis:unavailable" in rack.outer.run("get", "/shelves/shelf[name='inner']", "--json").stdout
+    assert (
+        "cardcage-chassis:unavailable"
+        in rack.outer.run("get", "/shelves/shelf[name='inner']", "--json").stdout
+    )
     with pytest.raises(Refusal, match="absent"):
         operator.edit(on("inner", port(3)) + port(3))
     rack.inner.master("--module", PORTS_MODEL, "--port", port_number)
