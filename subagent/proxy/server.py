@@ -26,6 +26,7 @@ from subagent.transport.ssh_client import ssh_channel
 log = logging.getLogger(__name__)
 
 REPLY_SECONDS = 120.0
+_AFTER_HELLO_SECONDS = 0.2  # netconfd never answers a request that it reads together with the hello
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class ProxiedServer:
     async def call(self, request: str) -> Element:
         """A server that stays silent loses the session, and with it any lock and uncommitted change."""
         try:
-            async with self._asking:  # netconfd hangs, or hangs up, on requests that come together
+            async with self._asking:  # a server takes them in turn anyway, and not all can queue them
                 return await self.link.call(request, REPLY_SECONDS)
         except TimeoutError:
             self.link.close(f"it did not answer within {REPLY_SECONDS:g} s")
@@ -152,6 +153,7 @@ async def connect(login: ServerLogin, on_event: Callable[[Element], None]) -> As
         ) as stream:
             channel = Channel(stream)
             hello = await channel.greet(Hello((names.BASE_1_0, names.BASE_1_1)))
+            await asyncio.sleep(_AFTER_HELLO_SECONDS)
             server = ProxiedServer(Link(channel, _refuse, on_event, dict), hello)
             try:
                 yield server
@@ -176,7 +178,10 @@ async def listening(
             if not server.can("interleave"):
                 listener = await stack.enter_async_context(connect(login, on_event))
                 endings.append(listener.serving)
-            answer = await listener.call(f'<create-subscription xmlns="{names.NOTIFICATION}"/>')
+            async with asyncio.timeout(
+                CONNECT_SECONDS
+            ):  # the first request, which is the one that may be lost
+                answer = await listener.call(f'<create-subscription xmlns="{names.NOTIFICATION}"/>')
             if failed(answer):
                 log.warning("%s sends no notifications: %s", login, reason(answer))
         yield server, endings

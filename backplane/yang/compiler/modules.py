@@ -220,7 +220,8 @@ class _Compiler:
             namespace,
             parent,
             config=parent.config and kind not in _OPERATIONS and statement.i_config is not False,
-            presence=statement.search_one("presence") is not None,
+            presence=statement.search_one("presence") is not None
+            or (bool(within) and _is_mount_point(statement)),
             mandatory=argument(statement, "mandatory") == "true",
             user_ordered=argument(statement, "ordered-by") == "user",
             min_elements=int(argument(statement, "min-elements") or 0),
@@ -335,6 +336,12 @@ class _Compiler:
                 self.needed |= {self.schema.module_of[n] for n in named if n} - self.implemented
                 if not self.needed:
                     raise problem(default, f"bad default: {error.message}") from None
+
+
+def _is_mount_point(statement: Statement) -> bool:
+    """With nothing mounted it is empty, and must still be able to choose its case, as in RFC 8529."""
+    marked = any(s.keyword == ("ietf-yang-schema-mount", "mount-point") for s in statement.substmts)
+    return marked and statement.keyword == "container"
 
 
 def _type_text(statement: Statement) -> str:
