@@ -11,7 +11,7 @@ from backplane.netconf.shelf import NAME, ROOT
 from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
 from backplane.yang.schema.types import NO_PREFIXES, canonical_or_none
-from backplane.yang.xpath.place import Prefixes
+from backplane.yang.xpath.syntax import Prefixes
 
 
 class ModelledPlace(ElementPlace):
