@@ -166,7 +166,6 @@ class _Reader(dict[int, Any]):
             for name, fields in forms
         ]
         self._lazily = lazily
-        self._get = self.__getitem__
         self.unread: list[tuple[object, tuple[str, ...], list[int]]] = []
 
     def __missing__(self, number: int) -> Any:
@@ -178,7 +177,7 @@ class _Reader(dict[int, Any]):
             return row
         kind, is_maker, fields = self._forms[row.pop(0)]
         if is_maker:
-            made = self[number] = kind(map(self._get, row))
+            made = self[number] = kind(map(self.__getitem__, row))
         elif not fields and issubclass(kind, Enum):
             made = self[number] = kind[self[row[0]]]
         elif kind is not SchemaNode:
@@ -194,7 +193,7 @@ class _Reader(dict[int, Any]):
         return made
 
     def fill(self, node: object, fields: tuple[str, ...], parts: list[int]) -> None:
-        node.__dict__ = dict(zip(fields, map(self._get, parts), strict=True))
+        node.__dict__ = dict(zip(fields, map(self.__getitem__, parts), strict=True))
 
 
 class _UnreadNode(SchemaNode):
