@@ -76,7 +76,8 @@ class SavedCopy:
             if store.schema.adopted_defaults != (store.fact("defaults", DefaultTable) or {}):
                 facts["defaults"] = store.schema.adopted_defaults
             if changes or facts:
-                await store.write(changes, facts | {"configured": True})
+                # The store takes this very tree, or the next diff would find no part of a list shared.
+                await store.write(changes, facts | {"configured": True}, trees=(store.tree, tree))
         except RpcError as error:
             if not self._backoff.pause:
                 log.warning("cannot save the configuration, and will keep trying: %s", error)
