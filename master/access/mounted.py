@@ -40,8 +40,10 @@ class MountedAccess(Access):
 
     def __init__(self, outer: Access, at: Steps, schema: Schema) -> None:
         super().__init__(schema, outer._user, None, outer._denials)
-        self.is_visible = True  # the mount point, without which nothing below is read, run or heard
-        if outer.root is None or outer._policy is None:
+        self.is_visible = True  # the mount point, without which nothing below may be used
+        # Only such a user may touch data for which there is no model, since that could be anything.
+        self.is_unrestricted = outer._policy is None or _has_all_by_rule(outer._policy.rules)
+        if self.is_unrestricted or outer._policy is None:
             return
         scope, cursor = outer._descend(at[:2])
         key = scope.enter(next(cursor.children()))
@@ -57,22 +59,14 @@ class MountedAccess(Access):
                 [_resolved(here[rule], outer._schema, schema)] if rule in here else _named(rule, schema)
             )
         ]
-        if not _has_all_by_rule(outer._policy.rules):
-            rules = list(_with_guards(rules, schema))
         self._policy = outer._policy
-        self.root = Scope(schema, tuple(rules), outer._policy.defaults, schema.root)
-
-    def has_all(self, *rights: Right) -> bool:
-        """By a rule, and everywhere below. That alone covers data for which there is no model."""
-        scope = self.root and replace(self.root, defaults=frozenset())
-        return scope is None or all(map(scope.permits_all_below, rights))
+        self.root = Scope(schema, tuple(_with_guards(rules, schema)), outer._policy.defaults, schema.root)
 
     def _may_use(self, right: Right, namespace: str, name: str, *, by_rule: bool = False) -> bool:
         """An RPC or a notification at the top of a shelf is a child of the mount point."""
         operation = etree.Element(f"{{{namespace}}}{name}")
-        is_unknown = operation.tag not in self._schema.root.operations
         place = ElementPlace(operation, ElementPlace(operation))
-        return self._may_reach(place, right, by_rule=by_rule or is_unknown)
+        return self._may_reach(place, right, by_rule=by_rule)
 
     def _is_side_effect(self, steps: Steps, after: Node) -> bool:
         """Only removal by another case. `after` is too small a part of the shelf to judge a `when` by."""

@@ -110,7 +110,7 @@ class Shelves:
             return False
         mounted = _below(access, shelf)
         if event.tag not in shelf.schema.root.by_tag and event.tag not in shelf.schema.root.operations:
-            return mounted.is_visible and mounted.has_all(Right.READ)
+            return mounted.is_unrestricted
         return mounted.is_visible and mounted.may_receive(event)
 
     def get_schema(self, operation: Element) -> str:

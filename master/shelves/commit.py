@@ -21,8 +21,9 @@ from backplane.netconf.link import Label
 from backplane.netconf.messages import child
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change
+from backplane.yang.path import Path
 from master.access.mounted import MountedAccess
-from master.access.rules import WRITES, Right
+from master.access.rules import Right
 from master.cards.agents import Unanswered
 from master.cards.shelves import OwedEdit, Shelf
 from master.commit.participants import BYTES_PER_TIMEOUT
@@ -98,13 +99,15 @@ class ShelfPart:
         if isinstance(error, Unanswered) or error.tag in ("access-denied", "lock-denied", "in-use"):
             return error
         access = self.access
-        if access.is_visible and (error.path or access.permits(Right.READ, (), all_below=True)):
+        if error.path or access.is_unrestricted:
             return access.redacted(error)
         message = f"{self.agent.name} refused it, and the cause may lie in data that you may not read"
         return RpcError(error.tag, message, layer=error.layer, app_tag=error.app_tag)
 
     async def _check(self) -> None:
         shelf, edit = self.agent, self._edit
+        if not self.access.is_visible:
+            raise self.access.denied(Right.UPDATE, f"the shelf {shelf.name}", Path())
         await self._held.enter_async_context(shelf.turn)
         talk = self._talk = _conversation(shelf, edit.config, self._timeout)
         self._held.push_async_callback(talk.end)
@@ -121,7 +124,7 @@ class ShelfPart:
             await talk.lock(CANDIDATE, "check")
         if spans and (shelf.can("writable-running") or not shelf.can("candidate")):
             await talk.lock(RUNNING, "check")
-        is_judged = self._listing or not self.access.has_all(*WRITES)
+        is_judged = self._listing or not self.access.is_unrestricted
         if is_judged or (spans and not self._confirms):
             earlier = _data(await talk.ask(edit.reading, "check"))
             if is_judged:

@@ -23,7 +23,7 @@ from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode, per_node
 from backplane.yang.schema.region import Region, Selector
 from master.access.mounted import MountedAccess
-from master.access.rules import WRITES, Right
+from master.access.rules import Right
 from master.cards.shelves import OwedEdit, Shelf
 from master.shelves.place import ModelledPlace, drop_unmodelled
 
@@ -54,7 +54,7 @@ class ShelfEdit:
         root, edit = self.schema.root, self._parsed()
         known = parse_own(serialize(earlier))
         has_unknown = drop_unmodelled(known, root)
-        if access.has_all(*WRITES):
+        if access.is_unrestricted:
             drop_unmodelled(edit, root)
         elif has_unknown and (
             self.default is Operation.REPLACE

@@ -33,7 +33,8 @@ _RETRY_SECONDS = 2.0
 
 def compile_sources(sources: Sequence[Source]) -> Schema:
     """A module that does not compile is left out, with those that need it. `derived["left-out"]` says why."""
-    own = find_models(["ietf-yang-library", "ietf-netconf"])  # the master serves these itself
+    features = {s.name: s.features for s in sources if s.name == "ietf-netconf"}
+    own = find_models(["ietf-yang-library", "ietf-netconf"], features=features)  # the master has their texts
     older = {s.name for s in sources if s.name in own and s.revision < own[s.name].revision}
     models = own | {name: model for name, model in models_of(sources).items() if name not in older}
     models["ietf-yang-library"] = replace(models["ietf-yang-library"], implemented=True)

@@ -33,7 +33,7 @@ async def call(shelf: Shelf, access: MountedAccess, request: Element, seconds: f
     if namespace in PROTOCOL:
         message = f"{quoted(name)} is not passed to a shelf; ask the master itself"
         raise RpcError("operation-not-supported", message, layer="protocol")
-    if not access.has_all(Right.EXEC, Right.READ):
+    if not access.is_unrestricted:
         return await _call_judged(shelf, access, request, seconds)
     body = serialize(request)
     if request.tag in schema.root.by_tag:

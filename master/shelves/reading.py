@@ -17,7 +17,7 @@ from backplane.netconf.messages import child, serialize
 from backplane.netconf.names import CHASSIS
 from backplane.netconf.parsing import parse_own
 from backplane.netconf.shelf import NAME, ROOT, entry_xml, shelves_xml
-from backplane.netconf.subtree import filter_for
+from backplane.netconf.subtree import SubtreeFilter, filter_for
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.encoding.xml_text import quote
 from backplane.yang.encoding.xml_writer import write_xml
@@ -27,7 +27,6 @@ from backplane.yang.xpath.axes import lineage
 from backplane.yang.xpath.place import Budget, Place
 from master.access.mounted import MountedAccess
 from master.access.nacm import Access
-from master.access.rules import Right
 from master.cards.shelves import Shelf
 from master.datastore import yang_library
 from master.read.effort import FILTER_SECONDS, as_long_filter
@@ -45,7 +44,9 @@ async def read_shelves(
     schema: Schema, shelves: Sequence[Shelf], access: Access, query: Query, timeout: float
 ) -> str:
     """The element `<shelves>`, or nothing."""
-    reach = await as_long_filter(partial(reach_of, query.filter, schema))
+    is_long = isinstance(query.filter, SubtreeFilter) and query.filter.is_long
+    reaching = partial(reach_of, query.filter, schema)
+    reach = await as_long_filter(reaching) if is_long else reaching()
     views = [
         view
         for shelf in shelves
@@ -107,7 +108,7 @@ class _View:
         for own in list(self._data.iterchildren(*LIBRARY_TAGS)):
             discard(own)
         content = "".join(map(serialize, self._data)) + self._library()
-        if not self.access.has_all(Right.READ):
+        if not self.access.is_unrestricted:
             data = parse_own(f"<data>{content}</data>")
             drop_unmodelled(data, self.schema.root)
             _hide(ReadableView(ModelledPlace(data, self.schema, self.schema.root), self.access.root))

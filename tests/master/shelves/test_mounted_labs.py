@@ -260,6 +260,12 @@ def test_rules_by_path_and_by_module(shared_chassis, kim, rules):
     assert refusal(act, kim, "a", f"<knock {SAFE}><times>1</times></knock>").tag == "access-denied"
 
 
+def test_a_user_who_is_denied_the_mount_points_module_has_nothing_below_it(kim, rules):
+    rules(("deny", "<module-name>cardcage-shelves</module-name>"), ("permit", ""))
+    assert not len(kim.get("/shelves"))
+    assert refusal(kim.edit, on("a", drawer(1, "<label>z</label>"))).tag == "access-denied"
+
+
 def test_rules_for_rpcs_and_notifications_hold_on_shelves(admin, kim, rules):
     rules(
         ("deny", "<rpc-name>knock</rpc-name>"),

@@ -1,5 +1,7 @@
 """The models at and around a mount point, and the edits that are worked out from them."""
 
+import json
+
 import pytest
 
 from backplane.netconf.parsing import parse_own
@@ -10,7 +12,9 @@ from backplane.yang.encoding.xml_reader import XmlEdit, read_xml
 from master.cards.shelves import Shelf
 from master.shelves.edits import ShelfEdit
 from master.shelves.mounting import compile_sources
-from tests.harness.shelves import texts
+from tests.harness import Refusal
+from tests.harness.shelves import on, texts
+from tests.harness.wire import NETCONF
 
 NC = 'xmlns:nc="urn:ietf:params:xml:ns:netconf:base:1.0"'
 
@@ -76,6 +80,38 @@ def test_the_inverse_and_the_repeat_of_an_edit_can_be_given_twice(config, is_pre
     assert shown(given(after, inverse)) == shown(given(before, inverse)) == shown(before) != shown(after)
     assert shown(given(before, repeat)) == shown(given(after, repeat)) == shown(after)
     assert ("replace" not in inverse) == is_precise
+
+
+def test_what_has_no_model_is_named_in_the_status_and_kept_from_a_restricted_user(chassis):
+    chassis.master()
+    proxy, admin = chassis.sub_agent(), chassis.connect()
+    request = {"name": "s", "capabilities": [], "sources": [{"name": "accounts", "implemented": True}]}
+    proxy.rpc(f'<mount xmlns="urn:cardcage:card-link:1.0">{json.dumps(request)}</mount>')
+    chassis.await_state("s", "in-sync")
+    assert "without accounts" in chassis.status("s", "problem")
+    admin.rpc(
+        '<set-user xmlns="urn:cardcage:yang:chassis"><name>kim</name><password>pw</password></set-user>'
+    )
+    admin.edit(
+        '<nacm xmlns="urn:ietf:params:xml:ns:yang:ietf-netconf-acm">'
+        "<groups><group><name>g</name><user-name>kim</user-name></group></groups>"
+        "<rule-list><name>l</name><group>g</group><rule><name>r</name><path>/cardcage-shelves:shelves</path>"
+        "<action>permit</action></rule></rule-list></nacm>"
+    )
+    kim, data = chassis.connect(user="kim", password="pw"), '<users xmlns="urn:accounts"><key>k</key></users>'
+
+    def answer():
+        number = proxy.next_unasked().get("message-id")
+        proxy.send(f'<rpc-reply xmlns="{NETCONF}" message-id="{number}"><data>{data}</data></rpc-reply>')
+
+    for user, shown in ((admin, ["k"]), (kim, [])):
+        user.ask(f"<get><filter>{on('s', '')}</filter></get>")
+        answer()
+        assert texts(user.reply(), "key") == shown
+    kim.ask(f"<edit-config><target><running/></target><config>{on('s', data)}</config></edit-config>")
+    answer()
+    with pytest.raises(Refusal, match="unknown-namespace"):
+        kim.reply()
 
 
 def test_models_with_mount_points_of_their_own_load(chassis):
