@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import product
 from math import prod
 
 from backplane.yang.data.entries import Entries
-from backplane.yang.data.searches import MAX_COMBINATIONS, Column, Search, plan_search
+from backplane.yang.data.searches import MAX_COMBINATIONS, Column, Search, TypeSpelling, plan_search
 from backplane.yang.data.tree import EMPTY, Node, Value, as_entries, as_node
 from backplane.yang.path import Key, Path, Steps
 from backplane.yang.schema.nodes import Choice, Kind, Schema, SchemaNode, When
 from backplane.yang.schema.reference_types import IdentityRef, InstanceIdentifier, LeafRef, Union
 from backplane.yang.schema.types import Enumeration, Type, canonical_or_none
-from backplane.yang.xpath.evaluate import holds, select
+from backplane.yang.xpath.evaluate import holds, reaches, select
 from backplane.yang.xpath.place import Budget, KeyValues, Place, SearchValues
 from backplane.yang.xpath.syntax import Location, Prefixes
 
 WHEN_SECONDS = 10.0
 
-Finder = Callable[["Cursor", Search, tuple[str, ...]], Collection[Steps]]  # below the cursor, by values
+Finder = Callable[["Cursor", Search, tuple[str, ...]], Iterable[Steps]]  # below the cursor, by values
 
 
 class TooMuchWork(Exception):
@@ -206,6 +205,11 @@ class Cursor(Place):
             return [found] if found else []
         return []
 
+    def has_target(self, reference: Type, budget: Budget) -> bool:
+        if isinstance(reference, LeafRef):
+            return reaches(reference.xpath, self, budget, str(self.value))
+        return bool(self.targets(reference, budget))
+
     # What follows is the Place interface.
 
     @property
@@ -259,7 +263,7 @@ class Cursor(Place):
         options = []
         for name, leaf in zip(child.key_names, child.keys or (child,), strict=True):
             assert leaf.type
-            values = keys(name, partial(canonical_or_none, leaf.type))
+            values = keys(name, TypeSpelling(leaf.type))
             if values is None:
                 return None
             options.append(set(values))
@@ -278,7 +282,7 @@ class Cursor(Place):
 
     def search(
         self, path: Location, index: int, is_compared: bool, values: SearchValues
-    ) -> tuple[int, list[Cursor]] | None:
+    ) -> tuple[int, Iterator[Cursor]] | None:
         search = plan_search(self.schema, path, index, is_compared)
         if search is None or self.view.finder is None or self.value is EMPTY:
             return None
@@ -289,9 +293,9 @@ class Cursor(Place):
             options.append(set(texts))
         if prod(map(len, options)) > MAX_COMBINATIONS:
             return None
-        depth = len(self.steps)
-        found = [steps for row in product(*options) for steps in self.view.finder(self, search, row)]
-        return len(search.node.lineage) - depth, [c for steps in found if (c := self.descend(steps[depth:]))]
+        depth, finder = len(self.steps), self.view.finder
+        found = (steps for row in product(*options) for steps in finder(self, search, row))
+        return len(search.node.lineage) - depth, (c for steps in found if (c := self.descend(steps[depth:])))
 
     def equals(self, text: str, prefixes: Prefixes) -> bool:
         return self.schema.type is not None and self.value == canonical_or_none(

@@ -3,16 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 from backplane.yang.schema.nodes import SchemaNode
-from backplane.yang.schema.types import canonical_or_none
-from backplane.yang.xpath.equations import compared_key, equations, is_plain
-from backplane.yang.xpath.place import Spelling
-from backplane.yang.xpath.syntax import Expr, Location, Move
+from backplane.yang.schema.reference_types import LeafRef, Union
+from backplane.yang.schema.types import Decimal64, Enumeration, Integer, Type, canonical_or_none
+from backplane.yang.xpath.equations import compared_key, equations, gives_number, is_plain
+from backplane.yang.xpath.syntax import Expr, Location, Move, Prefixes
+from backplane.yang.xpath.values import number_of_text
 
 MAX_COMBINATIONS = 1024  # of the values that one lookup tries; with more, it scans
+
+
+class TypeSpelling(NamedTuple):
+    """The `Spelling` of a leaf of this type."""
+
+    type: Type
+
+    def __call__(self, text: str, prefixes: Prefixes) -> str | None:
+        return canonical_or_none(self.type, text, prefixes)
+
+    def of_number(self, number: float) -> list[str] | None:
+        type_ = self.type
+        if isinstance(type_, LeafRef):
+            return TypeSpelling(type_.base).of_number(number)
+        if isinstance(type_, Union):
+            each = [TypeSpelling(member).of_number(number) for member in type_.members]
+            return None if None in each else [text for texts in each for text in texts or ()]
+        if isinstance(type_, Enumeration):
+            return [name for name in type_.values if number_of_text(name) == number]
+        if not isinstance(type_, Integer | Decimal64):
+            return None  # 1 equals the strings "1", "01", "1.0" and so on
+        digits = type_.digits if isinstance(type_, Decimal64) else 0
+        if abs(number) >= (10 ** (15 - digits) if digits else 2**53):
+            return None  # several values round to it
+        text = self(f"{number:.{digits}f}", {})
+        return [text] if text is not None and float(text) == number else []
 
 
 class Column(NamedTuple):
@@ -22,9 +48,12 @@ class Column(NamedTuple):
     leaf: SchemaNode
 
     @property
-    def spelling(self) -> Spelling:
+    def spelling(self) -> TypeSpelling:
         assert self.leaf.type
-        return partial(canonical_or_none, self.leaf.type)
+        return TypeSpelling(self.leaf.type)
+
+    def can_look_up(self, value: Expr | None) -> bool:
+        return not gives_number(value) or self.spelling.of_number(0.0) is not None
 
 
 class Search(NamedTuple):
@@ -46,13 +75,18 @@ def equated(node: SchemaNode, move: Move) -> Iterator[tuple[Column, Expr]]:
         leaf: SchemaNode | None = node
         for down in equation.leaf:
             leaf = leaf and _child(leaf, down)
-        if leaf and leaf.type and leaf.config:
+        if leaf and leaf.type and leaf.config and Column(node, leaf).can_look_up(equation.value):
             yield Column(node, leaf), equation.value
 
 
 def is_keyed(node: SchemaNode, path: Location, index: int, is_compared: bool) -> bool:
     """Whether the move that leads to `node` has a value for each of its keys."""
-    names = {equation.key_name for equation in equations(path.moves[index].predicates)}
+    keys = dict(zip(node.key_names, node.keys or (node,), strict=False))
+    names = {
+        equation.key_name
+        for equation in equations(path.moves[index].predicates)
+        if equation.key_name in keys and Column(node, keys[equation.key_name]).can_look_up(equation.value)
+    }
     return bool(node.key_names) and {*names, is_compared and compared_key(path, index)} >= {*node.key_names}
 
 

@@ -31,7 +31,7 @@ def check_reference(cursor: Cursor) -> None:
     options = type_.fitting(str(cursor.value)) if isinstance(type_, Union) else [type_]
     required = [option for option in references(type_) if option.require_instance and option in options]
     if len(required) < len(options) or any(
-        cursor.targets(reference, Budget(WHEN_SECONDS)) for reference in required
+        cursor.has_target(reference, Budget(WHEN_SECONDS)) for reference in required
     ):
         return
     where = "".join(f" at {_one_line(r.xpath.text)}" for r in required[:1] if isinstance(r, LeafRef))

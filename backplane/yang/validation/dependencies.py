@@ -99,6 +99,8 @@ class Dependencies:
                 value = sides[1] if context is None or same_everywhere(sides[1]) else None
                 for read in self._location(sides[0], context, origin, True, value):
                     self.of_node(read, deep=True)
+                    if read.node.type and not (read.joins or Column(read.node, read.node).can_look_up(value)):
+                        self.scans.update(lists(read.node, read.scope))
                 return set()
             for side in (expr.left, expr.right):
                 self._use(side, context, origin, value=expr.operator not in ("and", "or"))
@@ -257,7 +259,8 @@ def _equal_to(leaf: Read, value: Expr, origin: Origin) -> Read:
         leaf.joins and isinstance(value, Literal | Number)
     ):
         return leaf
-    return leaf.joined(origin, Column(above[-1], leaf.node), value)
+    column = Column(above[-1], leaf.node)
+    return leaf.joined(origin, column, value) if column.can_look_up(value) else leaf
 
 
 def _passes(move: Move, node: SchemaNode) -> bool:

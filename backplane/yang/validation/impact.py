@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 from backplane.yang.data.changes import Change
@@ -33,6 +34,25 @@ class Places:
     def instances(self, watcher: Watcher, anchor: Steps) -> Iterator[Cursor]:
         found = self.at(anchor)
         return found.below(watcher.context) if found else iter(())
+
+
+@dataclass
+class _Updated(Collection[Steps]):
+    """The instances under a key after a change. They may be many, so they are not copied."""
+
+    before: Collection[Steps]
+    removed: set[Steps]
+    added: set[Steps]
+
+    def __contains__(self, steps: object) -> bool:
+        return steps in self.added or (steps in self.before and steps not in self.removed)
+
+    def __iter__(self) -> Iterator[Steps]:
+        yield from self.added
+        yield from (steps for steps in self.before if steps not in self.removed and steps not in self.added)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
 
 class Impact:
@@ -92,14 +112,14 @@ class Impact:
         self._reads.add(token)
         found = self._index.find(self._schema, self._before, indexer, key, self._allowance)
         if token in self.update.removed or token in self.update.added:
-            return set(found) - self.update.removed.get(token, set()) | self.update.added.get(token, set())
+            return _Updated(found, self.update.removed.get(token, set()), self.update.added.get(token, set()))
         return found
 
-    def _search(self, start: Cursor, search: Search, row: Row) -> Collection[Steps]:
+    def _search(self, start: Cursor, search: Search, row: Row) -> Iterator[Steps]:
         indexer = self.constraints.searches.get((len(start.steps), search.node, search.columns))
-        found = self.find(indexer, (start.steps, row)) if indexer else self._scans(start, search, row)
-        self._spend(len(found))
-        return found
+        for found in self.find(indexer, (start.steps, row)) if indexer else self._scans(start, search, row):
+            self._spend(1)
+            yield found
 
     def _spend(self, entries: int) -> None:
         if self._allowance:

@@ -16,7 +16,7 @@ from backplane.yang.validation.reads import Join, Read
 from backplane.yang.xpath.equations import gives_nodes, texts
 from backplane.yang.xpath.evaluate import evaluate
 from backplane.yang.xpath.place import Budget
-from backplane.yang.xpath.syntax import XPath
+from backplane.yang.xpath.syntax import Literal, Prefixes, XPath, parts
 
 Row = tuple[str, ...]
 IndexKey = tuple[Steps, Row]
@@ -98,7 +98,17 @@ class ByLookup(Indexer):
         self._wanted = [(XPath("", m.value, prefixes), m.column.spelling) for m in self.join.matches]
         # Nodes give the same texts whatever they are compared with, so such joins share an index.
         values = [(m.value, gives_nodes(m.value) or m.column.leaf) for m in self.join.matches]
-        self.name = f"{self.context} {self.join.origin.blank} {self.scope} {values}"
+        self.name = (
+            f"{self.context} {self.join.origin.blank} {self.scope} {values} {self._meanings(prefixes)}"
+        )
+
+    def _meanings(self, prefixes: Prefixes) -> list[tuple[str, str]]:
+        """A string may name an identity, and then means what the prefixes of its own module say."""
+        plain = all(
+            gives_nodes(match.value) and not any(isinstance(part, Literal) for part in parts(match.value))
+            for match in self.join.matches
+        )
+        return [] if plain else sorted((prefix or "", namespace) for prefix, namespace in prefixes.items())
 
     def rows(self, cursor: Cursor) -> Iterable[Row]:
         blank, budget, options = self.join.origin.blank, Budget(WHEN_SECONDS), []

@@ -54,13 +54,13 @@ def gives_nodes(expr: Expr) -> bool:
     return isinstance(expr, Location) or _head(expr) in ("current", "deref", "|")
 
 
+def gives_number(expr: Expr | None) -> bool:
+    return isinstance(expr, Number) or (expr is not None and _head(expr) in _GIVE_NUMBERS)
+
+
 def counts_positions(predicate: Expr) -> bool:
     """Whether its answer for one node may depend on which others it is tried on."""
-    return (
-        isinstance(predicate, Number)
-        or _head(predicate) in _GIVE_NUMBERS
-        or any(_head(part) in _OF_POSITION for part in parts(predicate))
-    )
+    return gives_number(predicate) or any(_head(part) in _OF_POSITION for part in parts(predicate))
 
 
 def is_plain(move: Move) -> bool:
@@ -133,8 +133,6 @@ def texts(value: Result, spelling: Spelling, prefixes: Prefixes, budget: Budget)
         return [string_of(place, budget) for place in value]
     if isinstance(value, str):
         return [value, spelling(value, prefixes) or value]
-    # A number equals many strings, unless the leaf's type gives them all one spelling.
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        plain, padded = (spelling(f"{value:{form}.0f}", {}) for form in ("", "040"))
-        return [plain] if plain is not None and plain == padded else None
-    return [] if value != value else None  # NaN equals nothing
+    if isinstance(value, float):
+        return spelling.of_number(value) if value == value else []  # NaN equals nothing
+    return None

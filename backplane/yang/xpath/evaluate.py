@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from backplane.yang.xpath import functions
@@ -49,6 +50,13 @@ def select(xpath: XPath, context: Place, budget: Budget, equal_to: str | None = 
     return [place for place in evaluation.location(root, context, 1, 1, equal_to) if place.text == equal_to]
 
 
+def reaches(xpath: XPath, context: Place, budget: Budget, text: str) -> bool:
+    """Whether the path `xpath` gives a leaf whose value is `text`."""
+    assert isinstance(xpath.root, Location)
+    found = _Evaluation(xpath, context, budget).reach(xpath.root, context, 1, 1, text, in_order=False)
+    return any(place.text == text for place in found)
+
+
 class _Evaluation:
     def __init__(self, xpath: XPath, current: Place, budget: Budget) -> None:
         self.prefixes = xpath.prefixes
@@ -72,26 +80,32 @@ class _Evaluation:
             case "not" | "boolean":
                 return self.truth(expr.arguments[0], place, position, size) == (expr.name == "boolean")
             case "count" if ends_in_name(path := expr.arguments[0]):
-                return float(self.count(path, place, position, size))
+                return float(sum(self.counts(path, place, position, size)))
         arguments = [self.value(argument, place, position, size) for argument in expr.arguments]
         return functions.call(expr.name, arguments or [[place]], self.prefixes, self.budget)
 
     def truth(self, expr: Expr, place: Place, position: int, size: int) -> bool:
         if ends_in_name(expr):
-            return self.count(expr, place, position, size) > 0
+            return any(self.counts(expr, place, position, size))
+        if isinstance(expr, Location):
+            return any(True for _ in self.reach(expr, place, position, size, in_order=False))
         return boolean(self.value(expr, place, position, size))
 
-    def count(self, path: Location, place: Place, position: int, size: int) -> int:
-        last, total = path.moves[-1], 0
-        for parent in self.location(path, place, position, size, short=1):
+    def counts(self, path: Location, place: Place, position: int, size: int) -> Iterator[int]:
+        """How many nodes the path gives below each parent."""
+        last = path.moves[-1]
+        for parent in self.reach(path, place, position, size, short=1, in_order=False):
             known = parent.count(last.namespace, last.name or "")
-            total += len(self.move(last, parent, None)) if known is None else known
-        return total
+            yield len(self.move(last, parent, None)) if known is None else known
 
     def operation(self, expr: Operation, place: Place, position: int, size: int) -> Result:
         if expr.operator == "=" and (sides := compared(expr)):
             value = self.value(sides[1], place, position, size)
-            return self.compare("=", self.location(sides[0], place, position, size, value), value)
+            found = self.reach(sides[0], place, position, size, value, in_order=False)
+            if isinstance(value, list):
+                wanted = {string_of(other, self.budget) for other in value}
+                return any(string_of(one, self.budget) in wanted for one in found)
+            return any(self.compare("=", [one], value) for one in found)
         if expr.operator in ("and", "or"):
             decided = self.truth(expr.left, place, position, size) == (expr.operator == "or")
             return expr.operator == "or" if decided else self.truth(expr.right, place, position, size)
@@ -135,6 +149,11 @@ class _Evaluation:
         return sorted(distinct, key=position) if len(distinct) > 1 else distinct
 
     def location(
+        self, expr: Location, place: Place, position: int, size: int, equal_to: Result | None = None
+    ) -> list[Place]:
+        return list(self.reach(expr, place, position, size, equal_to))
+
+    def reach(
         self,
         expr: Location,
         place: Place,
@@ -142,23 +161,42 @@ class _Evaluation:
         size: int,
         equal_to: Result | None = None,
         short: int = 0,
-    ) -> list[Place]:
-        """With `equal_to`, nodes that do not equal it may be left out. It stops `short` of the last moves."""
+        in_order: bool = True,
+    ) -> Iterable[Place]:
+        """With `equal_to`, nodes that do not equal it may be left out. It stops `short` of the last moves.
+
+        Unless `in_order`, what an index finds is visited only as far as the caller asks.
+        """
         may_search = place.can_search and (equal_to is not None or any(m.predicates for m in expr.moves))
         if expr.start is Start.ROOT:
             while place.up is not None:
                 place = place.up
         if isinstance(expr.start, Start):
-            places, level = [place], True
+            places = [place]
         else:
             places = self.sift(node_set(self.value(expr.start, place, position, size)), expr.predicates)
-            level = len(places) < 2
+        return self.walk(expr, 0, len(expr.moves) - short, places, equal_to, may_search, in_order)
+
+    def walk(
+        self,
+        expr: Location,
+        index: int,
+        end: int,
+        places: list[Place],
+        equal_to: Result | None,
+        may_search: bool,
+        in_order: bool,
+    ) -> Iterable[Place]:
         # While all the nodes are at one depth, their children come out in document order by themselves.
-        index = 0
-        while index < len(expr.moves) - short:
+        level = len(places) < 2
+        while index < end:
             move = expr.moves[index]
-            if may_search and len(places) == 1 and (found := self.search(expr, index, places[0], equal_to)):
-                index, places, level = index + found[0], found[1], True
+            if may_search and level and (searched := self.search(expr, index, places, equal_to)):
+                index, found = index + searched[0], searched[1]
+                if not in_order and all(rest.is_child for rest in expr.moves[index:end]):
+                    walks = (self.walk(expr, index, end, [one], equal_to, True, False) for one in found)
+                    return chain.from_iterable(walks)
+                places = self.ordered(found)
                 continue
             keys = self.key_values(expr, index, equal_to) if move.predicates or equal_to is not None else None
             if len(places) == 1:
@@ -167,8 +205,8 @@ class _Evaluation:
                 places = [child for start in places for child in self.move(move, start, keys)]
             else:
                 reached = {p.identity(): p for start in places for p in self.move(move, start, keys)}
-                in_order = level and move.axis in ("parent", "self")
-                places = list(reached.values()) if in_order else self.ordered(reached.values())
+                is_sorted = level and move.axis in ("parent", "self")
+                places = list(reached.values()) if is_sorted else self.ordered(reached.values())
             level = len(places) < 2 or (level and move.axis in ("child", "parent", "self"))
             index += 1
         return places
@@ -192,7 +230,8 @@ class _Evaluation:
             kept = []
             for position, place in enumerate(places, 1):
                 self.budget.spend()
-                result = self.value(predicate, place, position, len(places))
+                judge = self.truth if isinstance(predicate, Location) else self.value
+                result = judge(predicate, place, position, len(places))
                 if result == position if isinstance(result, float) else boolean(result):
                     kept.append(place)
             places = kept
@@ -215,8 +254,8 @@ class _Evaluation:
         return texts(self.value(expr, self.current, 1, 1), spelling, self.prefixes, self.budget)
 
     def search(
-        self, path: Location, index: int, place: Place, equal_to: Result | None
-    ) -> tuple[int, list[Place]] | None:
+        self, path: Location, index: int, places: list[Place], equal_to: Result | None
+    ) -> tuple[int, Iterator[Place]] | None:
         """Take several moves at once through an index. Gives how many, and where they lead."""
 
         def values(expr: Expr | None, spelling: Spelling) -> Sequence[str] | None:
@@ -225,18 +264,28 @@ class _Evaluation:
             assert equal_to is not None
             return texts(equal_to, spelling, self.prefixes, self.budget)
 
-        searched = place.search(path, index, equal_to is not None, values)
-        if searched is None:
+        searches: list[tuple[int, Iterable[Place]]] = []
+        for place in places:
+            searched = place.search(path, index, equal_to is not None, values)
+            if searched is None or (searches and searched[0] != searches[0][0]):
+                return None
+            searches.append(searched)
+        if not searches:
             return None
-        moves, found = path.moves[index : index + searched[0]], []
-        for candidate in searched[1]:
+        moves = path.moves[index : index + searches[0][0]]
+        return len(moves), self.passing(moves, chain.from_iterable(found for _, found in searches))
+
+    def passing(self, moves: Sequence[Move], candidates: Iterable[Place]) -> Iterator[Place]:
+        """Each candidate once, if it and its ancestors meet the predicates of the moves that lead to it."""
+        seen = set()
+        for candidate in candidates:
             self.budget.spend()
-            at: Place | None = candidate
+            at = None if candidate.identity() in seen else candidate
+            seen.add(candidate.identity())
             for move in reversed(moves):
                 at = at.up if at and self.sift([at], move.predicates) else None
             if at:
-                found.append(candidate)
-        return len(moves), self.ordered(found)
+                yield candidate
 
 
 def _passes(move: Move, place: Place) -> bool:

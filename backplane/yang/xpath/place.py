@@ -5,12 +5,23 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Protocol
 
 from backplane.errors import RpcError
 from backplane.yang.xpath.syntax import Expr, Location, Prefixes
 
-KeyValues = Callable[[str, "Spelling"], Sequence[str] | None]
-Spelling = Callable[[str, Prefixes], str | None]
+
+class Spelling(Protocol):
+    """How the values of one leaf are written."""
+
+    def __call__(self, text: str, prefixes: Prefixes) -> str | None:
+        """The canonical form of `text`, if it is a value."""
+
+    def of_number(self, number: float) -> list[str] | None:
+        """Every value that may equal `number`. None if they cannot be listed."""
+
+
+KeyValues = Callable[[str, Spelling], Sequence[str] | None]
 SearchValues = Callable[[Expr | None, Spelling], Sequence[str] | None]
 
 

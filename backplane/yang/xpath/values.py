@@ -40,7 +40,10 @@ def string(value: Result, budget: Budget) -> str:
 def number(value: Result, budget: Budget) -> float:
     if isinstance(value, float | bool):
         return float(value)
-    text = string(value, budget)
+    return number_of_text(string(value, budget))
+
+
+def number_of_text(text: str) -> float:
     return float(text) if _NUMBER.fullmatch(text) else math.nan
 
 

@@ -8,7 +8,7 @@ from backplane.yang.data.cursor import Allowance, TooMuchWork
 from backplane.yang.validation.costs import scanning
 from backplane.yang.validation.incremental import validate_changes
 from backplane.yang.validation.index import Index
-from tests.backplane.yang.bench import edited, schema_of
+from tests.backplane.yang.bench import compiled, edited, module, schema_of
 
 MODEL = """
 list a {{ key k; leaf k {{ type string; }} leaf tag {{ type string; }} leaf-list s {{ type string; }}
@@ -101,3 +101,72 @@ def test_what_scans_is_named_and_uses_an_allowance_up(statement, scanned):
     assert list(scanning(schema)) == [f"/m:b/m:x: {statement[:-1]} may go through all of {scanned}"]
     with pytest.raises(TooMuchWork):
         validated(schema, 120, item(999), Allowance(100))
+
+
+SHARED = """
+list a {{ key k; leaf k {{ type string; }} leaf kind {{ type string; default eth; }} leaf n {{ type uint8; }}
+  leaf d {{ type decimal64 {{ fraction-digits 1; }} }} list i {{ key k; leaf k {{ type string; }} }} }}
+list big {{ key k; leaf k {{ type string; }}
+  list i {{ key k; leaf k {{ type string; }} leaf t {{ type string; }} }} }}
+list b {{ key k; leaf k {{ type string; }} leaf-list in {{ type string; default p; default q; }}
+  leaf x {{ {} }} }}"""
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        'type leafref { path "/a/i/k"; }',
+        "type string; must \"/a[kind = 'eth']\";",
+        "type string; must \"/a[kind = 'eth']/i/k\";",
+        "type string; must \"/a/kind = 'eth'\";",
+        'type string; must "not(/a[n = current() + 1000])";',
+        'type string; must "not(/a[n = current() + 0.5] or /a[d = current() + 0.5])";',
+        "type string; must \"/big[k = 'p'][i]\";",
+        'type string; must "count(/big[k = current()/../in]/i[t = current()]) = 2";',
+    ],
+)
+def test_one_more_referrer_costs_little_however_many_entries_would_do(statement):
+    schema, index = schema_of(SHARED.format(statement)), Index()
+    inner = "".join(f"<i><k>{n}</k><t>{n}</t></i>" for n in range(30))
+    entries = "".join(f"<a><k>{n}</k><n>{n}</n><i><k>0</k></i></a>" for n in range(30))
+    before = edited(f"{entries}<big><k>p</k>{inner}</big><big><k>q</k>{inner}</big>", schema=schema)
+    index.build(schema, before)
+    after = edited("<a><k>new</k><i><k>0</k></i></a><b><k>1</k><x>0</x></b>", before, schema=schema)
+    changes = diff(schema.root, before, after)
+    assert validate_changes(schema, index, before, after, changes, Allowance(10)).changes == changes
+
+
+@pytest.mark.parametrize(
+    "must", ["/a[tag = number(current())]", "/a[k = 1 + current()]", "/a/tag = current() + 1"]
+)
+def test_a_number_that_is_looked_for_among_strings_is_named(must):
+    assert list(scanning(schema_of(MODEL.format(f'must "{must}";'))))
+
+
+@pytest.mark.parametrize("path", ["/a[k = 1]", "/a[v = 1]", "/a/v = current() + 0"])
+@pytest.mark.parametrize(
+    "other", ["string;", "decimal64 { fraction-digits 1; }", "enumeration { enum 1.0; }"]
+)
+def test_a_number_equals_its_spelling_in_any_member_of_a_union(other, path):
+    schema = schema_of(f"""typedef u {{ type union {{ type uint8; type {other} }} }}
+        list a {{ key k; leaf k {{ type u; }} leaf v {{ type u; }} }}
+        list b {{ key k; leaf k {{ type uint8; must "not({path})"; }} }}""")
+    before = edited("<b><k>1</k></b>", schema=schema)
+    after = edited("<a><k>1.0</k><v>1.0</v></a>", before, schema=schema)
+    with pytest.raises(RpcError, match="breaks"):
+        validate_changes(schema, Index(), before, after, diff(schema.root, before, after))
+
+
+def test_one_string_names_another_identity_in_each_module():
+    must = "must \"not(/m:a[m:pet = 'cat'][m:k = current()/m:k])\";"
+    main = f"""identity pet; identity cat {{ base pet; }}
+        list a {{ key k; leaf k {{ type uint8; }} leaf pet {{ type identityref {{ base pet; }} }} }}
+        list b {{ key k; leaf k {{ type uint8; }} {must} }}"""
+    other = f"""import m {{ prefix m; }} identity cat {{ base m:pet; }}
+        deviation /m:b {{ deviate add {{ {must} }} }}"""
+    schema = compiled(module("m", main), module("x", other))
+    before = edited("<b><k>1</k></b>", schema=schema)
+    for owner in "mx":
+        after = edited(f"<a><k>1</k><pet xmlns:o='urn:{owner}'>o:cat</pet></a>", before, schema=schema)
+        with pytest.raises(RpcError, match="breaks"):
+            validate_changes(schema, Index(), before, after, diff(schema.root, before, after))
