@@ -150,7 +150,8 @@ class _Draft:
         operations = [op for op in operations_of(schema) if op.module == model and op.output]
         if not tops and not operations and not any(op.module == model for op in operations_of(schema)):
             raise SetupError(f"{model} defines no data, RPC or notification, so a card has nothing to do")
-        shared = [*_regions(schema, "--follows", follows), *_regions(schema, "--reports", reports)]
+        reported = _regions(schema, "--reports", reports)
+        shared = [*_regions(schema, "--follows", follows), *reported]
         tops = [top for top in tops if not any(region.contains(region_of(top)) for region in shared)]
         required = _required(schema.root, self.unfilled)
         initial = {top.name: required[top.name] for top in tops if top.name in required}
@@ -166,7 +167,8 @@ class _Draft:
             owns=_literal([_xpath(top) for top in tops]),
             initial=f"\n    initial={_literal(initial)}," if initial or self.unfilled else "",
         )
-        if leaves := [f"    {_xpath(node)}" for node in own if node.type and not node.config]:
+        given = [*map(region_of, tops), *reported]
+        if leaves := [_state_line(node, given) for node in own if node.type and not node.config]:
             self.module += _STATE.format(leaves="\n".join(leaves))
         tests = "".join([self._add_handler(schema, operation) for operation in operations])
         imports = "import pytest\n\nfrom subagent import Refused\n\n\n" if tests else ""
@@ -204,6 +206,12 @@ def _regions(schema: Schema, option: str, paths: Sequence[str]) -> list[Region]:
         return [region.resolved(schema) for path in paths for region in parse_regions(path, prefixes)]
     except RpcError as error:
         raise SetupError(f"{option}: {error}") from None
+
+
+def _state_line(leaf: SchemaNode, given: Sequence[Region]) -> str:
+    """`given` are the regions for which the module may give state."""
+    is_kept = any(region.overlaps(region_of(leaf)) for region in given)
+    return f"    {_xpath(leaf)}" + ("" if is_kept else " (dropped until `reports` has it)")
 
 
 def _required(parent: SchemaNode, unfilled: list[str]) -> dict[str, Any]:

@@ -114,3 +114,19 @@ def test_check_refuses_a_module_that_reports_in_the_masters_models(tmp_path):
     (tmp_path / "m.py").write_text(code)
     checked = CliRunner().invoke(check.app, [str(tmp_path / "m.py")])
     assert (checked.exit_code, "reports /nacm, which is the master's own" in checked.output) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("follows", "reports", "dropped"),
+    [
+        ([], [], False),
+        (["/lasers"], [], True),
+        (["/lasers"], ["/lasers/mode"], True),
+        (["/lasers"], ["/lasers"], False),
+        (["/lasers"], ["/lasers/laser[id='1']/power"], False),
+    ],
+)
+def test_state_that_the_card_would_drop_is_marked(tmp_path, follows, reports, dropped):
+    text = write_module(model(tmp_path), follows=follows, reports=reports).module.read_text()
+    remark = " (dropped until `reports` has it)" if dropped else ""
+    assert f"    /lasers/laser/power{remark}\n" in text
