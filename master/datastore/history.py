@@ -121,6 +121,8 @@ class History:
     def past(self, number: int) -> Past:
         if number not in self.entries:
             kept = f"it has {min(self.entries)} to {max(self.entries)}" if self.entries else "it is empty"
+            if self.entries and min(self.entries) < number < max(self.entries):
+                kept += ", with gaps such as a refused commit leaves"
             raise RpcError("invalid-value", f"there is no commit {number} in the history; {kept}")
         numbers = sorted((n for n in self.entries if n >= number), reverse=True)
         for later in numbers:

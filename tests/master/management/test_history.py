@@ -79,6 +79,16 @@ def test_the_history_says_who_changed_what_and_when(shared_chassis, operator):
         call(operator, "get-diff", number=999)
 
 
+def test_a_gap_in_the_numbers_is_explained(operator, cards):
+    number = int(commit(operator, ports({"a/1": 5})))
+    cards[0].cue("check", "refuse")
+    with pytest.raises(Refusal, match="refused on cue"):
+        operator.edit(ports({"a/1": 6}))
+    commit(operator, ports({"a/1": 6}))
+    with pytest.raises(Refusal, match=f"there is no commit {number + 1} .*with gaps"):
+        call(operator, "get-diff", number=number + 1)
+
+
 def test_an_overtaken_commit_is_undone_only_with_the_later_ones(operator, cards):
     before = stored_speeds(operator)
     number = commit(operator, ports({"a/1": 10, "b/2": 10}))
