@@ -70,6 +70,7 @@ class Applier:
         self._ahead: dict[Module, Callable[[], Node]] = {}  # as its last call left it, until all have applied
         self._footprint = footprint or Footprint()
         self._spared: Node | None = None  # the strays, unless they are yet to be found in the footprint
+        self._saw_orphans = False
         # For each started module, the last tree that it applied, then any that it failed part of the way to.
         self._may_hold: dict[Module, list[Node | None]] = {}
 
@@ -116,18 +117,26 @@ class Applier:
         ]
         going = [module for module in self._last_first() if module not in module_set.regions]
         held = self._spared
-        if held is None or going or None in starts:
+        if held is None or self._needs_footprint(bool(going), None in starts):
             held = self._footprint.read(schema)
         leaving = self._last_changes(going, target, {module.name for module in module_set.regions}, held)
         if going:
             gone = self._given_up(leaving, module_set)
             held, deleted = patch(schema.root, held, gone), deleted + gone
         strays = find_strays(module_set, held, target, decides, deleted)
+        self._saw_orphans |= strays.has_orphans
         differences += [Difference(strays.due, module_set.regions)] * bool(strays.due)
         before = next((tree for tree in starts if tree is not None and tree is not target), held)
         calls = calls_for(module_set, differences, before, target, undo=undo) if differences else []
         removed = removals(sorted(deleted + strays.due, key=lambda change: -len(change.path.steps)))
         return Plan(module_set, target, calls, leaving, added, removed, strays.spared)
+
+    def _needs_footprint(self, some_go: bool, some_start: bool) -> bool:
+        """Reading it costs all that the card holds. Mostly the applied trees and `_spared` tell as much."""
+        is_unsure = self._saw_orphans or any(
+            len(trees) > 1 or None in trees for trees in self._may_hold.values()
+        )
+        return (some_go and some_start) or ((some_go or some_start) and is_unsure)
 
     def _last_first(self) -> list[Module]:
         """The started modules, each before those that it requires."""

@@ -25,6 +25,7 @@ class Strays(Struct, frozen=True):
 
     due: list[Change]
     spared: Node
+    has_orphans: bool = False  # some are neither, since no module is loaded that could delete them
 
 
 def find_strays(
@@ -52,7 +53,7 @@ def find_strays(
         where = redacted_path(schema.root, orphans[0][:-1]).rstrip("/")
         what = f"{len(orphans)} nodes, such as {where}/{orphans[0][-1].name}"
         log.warning("the hardware may hold %s, of a module that is not loaded; load it to delete them", what)
-    return Strays(due, patch(schema.root, EMPTY, spared))
+    return Strays(due, patch(schema.root, EMPTY, spared), bool(orphans))
 
 
 def _lacking(held: Node, wanted: Cursor) -> Iterator[Change]:
