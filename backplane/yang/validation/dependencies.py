@@ -16,6 +16,7 @@ from backplane.yang.xpath.equations import compared, ends_in_name, is_plain, sam
 from backplane.yang.xpath.syntax import Call, Expr, Literal, Location, Move, Number, Operation, Start, XPath
 
 MAX_CHAIN = 2  # of the joins that lead to an origin; one further away matters to every instance
+MAX_CHAINED = 16  # conditions that one constraint reaches through chains of joins, whose number multiplies
 CURRENT = Call("current", ())
 _ASK_ONLY_WHETHER = frozenset({"not", "boolean", "count", "name", "local-name", "namespace-uri"})
 _OF_THE_CONTEXT = frozenset({"string", "string-length", "normalize-space", "number"})
@@ -38,6 +39,7 @@ class Dependencies:
         self.reads: set[Read] = set()
         self.searches: set[tuple[int, Search]] = set()
         self.scans: set[SchemaNode] = set()
+        self._chained: set[Origin] = set()
         self._on_text = False  # whether a path may have stepped onto a leaf's text
 
     def of_condition(self, xpath: XPath) -> None:
@@ -51,6 +53,11 @@ class Dependencies:
         for when in whens:
             origin = _origin(node.at(node.node.parent or node.node), when.xpath)
             origin = origin if when.on_parent else origin._replace(blank=node.node)
+            if any(join.origin.read.joins for join in origin.read.joins):
+                if len(self._chained) < MAX_CHAINED:
+                    self._chained.add(origin)
+                if origin not in self._chained:
+                    origin = origin._replace(read=origin.read.cut(0))
             self._use(when.xpath.root, None, origin, value=False)
 
     def of_references(self) -> None:

@@ -5,10 +5,12 @@ import pytest
 from backplane.errors import RpcError
 from backplane.yang.data.changes import diff
 from backplane.yang.data.cursor import Allowance, TooMuchWork
+from backplane.yang.validation.constraints import constraints_of
 from backplane.yang.validation.costs import scanning
 from backplane.yang.validation.incremental import validate_changes
 from backplane.yang.validation.index import Index
 from tests.backplane.yang.bench import compiled, edited, module, schema_of
+from tests.backplane.yang.validation.test_oracle import is_mixed, plain_judge, run_chain
 
 MODEL = """
 list a {{ key k; leaf k {{ type string; }} leaf tag {{ type string; }} leaf-list s {{ type string; }}
@@ -170,3 +172,14 @@ def test_one_string_names_another_identity_in_each_module():
         after = edited(f"<a><k>1</k><pet xmlns:o='urn:{owner}'>o:cat</pet></a>", before, schema=schema)
         with pytest.raises(RpcError, match="breaks"):
             validate_changes(schema, Index(), before, after, diff(schema.root, before, after))
+
+
+def test_defaults_that_all_join_on_each_other_are_analysed_within_a_bound():
+    def leaf(n):
+        earlier = "".join(f" or /a[k = current()/../to]/d{other}" for other in range(n))
+        return f'leaf d{n} {{ type uint8; default 1; when "../to = 1{earlier}"; }}'
+
+    leaves = "".join(map(leaf, range(10)))
+    schema = schema_of(f"list a {{ key k; leaf k {{ type uint8; }} leaf to {{ type uint8; }} {leaves} }}")
+    assert max(len(check.reads) for check in constraints_of(schema).checks) < 300
+    assert is_mixed(run_chain(schema, 1, 40, plain_judge(schema)))
