@@ -93,9 +93,8 @@ class HistoryRpcs:
             for change in inverse if tree is not after else ():
                 if self._is_overtaken(change, after, tree):
                     where = redacted_path(store.schema.root, change.path.steps)
-                    message = (
-                        f"{where} has changed again since commit {past.number}; undo the later commits too"
-                    )
+                    advice = "undo the later commits too, by `with-later`"
+                    message = f"{where} has changed again since commit {past.number}; {advice}"
                     raise RpcError("in-use", message, also=[change.path])
             return patch(store.schema.root, tree, inverse)
 

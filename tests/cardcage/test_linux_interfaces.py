@@ -271,7 +271,9 @@ def test_a_load_names_its_links_and_an_unknown_one_is_refused(rack, client):
     assert "no link b7; the links are: b0, b1, " in rack.log("load")
     assert load("b1") == 0, rack.log("load")
     assert not link("b", "b1")["up"]
-    client.edit(interface("b1", '<type xmlns:t="urn:ietf:params:xml:ns:yang:iana-if-type">t:bridge</type>'))
+    adopted = client.get("/interfaces/interface[name='b1']")
+    assert adopted.findtext(".//{*}type").endswith(":bridge") and adopted.findtext(".//{*}enabled") == "false"
+    client.edit(interface("b1", "<enabled>true</enabled>"))
     assert link("b", "b1")["up"]
     client.edit(interface("b1", "").replace("<interface>", '<interface nc:operation="delete">'))
     assert not link("b", "b1")["up"]
