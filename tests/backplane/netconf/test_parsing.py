@@ -109,9 +109,13 @@ def test_the_names_in_a_message_do_not_outlive_it(parse, end):
 
 
 def test_the_parser_of_small_messages_is_replaced_before_its_names_pile_up():
+    def pile_up():
+        for number in range(200):
+            parse_small(b"<a><%b%d/></a>" % (b"n" * 10_000, number))
+
+    pile_up()  # the parser in use may have documents that other tests still hold
     first = weakref.ref(parse_small(b"<a/>").getroottree().parser)
-    for number in range(200):
-        parse_small(b"<a><%b%d/></a>" % (b"n" * 10_000, number))
+    pile_up()
     assert first() is None
 
 
