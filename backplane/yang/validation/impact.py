@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import TypeVar
 
 from backplane.yang.data.changes import Change
 from backplane.yang.data.cursor import Allowance, Cursor, View
-from backplane.yang.data.searches import Search
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.validation.constraints import Route, Trigger, constraints_of
 from backplane.yang.validation.index import Index, IndexUpdate, Scans
+from backplane.yang.validation.updated_index import UpdatedIndex
 from backplane.yang.validation.watchers import ANY, Indexer, IndexKey, Row, Unique, Watcher
 
 W = TypeVar("W", bound=Watcher)
@@ -36,25 +35,6 @@ class Places:
         return found.below(watcher.context) if found else iter(())
 
 
-@dataclass
-class _Updated(Collection[Steps]):
-    """The instances under a key after a change. They may be many, so they are not copied."""
-
-    before: Collection[Steps]
-    removed: set[Steps]
-    added: set[Steps]
-
-    def __contains__(self, steps: object) -> bool:
-        return steps in self.added or (steps in self.before and steps not in self.removed)
-
-    def __iter__(self) -> Iterator[Steps]:
-        yield from self.added
-        yield from (steps for steps in self.before if steps not in self.removed and steps not in self.added)
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-
 class Impact:
     """`index` is that of `before`. Without one, every instance in a constraint's scope is affected."""
 
@@ -69,13 +49,11 @@ class Impact:
         allowance: Allowance | None = None,
     ) -> None:
         self.constraints = constraints_of(schema)
-        self._schema, self._before, self._index, self._reads = schema, before, index, reads
-        self._allowance, self._scans = allowance, Scans()
-        old, new = (
-            View(schema, True, reads=reads, finder=s, allowance=allowance) for s in (Scans(), self._scans)
-        )
+        self.update, self._allowance, scans = IndexUpdate(schema), allowance, Scans()
+        self._index = index and UpdatedIndex(index, before, self.update, reads, allowance, scans)
+        old = View(schema, defaults=True, reads=reads, finder=Scans(), allowance=allowance)
+        new = View(schema, defaults=True, reads=reads, finder=scans, allowance=allowance)
         self.old, self.new = Places(old.root(before)), Places(new.root(after))
-        self.update = IndexUpdate(schema)
         self.filed: list[tuple[Unique, IndexKey, Cursor]] = []  # instances under a key that is new for them
         self._anchors: dict[tuple[Watcher, Steps], None] = {}
         self._followed: set[tuple[Watcher, int, Steps, Row]] = set()
@@ -92,9 +70,9 @@ class Impact:
                     self._anchors[trigger.watcher, above[: trigger.scope]] = None
                 else:
                     self._wake(trigger, above if all_entries else steps)
-        if index:
+        if self._index:
             self._refile()
-            new.finder = self._search
+            new.finder = self._index.search
 
     def affected(self, kind: type[W]) -> Iterator[tuple[W, Cursor]]:
         done = set()
@@ -106,24 +84,8 @@ class Impact:
                         yield watcher, cursor
 
     def find(self, indexer: Indexer, key: IndexKey) -> Collection[Steps]:
-        """The instances under `key`: those of before, until the indexes' update has been worked out."""
         assert self._index
-        token = (indexer.name, key)
-        self._reads.add(token)
-        found = self._index.find(self._schema, self._before, indexer, key, self._allowance)
-        if token in self.update.removed or token in self.update.added:
-            return _Updated(found, self.update.removed.get(token, set()), self.update.added.get(token, set()))
-        return found
-
-    def _search(self, start: Cursor, search: Search, row: Row) -> Iterator[Steps]:
-        indexer = self.constraints.searches.get((len(start.steps), search.node, search.columns))
-        for found in self.find(indexer, (start.steps, row)) if indexer else self._scans(start, search, row):
-            self._spend(1)
-            yield found
-
-    def _spend(self, entries: int) -> None:
-        if self._allowance:
-            self._allowance.spend(entries)
+        return self._index.find(indexer, key)
 
     def _refile(self) -> None:
         for indexer, anchor in self._anchors:
@@ -152,7 +114,8 @@ class Impact:
         for row, origins in found.items():
             if origins and (way := (trigger.watcher, id(route), shared, row)) not in self._followed:
                 self._followed.add(way)
-                self._spend(len(origins))
+                if self._allowance:
+                    self._allowance.spend(len(origins))
                 for origin in origins:
                     if route.onward.routes:
                         self._wake(route.onward, origin)

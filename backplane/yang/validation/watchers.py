@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
@@ -54,14 +55,14 @@ class Reference(Watcher):
 
 
 @dataclass(eq=False)
-class Indexer(Watcher):
+class Indexer(Watcher, ABC):
     """Files each instance under its first `scope` steps and each of its `rows`."""
 
     scope: int
     name: str = field(init=False)  # the same in a schema that only adds
 
-    def rows(self, cursor: Cursor) -> Iterable[Row]:
-        raise NotImplementedError
+    @abstractmethod
+    def rows(self, cursor: Cursor) -> Iterable[Row]: ...
 
     def keys(self, cursor: Cursor) -> set[IndexKey]:
         return {(cursor.steps[: self.scope], row) for row in self.rows(cursor)}

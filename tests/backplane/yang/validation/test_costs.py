@@ -1,10 +1,12 @@
 """A change to a long list visits what one to a short list does. That is counted, not timed."""
 
+import gc
+
 import pytest
 
 from backplane.errors import RpcError
 from backplane.yang.data.changes import diff
-from backplane.yang.data.cursor import Allowance, TooMuchWork
+from backplane.yang.data.cursor import Allowance, TooMuchWork, View
 from backplane.yang.validation.constraints import constraints_of
 from backplane.yang.validation.costs import scanning
 from backplane.yang.validation.incremental import validate_changes
@@ -78,6 +80,17 @@ def test_a_condition_joins_as_a_must_does():
 def test_a_join_that_only_looks_narrow_misses_no_instance(must, edit):
     with pytest.raises(RpcError, match=r"/b\[k='7'\]/x breaks"):
         validated(schema_of(MODEL.format(f'must "{must}";')), 10, f"<a><k>7</k>{edit}</a>", None)
+
+
+def test_a_validation_leaves_no_cycle_that_would_keep_old_trees():
+    schema = schema_of(MODEL.format(f'must "{INDEXED[1]}";'))
+    gc.disable()
+    try:
+        validated(schema, 10, item(999), None)
+        views = [kept for kept in gc.get_objects() if type(kept) is View and kept.schema is schema]
+    finally:
+        gc.enable()
+    assert not views
 
 
 def test_a_whole_list_is_counted_without_visiting_it():
