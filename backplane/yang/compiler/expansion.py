@@ -206,6 +206,7 @@ class Expansion:
             member.i_children = tops  # a relative path may climb to the top and enter another module
         self._check(members[-1:], "unique_name")
         self._check(_supported(tops), "unique_name", "reference_1")
+        self._allow_namesake_choices(tops)
         self._check(_supported(tops), "reference_2")
         whens = (
             w for member in members for augment in member.search("augment") for w in augment.search("when")
@@ -218,6 +219,18 @@ class Expansion:
                 self._flaws.add_at(position, " ".join(error.err_to_str(tag, arguments).split()))
         else:
             self._raise_errors()
+
+    def _allow_namesake_choices(self, tops: Sequence[Statement]) -> None:
+        """Choices in two cases may share a name, as libyang lets them. No data is called by it."""
+        nested = (
+            node for node in _supported(tops) if (node.keyword, node.parent.keyword) == ("choice", "case")
+        )
+        places = {(node.arg, str(node.pos)) for node in nested}
+        self._context.errors = [
+            (position, tag, arguments)
+            for position, tag, arguments in self._context.errors
+            if tag != "DUPLICATE_CHILD_NAME" or (arguments[2], str(arguments[3])) not in places
+        ]
 
     def _check(self, nodes: Iterable[Statement], *phases: str) -> None:
         for node in nodes:

@@ -131,3 +131,12 @@ def test_groupings_that_nest_without_end_are_refused_with_a_line():
     chain = "".join(f"grouping g{n} {{ container c {{ uses g{n + 1}; }} }}" for n in range(600))
     with pytest.raises(SetupError, match=r"^m\.yang:2: .*too deeply"):
         schema_of(chain + "grouping g600; uses g0;")
+
+
+def test_choices_in_two_cases_may_share_a_name_but_their_nodes_may_not():
+    case = "case {0} {{ choice peer {{ leaf {1} {{ type string; }} }} }}".format
+    model = "container c {{ choice how {{ {} {} }} }}".format
+    schema = schema_of(model(case("a", "x"), case("b", "y")))
+    assert list(schema.root.children["m:c"].children) == ["m:x", "m:y"]
+    with pytest.raises(SetupError, match='with the name "x"'):
+        schema_of(model(case("a", "x"), case("b", "x")))
