@@ -29,6 +29,7 @@ def timed_load(wire):
 def main():
     with Targets() as targets, scratch_chassis() as large, scratch_chassis() as small:
         for chassis, size in ((large, 100_000), (small, 1_000)):
+            chassis.environment["XDG_CACHE_HOME"] = str(chassis.root / "cache")  # or one compiles for both
             chassis.lab("--cards", 4, "--ports", size // 4, "--card-timeout", 60)
         wires = [large.connect(), small.connect()]
         first, *later = ([timed_load(wire) for wire in wires] for _ in range(1 + ROUNDS))
