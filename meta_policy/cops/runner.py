@@ -115,8 +115,11 @@ class Pep:
 
     async def _converse(self, address: Address) -> None:
         settings, key = self._settings, self._settings.key
-        async with asyncio.timeout(OPEN_SECONDS):
-            reader, writer = await asyncio.open_connection(*address, ssl=self._tls)
+        try:
+            async with asyncio.timeout(OPEN_SECONDS):
+                reader, writer = await asyncio.open_connection(*address, ssl=self._tls)
+        except UnicodeError:  # from the resolver, for an empty or overlong label
+            raise ConnectionError(f"{address[0]} is not a host name") from None
         stream, peer = Stream(reader, writer, [key] if key else [], key), writer.get_extra_info("peername")
         if not peer:
             stream.close()

@@ -20,17 +20,20 @@ async def ssh_channel(
 ) -> AsyncIterator[SshStream]:
     """`seconds` is for logging in, and again for opening the channel. `options` are asyncssh's."""
     try:
-        async with asyncio.timeout(seconds):
-            connection = await asyncssh.connect(
-                *address,
-                username=user,
-                client_keys=keys,
-                known_hosts=([host_key], [], []),
-                preferred_auth="publickey",
-                config=None,
-                agent_path=None,
-                **options,
-            )
+        try:
+            async with asyncio.timeout(seconds):
+                connection = await asyncssh.connect(
+                    *address,
+                    username=user,
+                    client_keys=keys,
+                    known_hosts=([host_key], [], []),
+                    preferred_auth="publickey",
+                    config=None,
+                    agent_path=None,
+                    **options,
+                )
+        except UnicodeError:  # from the resolver, for an empty or overlong label
+            raise ConnectionError(f"{address[0]} is not a host name") from None
         try:
             async with asyncio.timeout(seconds):
                 writer, reader, _ = await connection.open_session(subsystem="netconf", encoding=None)

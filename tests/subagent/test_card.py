@@ -12,6 +12,7 @@ from lfb.sm import Controller, Load, Tables
 from subagent import CardInfo, Module
 from subagent.card import Card
 from subagent.settings import CardSettings
+from subagent.transport.card_key import CardKey
 
 pytestmark = pytest.mark.anyio
 
@@ -43,3 +44,14 @@ async def test_a_damaged_key_is_named(tmp_path):
         with pytest.raises(SetupError, match="card_key is damaged"):
             async with asyncio.timeout(30):
                 await Card(CardInfo("a", {}, tmp_path), [], CardSettings([master])).run()
+
+
+async def test_a_card_goes_on_past_a_controller_whose_host_name_cannot_exist(tmp_path, caplog):
+    rows = [Controller("a..b:830", CardKey(tmp_path).public), Controller(str(tmp_path / "absent.sock"))]
+    running = asyncio.create_task(Card(CardInfo("a", {}, tmp_path), [], CardSettings(rows)).run())
+    async with asyncio.timeout(30):
+        while "absent.sock" not in caplog.text and "a task failed" not in caplog.text:
+            await asyncio.sleep(0.01)
+    running.cancel()
+    await asyncio.wait([running])
+    assert "cannot reach the master at a..b:830: a..b is not a host name" in caplog.text

@@ -1,5 +1,8 @@
+import asyncio
+
 import pytest
 
+from meta_policy import Device, Pep, PepSettings
 from meta_policy.condition_text import parse_condition
 from meta_policy.condition_xml import condition_xml
 from meta_policy.cops.ber import encode_value
@@ -74,3 +77,19 @@ def test_it_asks_once_more_without_meta_policies_if_the_pdp_refuses_them():
     assert [read_abilities(one.objects).meta_policies for one in requests] == [True, False]
     with pytest.raises(Dismissed, match="unknown object"):
         talk.receive(refusal)
+
+
+@pytest.mark.anyio
+async def test_it_goes_on_past_a_pdp_whose_host_name_cannot_exist():
+    reached = asyncio.Event()
+
+    def accept(_, writer):
+        reached.set()
+        writer.close()
+
+    async with await asyncio.start_server(accept, "127.0.0.1", 0) as server:
+        pdps = [("a..b", 3288), server.sockets[0].getsockname()]
+        async with asyncio.timeout(30), asyncio.TaskGroup() as tasks:
+            running = tasks.create_task(Pep(PepSettings("lc1", pdps, allow_plain=True), Device()).run())
+            await reached.wait()
+            running.cancel()
