@@ -139,28 +139,21 @@ class Module:
         features: Mapping[str, Sequence[str]] | None = None,
         initial: Mapping[str, Any] | None = None,
         version: str = "1.0",
-        requires: Sequence[str] = (),
-        parameters: Sequence[str] = (),
-        attributes: Sequence[str] = (),
+        requires: str | Sequence[str] = (),
+        parameters: str | Sequence[str] = (),
+        attributes: str | Sequence[str] = (),
     ) -> None:
         for text in (name, version):
             if not NAME.fullmatch(text):
                 raise ValueError(f"{text!r} cannot be a module's name or version, which are {NAME_RULE}")
         self.name, self.version = name, version
-        self.requires = tuple(requires)
-        self.parameters, self.attributes = tuple(parameters), tuple(attributes)
+        self.requires = tuple(_listed(requires))
+        self.parameters, self.attributes = tuple(_listed(parameters)), tuple(_listed(attributes))
         self.log = _Logger(name)
         self.home = Path(sys._getframe(1).f_globals.get("__file__", "./-")).resolve().parent
-        self.yang = [
-            self.home / model if str(model).endswith(".yang") else str(model)
-            for model in ([yang] if isinstance(yang, str | Path) else yang)
-        ]
-        self.yang_dirs = [
-            self.home / place for place in ([yang_dirs] if isinstance(yang_dirs, str | Path) else yang_dirs)
-        ]
-        self.owns, self.follows, self.reports = (
-            [paths] if isinstance(paths, str) else list(paths) for paths in (owns, follows, reports)
-        )
+        self.yang = [self.home / model if model.endswith(".yang") else model for model in _listed(yang)]
+        self.yang_dirs = [self.home / place for place in _listed(yang_dirs)]
+        self.owns, self.follows, self.reports = _listed(owns), _listed(follows), _listed(reports)
         self.features = dict(features or {})
         self.initial = initial or {}
         self.policy = PolicyWishes()
@@ -290,6 +283,10 @@ class Module:
         if self.wiring.notify is None:
             raise RuntimeError(f"the module {self.name} is not running on a card yet")
         self.wiring.notify(name, content or {}, at)
+
+
+def _listed(given: str | Path | Sequence[str | Path]) -> list[str]:
+    return [str(given)] if isinstance(given, str | Path) else list(map(str, given))
 
 
 def _register(handlers: dict[str, Handler], name: str, handler: H) -> H:
