@@ -1,1 +1,1 @@
-"""Another NETCONF server, mounted in a master as a plain sub-agent."""
+"""Another NETCONF server, mounted in a master whole (`shelf`) or by regions (`mount`)."""

@@ -1,44 +1,37 @@
-"""An existing NETCONF server, mounted in a master as a plain sub-agent (sub-agent draft, section 1.3)."""
+"""Regions of an existing NETCONF server, given to a master by a plain sub-agent (its draft, section 1.3)."""
 
 from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AsyncExitStack
 from functools import partial
 from itertools import cycle
 
 from lxml.etree import _Element as Element
 
 from backplane.background import Background
-from backplane.backoff import Backoff
 from backplane.errors import RpcError, SetupError
 from backplane.netconf import names
-from backplane.netconf.channel import Channel, Closed
+from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
-from backplane.netconf.messages import OK, Hello, choice_of, error_xml, required, serialize
+from backplane.netconf.messages import choice_of, required, serialize
 from backplane.netconf.shelf import PROTOCOL
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.encoding.xml_text import declarations, quote
 from backplane.yang.schema.region import Region, Selector, parse_regions
 from lfb.sm import Controller
 from subagent.proxy.edits import check_confined
+from subagent.proxy.master_link import keep_trying, link_to, pass_on, relay
 from subagent.proxy.server import REPLY_SECONDS, ProxiedServer, ServerLogin, failed, listening, reason
-from subagent.transport.controllers import FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS
-from subagent.transport.dialling import Login, Rejected, dial
+from subagent.transport.dialling import Login, Rejected
 
 log = logging.getLogger(__name__)
 
-# These tell of a subscription (RFC 5277) or of the server's sessions and datastores (RFC 6470).
-_SERVER_EVENTS = (
-    "urn:ietf:params:xml:ns:netmod:notification",
-    "urn:ietf:params:xml:ns:yang:ietf-netconf-notifications",
-)
-
 
 class Proxy:
-    """What `cardcage card --proxy` runs: it forwards between a master and a `ProxiedServer`."""
+    """What `cardcage card --proxy` runs without `--mount`. It forwards between a master and a server."""
 
     def __init__(
         self, login: Login, masters: Sequence[Controller], server: ServerLogin, owns: Sequence[str]
@@ -130,54 +123,7 @@ class Proxy:
         return await relay(server.call(serialize(operation)))
 
     def _pass_on(self, message: Element) -> None:
-        if self._link and not is_server_event(message):
-            with suppress(Closed):
-                self._link.channel.send(serialize(message))
-
-
-def is_server_event(message: Element) -> bool:
-    return any(split_tag(event)[0] in _SERVER_EVENTS for event in message)
-
-
-@asynccontextmanager
-async def link_to(
-    master: Controller, login: Login, namespaces: Sequence[str], answer: Callable[[Element], Awaitable[str]]
-) -> AsyncIterator[tuple[Link, asyncio.Task[str]]]:
-    """A plain sub-agent's link, and the task that serves it."""
-    async with dial(master, login) as stream:
-        channel = Channel(stream)
-        own = (names.BASE_1_0, names.BASE_1_1, names.SUB_AGENT, f"{names.PROXY}?name={login.name}")
-        hello = await channel.greet(Hello((*own, *namespaces)))
-        if not hello.has(names.MASTER_AGENT):
-            raise Rejected("it is not a master agent")
-        link = Link(channel, answer, lambda _: None)
-        serving = asyncio.create_task(link.run())
-        try:
-            yield link, serving
-        finally:
-            serving.cancel()
-
-
-async def keep_trying(attempt: Callable[[Callable[[], None]], Awaitable[str]]) -> str:
-    """`attempt` calls its argument once it has succeeded, and returns why it ended."""
-    backoff, reported = Backoff(FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS), set[str]()
-
-    def succeeded() -> None:
-        backoff.reset()
-        reported.clear()
-
-    while True:
-        if (problem := await attempt(succeeded)) not in reported:
-            reported.add(problem)
-            log.warning("%s; trying again", problem)
-        await backoff.wait_after_failure()
-
-
-async def relay(answer: Awaitable[Element]) -> str:
-    try:
-        return "".join(map(serialize, await answer)) or OK
-    except Closed as error:
-        return error_xml(RpcError("operation-failed", f"the proxied server was lost: {error}"))
+        pass_on(message, self._link)
 
 
 async def _configured_regions(server: ProxiedServer) -> list[Region]:

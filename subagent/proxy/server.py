@@ -41,13 +41,8 @@ class ServerLogin:
 
     @classmethod
     def read(cls, user: str, host: str, port: int, key: Path, host_key: Path) -> ServerLogin:
-        return cls(
-            user,
-            host,
-            port,
-            _key(key, asyncssh.read_private_key, "a private key without a passphrase"),
-            _key(host_key, asyncssh.read_public_key, "a public key"),
-        )
+        private = _key(key, asyncssh.read_private_key, "a private key without a passphrase")
+        return cls(user, host, port, private, _key(host_key, asyncssh.read_public_key, "a public key"))
 
     def __str__(self) -> str:
         return f"the server {join_address(self.host, self.port)}"
@@ -178,9 +173,7 @@ async def listening(
             if not server.can("interleave"):
                 listener = await stack.enter_async_context(connect(login, on_event))
                 endings.append(listener.serving)
-            async with asyncio.timeout(
-                CONNECT_SECONDS
-            ):  # the first request, which is the one that may be lost
+            async with asyncio.timeout(CONNECT_SECONDS):  # a server may lose the first request
                 answer = await listener.call(f'<create-subscription xmlns="{names.NOTIFICATION}"/>')
             if failed(answer):
                 log.warning("%s sends no notifications: %s", login, reason(answer))

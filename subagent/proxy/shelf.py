@@ -9,7 +9,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from functools import partial
 from itertools import cycle
 
@@ -23,7 +23,7 @@ from backplane.netconf.messages import OK, serialize
 from backplane.netconf.shelf import Mount
 from backplane.yang.encoding.xml_reader import split_tag
 from lfb.sm import Controller
-from subagent.proxy.mount import is_server_event, keep_trying, link_to, relay
+from subagent.proxy.master_link import keep_trying, link_to, pass_on, relay
 from subagent.proxy.server import ProxiedServer, ServerLogin, failed, listening, reason
 from subagent.proxy.sources import fetch_sources
 from subagent.transport.dialling import Login, Rejected
@@ -31,7 +31,7 @@ from subagent.transport.dialling import Login, Rejected
 log = logging.getLogger(__name__)
 
 MOUNT_SECONDS = 600.0  # the master compiles the models meanwhile
-_CHANGES = ("netconf-capability-change", "yang-library-change", "yang-library-update")
+_MODEL_EVENTS = ("netconf-capability-change", "yang-library-change", "yang-library-update")
 
 
 class ShelfProxy:
@@ -40,7 +40,7 @@ class ShelfProxy:
     def __init__(self, name: str, login: Login, masters: Sequence[Controller], server: ServerLogin) -> None:
         self._name, self._login, self._masters, self._server = name, login, cycle(masters), server
         self._link: Link | None = None
-        self._changed = asyncio.Event()  # the server's models
+        self._models_changed = asyncio.Event()
         self._reached = self._mounted = False
 
     async def run(self) -> None:
@@ -72,7 +72,7 @@ class ShelfProxy:
     async def _keep_mounted(self, server: ProxiedServer, link: Link, succeeded: Callable[[], None]) -> str:
         try:
             while True:
-                self._changed.clear()
+                self._models_changed.clear()
                 request = Mount(self._name, server.hello.capabilities, await fetch_sources(server))
                 answer = await link.call(managed.write(request), MOUNT_SECONDS)
                 if failed(answer):
@@ -82,18 +82,16 @@ class ShelfProxy:
                 self._mounted = True
                 succeeded()
                 log.info("mounted /shelves/shelf[name='%s']/root from %s", self._name, self._server)
-                await self._changed.wait()
+                await self._models_changed.wait()
                 if not server.can("yang-library"):
                     return "the server's models have changed, and only a new hello tells how"
         except (Closed, TimeoutError) as error:
             return str(error)
 
     def _pass_on(self, message: Element) -> None:
-        if any(split_tag(event)[1] in _CHANGES for event in message):
-            self._changed.set()
-        if self._link and not is_server_event(message):
-            with suppress(Closed):
-                self._link.channel.send(serialize(message))
+        if any(split_tag(event)[1] in _MODEL_EVENTS for event in message):
+            self._models_changed.set()
+        pass_on(message, self._link)
 
 
 async def _answer(server: ProxiedServer, operation: Element) -> str:
