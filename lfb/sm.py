@@ -96,12 +96,8 @@ class Tables(Row, frozen=True):
 
     @classmethod
     def of(cls, card: str, schema: Schema, tree: Node) -> Tables | None:
-        entry = lookup(tree, entry_steps(card))
-        return (
-            None
-            if entry is None
-            else msgspec.convert(to_python(schema.root.at(entry_steps(card)), entry), cls)
-        )
+        entry = lookup(tree, steps := entry_steps(card))
+        return None if entry is None else msgspec.convert(to_python(schema.root.at(steps), entry), cls)
 
     def entry(self, schema: Schema) -> Node:
         """Raises RpcError for a value that the model does not allow."""

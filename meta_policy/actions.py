@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from backplane.errors import RpcError, quoted
 from backplane.yang.data.changes import Change, patch
+from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.tree import EMPTY, Node, as_node, bare, lookup, overlay
 from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
@@ -129,3 +130,11 @@ def state_leaf(
     except RpcError as error:
         raise RuleError(Cause.BAD_PARAMETER, f"cannot read {path[:200]}: {error.message}") from None
     return steps
+
+
+def configured_value(schema: Schema, tree: Node, steps: Steps) -> str | None:
+    """What a parameter reads at a configuration leaf: its value in `tree`, or else its default."""
+    found: Cursor | None = View(schema, defaults=True).root(tree)
+    for node, step in zip(schema.root.at(steps).lineage, steps, strict=True):
+        found = found and found.child(node, step.key)
+    return found.value if found and isinstance(found.value, str) else None

@@ -19,7 +19,7 @@ class ConditionState:
     result: bool | Unknown = False  # of the condition now
     held: bool = False  # the same, once its hold time has passed
     due: float | None = None
-    hasty: bool = False  # its next change skips the hold time
+    skips_hold: bool = False  # at its next change
 
 
 class ConditionStates:
@@ -28,13 +28,14 @@ class ConditionStates:
     def __init__(self) -> None:
         self.values: dict[str, str | Unknown] = {}
         self.rules: dict[str, ConditionState] = {}
-        self.users: dict[str, set[str]] = {}
+        self.users: dict[str, set[str]] = {}  # of each parameter, the rules that test it
         self.flipped: set[str] = set()
         self._due: list[tuple[float, str]] = []  # sorted
         self.at_mark: dict[str, ConditionState | None] = {}  # how those that have changed since `mark` were
         self._is_marked = False
 
     def mark(self) -> None:
+        """Start noting what `rewind` would have to put back."""
         self.at_mark, self._is_marked = {}, True
 
     def _changing(self, name: str) -> None:
@@ -61,7 +62,7 @@ class ConditionStates:
             elif (seconds := settling(name)) is not None:
                 self._put(name, old.held, now + max(seconds, rule.hold_off if old.held else rule.hold_on))
             else:
-                rule.hasty = rule.held != old.held
+                rule.skips_hold = rule.held != old.held
         self.advance(now)
 
     def _put(self, name: str, held: bool, due: float | None) -> None:
@@ -121,7 +122,7 @@ class ConditionStates:
         hold = rule.hold_off if rule.held else rule.hold_on
         if (rule.result is True) == rule.held:
             self._schedule(name, None)
-        elif not hold or rule.hasty or isinstance(rule.result, Unknown):
+        elif not hold or rule.skips_hold or isinstance(rule.result, Unknown):
             self._flip(name)
         elif rule.due is None:
             self._schedule(name, now + hold)
@@ -130,7 +131,7 @@ class ConditionStates:
         self._changing(name)
         self._schedule(name, None)
         self.rules[name].held ^= True
-        self.rules[name].hasty = False
+        self.rules[name].skips_hold = False
         self.flipped.add(name)
 
     def _schedule(self, name: str, due: float | None) -> None:

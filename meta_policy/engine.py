@@ -33,7 +33,7 @@ class Engine:
         self.schema, self.attributes, self.owns = schema, attributes, owns
         self.states = ConditionStates()
         self.rules: dict[str, Rule] = {}
-        self.sampled: dict[str, Parameter] = {}  # the caller reads these, and tells `truths`
+        self.sampled: dict[str, Parameter] = {}  # the caller reads these, and tells `states`
         self.actions: dict[str, Actions] = {}
         self.barred: dict[str, str] = {}  # true rules that the card cannot take, and why
         self.direct = EMPTY
@@ -46,7 +46,7 @@ class Engine:
         self._rebound = False
 
     def rebind(self, schema: Schema, attributes: Mapping[str, str], owns: Callable[[Steps], bool]) -> None:
-        """The next `follow` works every rule out anew. Their truths and hold times carry over."""
+        """The next `follow` works every rule out anew. Their conditions' states and hold times carry over."""
         self.schema, self.attributes, self.owns = schema, attributes, owns
         self._rebound = True
 
@@ -168,21 +168,20 @@ class Engine:
             return Verdict("false", REMOVED)
         if name in self._faults:
             return Verdict("faulty", self._faults[name])
-        truth = self.states.rules[name]
-        if isinstance(truth.result, Unknown):
-            return Verdict("unevaluable", truth.result.reason)
-        if not truth.held and truth.result:
-            return Verdict("holding", f"its condition has not yet been true for {truth.hold_on:g} s")
-        if not truth.held:
+        state = self.states.rules[name]
+        if isinstance(state.result, Unknown):
+            return Verdict("unevaluable", state.result.reason)
+        if not state.held and state.result:
+            return Verdict("holding", f"its condition has not yet been true for {state.hold_on:g} s")
+        if not state.held:
             return Verdict("false", "its condition is false")
         if name in self._overruled:
-            return Verdict(
-                "overruled", f"{self._overruled[name]} is set directly", str(self._overruled[name])
-            )
+            setting = str(self._overruled[name])
+            return Verdict("overruled", f"{setting} is set directly", setting)
         if name in self.barred:
             return Verdict("failed", self.barred[name])
         if name in self._resolver.winners:
-            waiting = "" if truth.result else f"its condition has not yet been false for {truth.hold_off:g} s"
+            waiting = "" if state.result else f"its condition has not yet been false for {state.hold_off:g} s"
             return Verdict("active", waiting)
         if name in self._resolver and (winner := self._resolver.beaten_by(name)):
             return Verdict("outranked", f"the rule {winner} has a higher priority", winner)

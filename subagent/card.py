@@ -56,17 +56,14 @@ class Card:
         self.name, self._info, self._settings = info.name, info, settings
         self._loop = asyncio.get_running_loop()
         self._background = Background()
-        self._saved, self._key, self._runner = (
-            SavedCopy(info.directory),
-            CardKey(info.directory),
-            HandlerRunner(),
-        )
+        self._saved, self._key = SavedCopy(info.directory), CardKey(info.directory)
+        self._runner = HandlerRunner()
         self.seen = SeenStores(self._saved.store)
         self._controllers = Controllers(self._serve, self._controllers_changed, self._refused)
         self._sm = Subsidiary(
             info, modules, settings, self._saved.store, self._controllers, self._key, self._runner
         )
-        self._announced: str | None = None
+        self._announced_primary: str | None = None
         self._failure: asyncio.Future[SetupError] = self._loop.create_future()
         self.joined = asyncio.Event()  # at least once
 
@@ -76,8 +73,8 @@ class Card:
         self._saved.store.mount(module_set.schema)
         module_set = fitting(module_set, self._saved.store.tree)
         self._saved.mount(module_set.schema)
-        self._announced_modules = module_set
-        self._early: deque[tuple[Module, str]] = deque(maxlen=MAX_HELD_NOTIFICATIONS)
+        self._modules_at_master = module_set
+        self._early_notifications: deque[tuple[Module, str]] = deque(maxlen=MAX_HELD_NOTIFICATIONS)
         self._applier = Applier(module_set, runner, Footprint(info.directory / "footprint"))
         self.queue = CommitQueue(
             module_set, self._applier, lambda direct: self._saved.update(self.queue.module_set.schema, direct)
@@ -118,10 +115,8 @@ class Card:
         restoring = None
         if self._saved.tree and restore:
             forwarding = self._sm.tables.failover.policy != "stop"
-            saved, rendered = (
-                self._sm.with_tables(self._saved.tree),
-                self._rendering.own(self._saved.rendered),
-            )
+            saved = self._sm.with_tables(self._saved.tree)
+            rendered = self._rendering.own(self._saved.rendered)
             restoring = self._background.start(self.queue.restore(saved, rendered, forwarding=forwarding))
         self._background.start(self._rendering.run(restoring))
         self._background.start(self._rules.run())
@@ -146,18 +141,18 @@ class Card:
         self._rendering.adopt(module)
 
     def _notify(self, module: Module, notification: str) -> None:
-        """The master would refuse that of a module whose load it has not stored, since it lacks the model."""
-        if module in self._announced_modules.regions:
+        """A module's notification waits until the master has stored its load, and so has its model."""
+        if module in self._modules_at_master.regions:
             self._masters.notify(notification)
         else:
-            self._early.append((module, notification))
+            self._early_notifications.append((module, notification))
 
-    def _announce(self) -> None:
-        """The master knows the present modules. What others have sent goes with them."""
-        early, self._announced_modules = list(self._early), self.queue.module_set
-        self._early.clear()
-        for module, notification in early:
-            if module in self._announced_modules.regions:
+    def _release_notifications(self) -> None:
+        """The master now knows the present modules. What any other module has sent is dropped."""
+        self._modules_at_master = self.queue.module_set
+        while self._early_notifications:
+            module, notification = self._early_notifications.popleft()
+            if module in self._modules_at_master.regions:
                 self._masters.notify(notification)
 
     def introduction(self, module_set: ModuleSet) -> managed.Join:
@@ -179,7 +174,7 @@ class Card:
         before, after = self._sm.tables, await self._sm.confirm()
         for event, row in sm.events(before, after):
             self._event(event, {"row": row.plain()})
-        self._announce()
+        self._release_notifications()
         self._virtual.follow(after)
         await self._forces.confirmed(before, after)
         self._background.start(self._follow_controllers(after))
@@ -201,7 +196,7 @@ class Card:
 
     def _joined(self, host: str, joined: managed.Joined) -> None:
         self._rendering.element.learn((host, joined.opflex_port), joined.domain)
-        self._announce()
+        self._release_notifications()
         self.joined.set()
 
     def _refused(self, attempt: Attempt, error: Exception) -> bool:
@@ -216,12 +211,12 @@ class Card:
 
     def _controllers_changed(self) -> None:
         failover = self._controllers.failover
-        if failover.primary and failover.primary != self._announced:
-            if self._announced is not None:
-                self._event("primary-ce-down", {"address": self._announced})
+        if failover.primary and failover.primary != self._announced_primary:
+            if self._announced_primary is not None:
+                self._event("primary-ce-down", {"address": self._announced_primary})
                 self._event("primary-ce-changed", {"address": failover.primary})
-                self._forces.primary_changed(self._announced, failover.primary)
-            self._announced = failover.primary
+                self._forces.primary_changed(self._announced_primary, failover.primary)
+            self._announced_primary = failover.primary
         if not failover.forwarding and self.queue.sources.forwarding:
             self._background.start(self._stop_forwarding())
 

@@ -57,10 +57,8 @@ class CopsCard(Device):
     def _tree(self, direct: Mapping[Oid, bytes]) -> Node:
         if direct is not self._direct[0]:
             schema = self._module_set.schema
-            self._direct = (
-                direct,
-                mapping.tree_of(schema.root, mapping.changes_of(schema, direct, self._module_set.owns)),
-            )
+            changes = mapping.changes_of(schema, direct, self._module_set.owns)
+            self._direct = direct, mapping.tree_of(schema.root, changes)
         return self._direct[1]
 
     def _actions(self, effect: Effect) -> Actions:
@@ -70,7 +68,7 @@ class CopsCard(Device):
             mapping.tree_of(schema.root, changes), {c.path.steps: c.after for c in changes}, (), {}
         )
 
-    def _inputs(self, pib: Pib) -> ConfigSources:
+    def _sources_for(self, pib: Pib) -> ConfigSources:
         now, before = self._queue.sources, self._applied.active
         switched: dict[str, Actions | None] = {str(n): None for n in before if n not in pib.active}
         switched |= {str(n): self._actions(one) for n, one in pib.active.items() if before.get(n) != one}
@@ -78,10 +76,10 @@ class CopsCard(Device):
         return replace(now, direct=self._tree(pib.direct), active=active, synced=True)
 
     async def vet(self, pib: Pib) -> None:
-        await self._queue.validate(self._inputs(pib))
+        await self._queue.validate(self._sources_for(pib))
 
     async def apply(self, pib: Pib) -> None:
-        wanted = self._inputs(pib)
+        wanted = self._sources_for(pib)
         await self._queue.take(wanted, await self._queue.validate(wanted))
         self._applied = pib
 

@@ -22,7 +22,7 @@ class Leases(Generic[K]):
         # When to look at each, which is no later than its end. So a renewal seldom has to sort.
         self._looks: dict[K, tuple[float, int]] = {}
         self._ties = count()
-        self.quiet_until = inf  # none ends before
+        self.quiet_until = inf  # no lease ends before this time
 
     @cached_property
     def _by_look(self) -> SortedDict[tuple[float, int], K]:
@@ -46,7 +46,7 @@ class Leases(Generic[K]):
             del self._by_look[slot], self._ends[key]
 
     def expired(self, now: float) -> Iterator[K]:
-        """Takes them out."""
+        """Gives the keys whose leases have ended, and forgets them."""
         while self._looks and self._by_look.peekitem(0)[0][0] <= now:
             key = self._by_look.popitem(0)[1]
             if self._ends[key] > now:

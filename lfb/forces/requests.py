@@ -111,7 +111,8 @@ def response(request: Message, fe_id: int, answers: Sequence[Tlv]) -> Message:
         if operations := tuple(one for one in done if one.parts):
             body.append(replace(select, operations=operations))
     kind = Kind.QUERY_RESPONSE if is_query else Kind.CONFIG_RESPONSE
-    return Message(kind, fe_id, request.source, request.correlator, request.flags & 0x3FFFFFFF, tuple(body))
+    without_ack = request.flags & 0x3FFFFFFF
+    return Message(kind, fe_id, request.source, request.correlator, without_ack, tuple(body))
 
 
 def is_response_due(request: Message, answers: Sequence[Tlv]) -> bool:

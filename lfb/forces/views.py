@@ -24,7 +24,7 @@ FOR_EVER = 0xFFFFFFFF
 _LEVELS = dict(enumerate(("off", "emerg", "alert", "crit", "err", "warning", "notice", "info", "debug"), -1))
 _POLICIES = {0: "stop", 1: "keep-forwarding"}
 _MODES = {1: "cold-standby", 2: "hot-standby"}
-_FAMILIES = {4: 2, 6: 10}
+_FAMILIES = {4: 2, 6: 10}  # AF_INET and AF_INET6, by IP version
 _READ_ONLY = {"CurrentRunningVersion", "FEID", "AllCEs"}
 
 Indices = dict[str, dict[str, int]]  # for each component, the index of each row by its key
@@ -197,7 +197,7 @@ class View:
             "HAMode": _number(_MODES, settings.mode),
             "AllCEs": {index: self._ce(address) for index, address in enumerate(order)},
             "SupportableVersions": {0: VERSION},
-            "HACapabilities": {0: 0, 1: 1},
+            "HACapabilities": {0: 0, 1: 1},  # graceful restart, and HA
         }
 
     def _ce(self, address: str) -> dict[str, Any]:

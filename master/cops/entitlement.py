@@ -72,11 +72,5 @@ def entitlement(store: Store, registry: Registry, rights: RuleRights, pep: str) 
     attributes = {name: str(as_node(row).members[f"{MODULE}:value"]) for (name,), row in rows}
     card = Card(pep, CardRecord(tuple(regions), attributes=attributes, has_sm=bool(entry)))
     widest_last = sorted(regions, key=lambda region: -len(region.selectors))
-    return Entitlement(
-        schema,
-        tree,
-        card,
-        Slices(schema, ((card, r) for r in widest_last)),
-        rights.barred(card, tree),
-        tuple(left_out),
-    )
+    slices = Slices(schema, ((card, region) for region in widest_last))
+    return Entitlement(schema, tree, card, slices, rights.barred(card, tree), tuple(left_out))

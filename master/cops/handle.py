@@ -37,7 +37,7 @@ class Handle:
         self._state, self._provisioner = RequestState(in_doubt), Provisioner(Abilities())
         self._given: Entitlement | None = None
         self._woken, self._answered = asyncio.Event(), asyncio.Event()
-        self._asked: deque[CopsError | None] = deque()  # the requests that await a decision, by their faults
+        self._asked: deque[CopsError | None] = deque()  # each unanswered request's fault, if any
         self._retry_at: float | None = None
         self._in_sync = False
         self._left_out: list[str] = []

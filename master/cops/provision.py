@@ -9,11 +9,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from backplane.errors import RpcError
-from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.tree import EMPTY
 from master.cards.rule_shares import RuleShares, runs_rules
 from master.cops.entitlement import Entitlement
-from meta_policy.actions import state_leaf
+from meta_policy.actions import configured_value, state_leaf
 from meta_policy.active import Active
 from meta_policy.condition_xml import MAX_BYTES, condition_xml
 from meta_policy.conditions import Unknown
@@ -82,15 +81,10 @@ class Provisioner:
         last, engine = self._given, self._engine
         if engine and given is last:
             return engine
-        schema, share, direct = (
-            given.schema,
-            self._shares.of(given.card, given.tree, given.barred),
-            given.slice(),
-        )
-        self._given, self._tree = (
-            given,
-            self._shares.added_to(schema, given.card, given.tree, direct, given.barred),
-        )
+        schema, direct = given.schema, given.slice()
+        share = self._shares.of(given.card, given.tree, given.barred)
+        self._tree = self._shares.added_to(schema, given.card, given.tree, direct, given.barred)
+        self._given = given
         no_room = share.left_out if runs_rules([given.card]) else ()
         left_out = [*given.left_out, *(f"rule {name}: there is no room for it" for name in no_room)]
         left_out += (f"rule {name}: its author lacks the rights" for name in sorted(given.barred))
@@ -160,10 +154,7 @@ def _reading(parameter: Parameter, given: Entitlement, engine: Engine) -> str | 
         steps = state_leaf(parameter.state, engine.attributes, given.schema, given.owns)
     except RpcError as error:
         return Unknown(error.message)
-    leaf = given.schema.root.at(steps)
-    if not leaf.config:
+    if not given.schema.root.at(steps).config:
         return Unknown("only the PEP could read it")
-    found: Cursor | None = View(given.schema, defaults=True).root(given.tree)
-    for node, step in zip(leaf.lineage, steps, strict=True):
-        found = found and found.child(node, step.key)
-    return found.value if found and isinstance(found.value, str) else Unknown("it is not set")
+    value = configured_value(given.schema, given.tree, steps)
+    return Unknown("it is not set") if value is None else value

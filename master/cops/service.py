@@ -57,15 +57,8 @@ async def serving_cops(
             stream = Stream(reader, writer, ())
             stream.refuse(CopsError(Code.UNABLE_TO_PROCESS, "there are too many connections"), 0)
             return stream.close()
-        number = next(numbers)
-        connections[number] = Connection(
-            role,
-            new_handle,
-            options,
-            settings.hello_timeout,
-            Stream(reader, writer, keys),
-            join_address(*peer[:2]),
-        )
+        number, stream, address = next(numbers), Stream(reader, writer, keys), join_address(*peer[:2])
+        connections[number] = Connection(role, new_handle, options, settings.hello_timeout, stream, address)
         work.start(connections[number].serve()).add_done_callback(lambda _: connections.pop(number))
 
     def committed(_: Caller, changes: Sequence[Change]) -> None:

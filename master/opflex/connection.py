@@ -130,7 +130,7 @@ class Connection(asyncio.Protocol):
 
     def _give_up(self, why: str) -> None:
         """The stream cannot be followed any further."""
-        if self._element.dialect is not Dialect.AGENT:
+        if not self.is_agent:
             self._send(dialects.failure(self._element, None, OpflexError(why)))
         self._flush()
         self._close(why, flush=True)
@@ -204,7 +204,7 @@ class Connection(asyncio.Protocol):
         )
 
     def _send(self, message: bytes) -> None:
-        terminator = self._splitter.terminator or (b"\0" if self._element.dialect is Dialect.AGENT else b"")
+        terminator = self._splitter.terminator or (b"\0" if self.is_agent else b"")
         self._outbox += (message, terminator)
         self._outbox_bytes += len(message)
         if not self._is_answering or self._outbox_bytes > _OUTBOX_BYTES:
@@ -249,6 +249,4 @@ class Connection(asyncio.Protocol):
             self._close("it is silent")
         elif now - self._heard > IDLE_SECONDS and not self._probed:
             self._probed = True
-            self._element.request(
-                b"echo", b"[%d]" % (now * 1000) if self._element.dialect is Dialect.AGENT else b"[]"
-            )
+            self._element.request(b"echo", b"[%d]" % (now * 1000) if self.is_agent else b"[]")

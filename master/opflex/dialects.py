@@ -83,15 +83,9 @@ def _welcome(masters: Masters, settings: Settings, element: Element) -> bytes:
         for role in ([roles] if element.dialect is Dialect.AGENT else roles)
     ]
     my_role = served if masters.is_active else []
-    welcome: dict[str, object] = {
-        "name": "cardcage",
-        "domain": settings.domain,
-        "my_role": my_role,
-        "peers": peers,
-    }
-    if (
-        proxies := options.proxies
-    ) and element.dialect is Dialect.AGENT:  # it does not say which mode it is in
+    welcome = dict[str, object](name="cardcage", domain=settings.domain, my_role=my_role, peers=peers)
+    # Only an agent in transport mode needs these, but it does not say which mode it is in.
+    if (proxies := options.proxies) and element.dialect is Dialect.AGENT:
         welcome["data"] = {"proxy_v4": proxies.v4, "proxy_v6": proxies.v6, "proxy_mac": proxies.mac}
     return encode(welcome)
 

@@ -33,7 +33,7 @@ from master.opflex.watched_tree import Update, WatchedTree
 
 # An agent that is told of its deletion closes every peer that is not in its own configuration.
 _PLATFORM = "PlatformConfig"
-MAX_ABSENT = 10_000  # agents of which it is remembered which PlatformConfig they left with
+MAX_ABSENT_AGENTS = 10_000  # whose PlatformConfig is remembered
 MAX_ANSWER_BYTES = 16 << 20
 _OVERHEAD_BYTES = 400  # of a kept answer, and of each request in it
 
@@ -63,7 +63,7 @@ class Engine:
         self._inventory = Inventory()
         self._answers: dict[bytes, _Answer] = {}
         self._answer_bytes = 0
-        self._left_with: dict[tuple[Declarer, str], None] = {}  # oldest first
+        self._platforms_held: dict[tuple[Declarer, str], None] = {}  # by agents as they left, oldest first
         self.policy.tree.apply({INVENTORY: EMPTY_INVENTORY} | policy_objects(store.tree))
 
     def resolve_policy(self, element: Element, params: Raw) -> bytes:
@@ -96,8 +96,8 @@ class Engine:
     def _remove_absent(self, agent: Element, requests: Sequence[PolicyRequest]) -> None:
         """An empty result deletes nothing in the agent, and with no lease it has heard of no deletion."""
         for subject, uri in ((r.subject, r.policy_uri) for r in requests if r.policy_uri):
-            may_hold = subject != _PLATFORM or (agent.declarer, uri) in self._left_with
-            self._left_with.pop((agent.declarer, uri), None)
+            may_hold = subject != _PLATFORM or (agent.declarer, uri) in self._platforms_held
+            self._platforms_held.pop((agent.declarer, uri), None)
             if may_hold and uri not in self.policy.tree.objects:
                 agent.update([removal(subject, uri, delete=subject != _PLATFORM or not agent.knows_peers)])
 
@@ -181,9 +181,9 @@ class Engine:
         self.elements.pop(element.id, None)
         for target in self.policy.held.get(element, ()) if element.dialect is Dialect.AGENT else ():
             if (one := self.policy.tree.objects.get(target.uri or "")) and one.subject == _PLATFORM:
-                self._left_with[element.declarer, one.uri] = None
-                if len(self._left_with) > MAX_ABSENT:
-                    del self._left_with[next(iter(self._left_with))]
+                self._platforms_held[element.declarer, one.uri] = None
+                if len(self._platforms_held) > MAX_ABSENT_AGENTS:
+                    del self._platforms_held[next(iter(self._platforms_held))]
         self.policy.leave(element)
         self.registry.leave(element)
 

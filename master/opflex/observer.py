@@ -26,7 +26,7 @@ from backplane.yang.schema.canonical import json_text
 Kind = Literal["fault", "event", "health", "statistics", "other"]
 Number = int | float
 
-MAX_OBSERVABLES = 10_000  # on each shelf
+MAX_OBSERVABLES = 10_000  # in each pool
 MAX_INTERVALS = 50_000
 MAX_BYTES = 16 << 20  # of each
 _KINDS: dict[str, Kind] = {
@@ -70,8 +70,8 @@ class _Interval(msgspec.Struct, frozen=True):
 _Kept = TypeVar("_Kept", Observation, _Interval)
 
 
-class _Shelf(Generic[_Kept]):
-    """Facts of one kind, oldest first."""
+class _Pool(Generic[_Kept]):
+    """Facts of one kind, oldest first. At a bound the oldest go."""
 
     def __init__(self, kind: str, most: int, stored: Mapping[str, _Kept]) -> None:
         self._kind, self._most, self._bytes = kind, most, 0
@@ -94,7 +94,7 @@ class _Shelf(Generic[_Kept]):
         return old
 
 
-def _shelf_of(one: Observation) -> str:
+def _pool_of(one: Observation) -> str:
     if one.kind == "fault" and one.object.get("severity") != "cleared":
         return "raised"
     return "statistics" if one.kind == "statistics" else "other"
@@ -110,20 +110,18 @@ class Observer:
         self._lengths = sorted(set(intervals))
         self._on_fault = on_fault
         stored = store.facts("observable", Observation).items()
-        self._shelves = {
-            name: _Shelf(
-                "observable", MAX_OBSERVABLES, {u: one for u, one in stored if _shelf_of(one) == name}
-            )
+        self._pools = {
+            name: _Pool("observable", MAX_OBSERVABLES, {u: one for u, one in stored if _pool_of(one) == name})
             for name in ("raised", "statistics", "other")
         }
-        self._intervals = _Shelf("interval", MAX_INTERVALS, store.facts("interval", _Interval))
+        self._intervals = _Pool("interval", MAX_INTERVALS, store.facts("interval", _Interval))
         self._unsaved: dict[str, object] = {}
 
     async def report(self, observations: Sequence[Observation]) -> None:
         """Returns once they are on disk."""
         for new in observations:
-            old = next(filter(None, (shelf.drop(new.object.uri) for shelf in self._shelves.values())), None)
-            self._shelves[_shelf_of(new)].put(new.object.uri, new, self._unsaved)
+            old = next(filter(None, (pool.drop(new.object.uri) for pool in self._pools.values())), None)
+            self._pools[_pool_of(new)].put(new.object.uri, new, self._unsaved)
             if new.kind == "statistics":
                 self._roll_up(new)
             if new.kind == "fault" and (old is None or encode(old.object) != encode(new.object)):
@@ -166,7 +164,7 @@ class Observer:
             ]
             entry = {"seconds": interval.seconds, "start": _time(interval.start), "measure": measures}
             intervals.setdefault(interval.uri, []).append(entry)
-        for one in merge(*(shelf.items.values() for shelf in self._shelves.values()), key=lambda one: one.at):
+        for one in merge(*(pool.items.values() for pool in self._pools.values()), key=lambda one: one.at):
             yield described(one) | {
                 "kind": one.kind,
                 "reported-at": _time(one.at),

@@ -94,7 +94,9 @@ class WatchedTree(Generic[W]):
         self.expire(now)
         tree = self.tree
         # Compared as JSON, in which 1 is not true.
-        updates = {uri: new for uri, new in updates.items() if _text(tree.objects.get(uri)) != _text(new)}
+        updates = {
+            uri: new for uri, new in updates.items() if _content(tree.objects.get(uri)) != _content(new)
+        }
         if not (self._by_uri or self._by_name):
             tree.apply(updates)
             return {}
@@ -143,11 +145,7 @@ class WatchedTree(Generic[W]):
                         swept_by.setdefault(swept, []).append(old_parent)
             if (old and old.subject) != (new and new.subject):  # which its children give as `parent_subject`
                 changed.update(c for c in tree.children(uri) if not tree.objects[c].parent_subject)
-            if (
-                not (old and new)
-                or old_parent != new_parent
-                or self._answers_to(old) != self._answers_to(new)
-            ):
+            if not (old and new) or old_parent != new_parent or self._found_by(old) != self._found_by(new):
                 moved.append(uri)
         beneath: set[str] = set()
         for uri in sorted(moved, key=len):
@@ -160,7 +158,8 @@ class WatchedTree(Generic[W]):
         self.expire(now)
         return self._watchers([uri])[uri]
 
-    def _answers_to(self, one: ManagedObject) -> object:
+    def _found_by(self, one: ManagedObject) -> object:
+        """What a resolve by name looks at."""
         return (one.subject, one.get("context"), self.tree.names(one))
 
     def _watchers(self, uris: Iterable[str]) -> dict[str, frozenset[W]]:
@@ -182,7 +181,7 @@ class WatchedTree(Generic[W]):
         return found
 
 
-def _text(one: ManagedObject | None) -> bytes | None:
+def _content(one: ManagedObject | None) -> bytes | None:
     if one is None:
         return None
     return encode((one.subject, one.properties, one.parent_subject, one.parent_uri, one.parent_relation))

@@ -27,7 +27,7 @@ from meta_policy.cops.wire import (
 )
 
 HANDLE = Object(CNum.HANDLE, 1, b"\0\0\0\1")  # of the first request state
-_MANAGEMENT, _DIRECTIVE, _HANDLE_UNKNOWN, _MALFORMED, _UNKNOWN_OBJECT = 2, 8, 10, 12, 13  # why a delete
+_MANAGEMENT, _DIRECTIVE, _HANDLE_UNKNOWN, _MALFORMED, _UNKNOWN_OBJECT = 2, 8, 10, 12, 13  # Reason codes
 
 
 class Dismissed(Exception):
@@ -152,11 +152,8 @@ class Conversation:
         is_again = self._deleted is not None and self.last_pdp is None
         self._send(Op.DELETE, self.handle, Object.of_pair(CNum.REASON, reason, sub_code))
         number = (int.from_bytes(self.handle.body) + 1) % 2**32
-        self._deleted, self.handle, self.last_pdp = (
-            self.handle,
-            Object(CNum.HANDLE, 1, number.to_bytes(4)),
-            None,
-        )
+        self._deleted, self.last_pdp = self.handle, None
+        self.handle = Object(CNum.HANDLE, 1, number.to_bytes(4))
         if is_again:
             raise Dismissed(why)
         self._request()

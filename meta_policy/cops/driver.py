@@ -77,7 +77,7 @@ class Driver:
 
     async def _decide(self, objects: Sequence[Object], *, afresh: bool, resyncing: bool) -> Outcome:
         enforcement, before = self._enforcement, self._enforcement.installed
-        held = {name for name, truth in enforcement.states.rules.items() if truth.held}
+        held = {name for name, state in enforcement.states.rules.items() if state.held}
         try:
             decision = read_decision(objects)
             basis = Installed() if afresh or decision.ends_state else before

@@ -23,7 +23,7 @@ class Pib:
     """
 
     direct: Mapping[Oid, bytes] = field(default_factory=dict)
-    active: Mapping[int, Effect] = field(default_factory=dict)  # by PolID, the strongest first
+    active: Mapping[int, Effect] = field(default_factory=dict)
 
     @property
     def bindings(self) -> dict[Oid, bytes]:

@@ -101,9 +101,8 @@ def bindings_of(root: SchemaNode, tree: Node, left_out: Callable[[str], None]) -
             child = node.children[member]
             if isinstance(inner, Entries):
                 for number, (key, entry) in enumerate(inner.items(), 1):
-                    bind(
-                        child, (*steps, child.entry_step(key)), entry, number if child.user_ordered else None
-                    )
+                    place = (*steps, child.entry_step(key))
+                    bind(child, place, entry, number if child.user_ordered else None)
             elif child not in node.keys:
                 bind(child, (*steps, child.step), inner, None)
 

@@ -94,7 +94,7 @@ class Pep:
         await self._driver.fail()
 
     async def _dial(self) -> None:
-        listed, told = cycle(self._settings.pdps), dict[Address, str]()
+        listed, logged = cycle(self._settings.pdps), dict[Address, str]()
         again: Address | None = None
         while True:
             address, again = again or next(listed), None
@@ -102,11 +102,11 @@ class Pep:
                 await self._converse(address)
             except (*LOST, CopsError, Dismissed) as error:
                 why = "the connection ended" if isinstance(error, EOFError) else str(error) or "no answer"
-                if not self._backoff.pause or len(told) > len(self._settings.pdps) + 8:
-                    told.clear()
-                if told.get(address) != why:
+                if not self._backoff.pause or len(logged) > len(self._settings.pdps) + 8:
+                    logged.clear()  # after a success; and redirects must not make it grow for ever
+                if logged.get(address) != why:
                     log.warning("the PDP at %s: %s", join_address(*address), why)
-                told[address] = why
+                logged[address] = why
                 if isinstance(error, Dismissed) and error.redirect and self._settings.permits(error.redirect):
                     again = error.redirect
                 elif not self._backoff.pause and self._last_pdp:
@@ -124,12 +124,9 @@ class Pep:
         if not peer:
             stream.close()
             raise EOFError
+        secured = key is not None
         conversation = Conversation(
-            settings.name,
-            settings.client_type,
-            secured=key is not None,
-            last_pdp=self._last_pdp,
-            handle=self._handle,
+            settings.name, settings.client_type, secured, self._last_pdp, self._handle
         )
         talk = self._talk = _Talk(stream, conversation)
         beating: asyncio.Task[None] | None = None

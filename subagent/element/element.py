@@ -278,11 +278,8 @@ class Element:
         ]
         for start in range(0, len(due), _BATCH):
             batch = due[start : start + _BATCH]
-            await _tell(
-                connection,
-                "endpoint_declare",
-                [{"endpoint": [o.flat() for o in batch], "prr": self._settings.prr}],
-            )
+            declaration = {"endpoint": [one.flat() for one in batch], "prr": self._settings.prr}
+            await _tell(connection, "endpoint_declare", [declaration])
             self._declared |= {one.uri: (one, self._refresh_time()) for one in batch}
 
     def _take(self, method: str, params: Raw) -> None:

@@ -85,11 +85,7 @@ class Rendering:
         self._layer = EMPTY  # a commit can set it aside, even one that is then undone
         self._loop = asyncio.get_running_loop()
         self.element = Element(
-            name,
-            settings,
-            lambda: [module.policy for module in queue.module_set.regions],
-            self._stale.set,
-            alarm,
+            name, settings, lambda: [m.policy for m in queue.module_set.regions], self._stale.set, alarm
         )
 
     def adopt(self, module: Module) -> None:

@@ -27,12 +27,10 @@ class Polling:
         self._engine, self._sampler, self._queue = engine, sampler, queue
         self._tasks = Background()
         self._periods: set[float] = set()
-        self._round = 0
+        self._round = 0  # a reading that began in an earlier round is dropped
         self._loop = asyncio.get_running_loop()
         self._places: dict[str, tuple[object, Steps]] = {}  # of each parameter, with what that follows from
-        self._readers: dict[
-            Steps, list[str]
-        ] = {}  # by each path at which a parameter's leaf can be published
+        self._readers: dict[Steps, list[str]] = {}  # parameters, by each path that could publish their leaf
         self._published: set[str] = set()  # and not read since
         self._overtaken: dict[float, set[str]] = {}  # published since the reading of this period began
         self._is_catching_up = False

@@ -49,9 +49,7 @@ class RuleRunner(Rules):
         self._announced = Active()
         self._failed: dict[str, tuple[Actions, str]] = {}  # in a module's apply, and not to be tried at once
         self._retry_at: float | None = None
-        self._followed = (
-            False  # whether `completed` has given the engine a change that `evaluate_rules` is yet to see
-        )
+        self._followed = False  # `completed` gave the engine a change that `evaluate_rules` is yet to see
         self._woken = asyncio.Event()
         self._polling = Polling(self.engine, sampler, queue)
         self._last = LastCommit(EMPTY, EMPTY)
@@ -73,7 +71,11 @@ class RuleRunner(Rules):
         else:
             doubtful = engine.concerned(engine.direct, sources.direct)
         gone, come = entries(engine.direct, RULE).unshared(entries(sources.direct, RULE))
-        leaving = {key[0] for key, old in gone.items() if key not in come or _acts(old) != _acts(come[key])}
+        leaving = {
+            key[0]
+            for key, old in gone.items()
+            if key not in come or _actions_text(old) != _actions_text(come[key])
+        }
         for name in doubtful:
             if (actions := active.rules.get((name,))) and (
                 actions.overruled_by(sources.direct) or not all(map(module_set.owns, actions.set))
@@ -259,6 +261,6 @@ class RuleRunner(Rules):
             self._polling.close()
 
 
-def _acts(entry: Entry) -> object:
+def _actions_text(entry: Entry) -> object:
     rule = Rule.of(entry)
     return rule.set, rule.remove

@@ -7,12 +7,11 @@ import time
 from collections.abc import Iterable, Mapping
 
 from backplane.errors import RpcError
-from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.state import merged
 from backplane.yang.data.tree import lookup
 from backplane.yang.path import Path, Steps
 from backplane.yang.schema.region import region_at
-from meta_policy.actions import state_leaf
+from meta_policy.actions import configured_value, state_leaf
 from meta_policy.conditions import Unknown
 from meta_policy.rules import Parameter
 from subagent.modules.module_set import ModuleSet
@@ -59,10 +58,8 @@ class Sampler:
                 readings[one.name] = Unknown(error.message)
                 continue
             if module_set.schema.root.at(steps).config:
-                found: Cursor | None = View(module_set.schema, defaults=True).root(sources.direct)
-                for node, step in zip(module_set.schema.root.at(steps).lineage, steps, strict=True):
-                    found = found and found.child(node, step.key)
-                readings[one.name] = _reading(found and found.value, steps)
+                value = configured_value(module_set.schema, sources.direct, steps)
+                readings[one.name] = _reading(value, steps)
             else:
                 places[one.name] = steps
         return readings | await self._read_state(places, module_set) if places else readings

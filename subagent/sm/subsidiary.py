@@ -102,14 +102,10 @@ class Subsidiary:
             adopt(module)
 
     def with_tables(self, tree: Node, tables: sm.Tables | None = None) -> Node:
-        schema = self._queue.module_set.schema
         if self._module not in self._queue.module_set.regions:
             return tree
-        return patch(
-            schema.root,
-            tree,
-            [Change(Path(sm.entry_steps(self._info.name)), None, (tables or self.tables).entry(schema))],
-        )
+        schema, place = self._queue.module_set.schema, Path(sm.entry_steps(self._info.name))
+        return patch(schema.root, tree, [Change(place, None, (tables or self.tables).entry(schema))])
 
     def _loggers(self, module_set: ModuleSet) -> dict[str, logging.Logger]:
         return {"card": logging.getLogger("subagent")} | {
@@ -152,10 +148,7 @@ class Subsidiary:
         if tables := sm.Tables.of(self._info.name, self._queue.module_set.schema, tree):
             self._set_attributes(tables)
             # This may be the commit's apply or its undo, so either module set may be the one that stays.
-            now, checked = (
-                self._loggers(self._queue.module_set),
-                self._loggers(self._queue.checked_module_set),
-            )
+            now, checked = map(self._loggers, (self._queue.module_set, self._queue.checked_module_set))
             self._debug.apply(tables.debug, now.items() | checked.items())
 
     def attributes(self, sources: ConfigSources) -> dict[str, str]:
@@ -171,10 +164,8 @@ class Subsidiary:
             del live[name]
 
     async def confirm(self) -> sm.Tables:
-        tables = (
-            sm.Tables.of(self._info.name, self._queue.module_set.schema, self._queue.sources.direct)
-            or self.tables
-        )
+        schema, direct = self._queue.module_set.schema, self._queue.sources.direct
+        tables = sm.Tables.of(self._info.name, schema, direct) or self.tables
         kept = _Kept(tables, self._given, self.managed or tables.controller != self.tables.controller)
         if kept != self._store.fact("sm", _Kept):
             await self._store.write(facts={"sm": kept})
@@ -238,7 +229,7 @@ def _check_controllers(rows: Sequence[sm.Controller], present: Iterable[sm.Contr
         if ce_address(row.address):
             continue
         if row.address.startswith("/"):
-            if len(row.address.encode()) > 107:
+            if len(row.address.encode()) > 107:  # Linux has room for 108 bytes, with the NUL
                 raise Refused(f"{quoted(row.address)} is too long a path for a socket")
         elif ssh_address(row.address) is None:
             raise Refused(
