@@ -121,6 +121,8 @@ class Module:
     - `parameters`: the names of the parameters that it may be loaded with.
     - `attributes`: the names of the card's attributes that a controller may set.
 
+    A single model, path or name needs no list around it.
+
     The methods from `start` to `action` are decorators, which register a handler. A handler is async, or a
     plain function, which runs in a thread.
 
