@@ -15,6 +15,8 @@ from backplane.yang.schema.nodes import Schema
 from lfb import sm
 from master.cards.agents import Card, CardRecord
 
+_CARDS = f"{sm.MODULE}:card"
+
 
 def put(schema: Schema, tree: Node, card: str, tables: sm.Tables | None) -> Node:
     if tables == sm.Tables.of(card, schema, tree):
@@ -45,14 +47,9 @@ def at_join(held: sm.Tables | None, brought: sm.Tables, managed: bool, unconfirm
 def virtual_cards(schema: Schema, tree: Node) -> dict[str, tuple[str, sm.VirtualCard]]:
     """By name, with its host."""
     found: dict[str, tuple[str, sm.VirtualCard]] = {}
-    for (host,), entry in as_entries(
-        as_node(tree.members.get(sm.TOP)).members.get(f"{sm.MODULE}:card")
-    ).items():
-        tables = (
-            sm.Tables.of(host, schema, tree)
-            if f"{sm.MODULE}:virtual-card" in as_node(entry).members
-            else None
-        )
+    for (host,), entry in as_entries(as_node(tree.members.get(sm.TOP)).members.get(_CARDS)).items():
+        is_host = f"{sm.MODULE}:virtual-card" in as_node(entry).members
+        tables = sm.Tables.of(host, schema, tree) if is_host else None
         for row in tables.virtual_card if tables else ():
             if found.setdefault(row.name, (host, row))[0] != host:
                 raise RpcError(
@@ -65,33 +62,26 @@ def reconciled(schema: Schema, before: Node, after: Node, cards: Mapping[str, Ca
     """A card's entry outlives an edit that sweeps it away whole, and a virtual card's goes with its row."""
     if before.members.get(sm.TOP) is after.members.get(sm.TOP):
         return after
-    writes = {
-        name: entry
+    kept = [
+        Change(Path(sm.entry_steps(name)), None, entry)
         for name, card in cards.items()
         if (card.record or card.standing_by)
         and lookup(after, sm.entry_steps(name)) is None
         and (entry := lookup(before, sm.entry_steps(name)))
-    }
-    after = patch(
-        schema.root,
-        after,
-        [Change(Path(sm.entry_steps(name)), None, entry) for name, entry in writes.items()],
-    )
+    ]
+    after = patch(schema.root, after, kept)
     old, new = virtual_cards(schema, before), virtual_cards(schema, after)
     for name, (host, _) in new.items():
         if (record := name in cards and cards[name].record) and record.host != host:
             raise RpcError(
                 "invalid-value", f"there is a card {name} already, so {host} cannot have one of that name"
             )
-    return patch(
-        schema.root,
-        after,
-        [Change(Path(sm.entry_steps(name)), None, None) for name in old.keys() - new.keys()],
-    )
+    gone = [Change(Path(sm.entry_steps(name)), None, None) for name in old.keys() - new.keys()]
+    return patch(schema.root, after, gone)
 
 
 def trimmed(schema: Schema, tree: Node, cards: Iterable[Card]) -> dict[Card, CardRecord | None]:
-    """The virtual cards that have lost ports in `tree`, or with None their row."""
+    """The new records of the virtual cards that have lost ports in `tree`. None for one that is gone."""
     rows = virtual_cards(schema, tree)
     found: dict[Card, CardRecord | None] = {}
     for card in cards:
@@ -106,4 +96,6 @@ def trimmed(schema: Schema, tree: Node, cards: Iterable[Card]) -> dict[Card, Car
 
 
 def touched(changes: Iterable[Change]) -> set[str]:
-    return {change.path.steps[1].key[0] for change in changes if change.path.steps[0].member == sm.TOP}
+    """The cards whose tables change. Another model may have added nodes beside the list of cards."""
+    below = (change.path.steps[1] for change in changes if change.path.steps[0].member == sm.TOP)
+    return {step.key[0] for step in below if step.member == _CARDS}
