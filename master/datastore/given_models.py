@@ -23,23 +23,26 @@ OWN = (
     *("ietf-datastores", "ietf-origin", "ietf-yang-library", "ietf-netconf-acm", "ietf-netconf-monitoring"),
     *("ietf-netconf-nmda", "ietf-netconf-notifications", "ietf-netconf-with-defaults"),
 )
-OF_RESTCONF = ("ietf-restconf", "ietf-restconf-monitoring")
-SHARED = "ietf-yang-schema-mount"  # a card may own or report /schema-mounts too, for its own mount points
+_OF_RESTCONF = ("ietf-restconf", "ietf-restconf-monitoring")
+SCHEMA_MOUNT = "ietf-yang-schema-mount"  # a card may own or report /schema-mounts too, for its mount points
 # Served for subscriptions. An operator's or a card's use of them, or of what they import, goes on as before.
 SUBSCRIBING = {
     "ietf-subscribed-notifications": ("encode-json", "encode-xml", "replay", "subtree", "xpath"),
     "ietf-yang-push": ("on-change",),
 }
-OWN_FEATURES: dict[str, tuple[str, ...]] = {
-    "ietf-netconf": (
-        "writable-running",
-        "candidate",
-        "confirmed-commit",
-        "rollback-on-error",
-        "validate",
-        "xpath",
-    )
-}
+NETCONF_FEATURES = (
+    *("writable-running", "candidate", "confirmed-commit"),
+    *("rollback-on-error", "validate", "xpath"),
+)
+
+
+def own_names(settings: Settings) -> list[str]:
+    """The built-in modules that no one else may change."""
+    return [*OWN, *(_OF_RESTCONF if settings.restconf else ()), "ietf-netconf"]
+
+
+def subscribing_names(settings: Settings) -> list[str]:
+    return [*SUBSCRIBING, *["ietf-restconf-subscribed-notifications"] * bool(settings.restconf)]
 
 
 def given_models(settings: Settings) -> dict[str, Model]:
@@ -50,11 +53,8 @@ def given_models(settings: Settings) -> dict[str, Model]:
     file = Path(settings.yang_library)
     library = read_library(file)
     given = {Path(module).name.removesuffix(".yang").partition("@")[0] for module in settings.modules}
-    listed = {
-        n: features
-        for n, features in library.features.items()
-        if n not in (*OWN, *OWN_FEATURES, *SUBSCRIBING)
-    }
+    built_in = {*own_names(settings), *subscribing_names(settings)}
+    listed = {name: features for name, features in library.features.items() if name not in built_in}
     if absent := absent_modules(listed.keys() - given, directories, [file.parent]):
         names = ", ".join(f"{name}@{library.revisions.get(name, '')}".rstrip("@") for name in absent)
         raise SetupError(
@@ -70,12 +70,7 @@ def given_models(settings: Settings) -> dict[str, Model]:
                 raise SetupError(f"{message}; give the directory that has it with --yang-dir")
             log.warning("%s, which is used instead", message)
     for name in sorted(listed.keys() - given):
-        if own := {one.tree for one in deviations_of(models[name])} & {
-            *OWN,
-            SHARED,
-            *OWN_FEATURES,
-            *SUBSCRIBING,
-        }:
+        if own := {one.tree for one in deviations_of(models[name])} & {*built_in, SCHEMA_MOUNT}:
             log.warning("%s: %s is left out, since it deviates the master's own %s", file, name, min(own))
             models[name] = replace(models[name], implemented=False, features=None)
     return models

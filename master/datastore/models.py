@@ -28,13 +28,13 @@ from master.cards.agents import CardRecord
 from master.cards.shelves import note_mounted_modules
 from master.datastore.confinement import Arrival, with_deviations_confined
 from master.datastore.given_models import (
-    OF_RESTCONF,
-    OWN,
-    OWN_FEATURES,
-    SHARED,
+    NETCONF_FEATURES,
+    SCHEMA_MOUNT,
     SUBSCRIBING,
     given_models,
+    own_names,
     require_own_state,
+    subscribing_names,
 )
 from master.settings import Settings
 
@@ -47,14 +47,10 @@ class Models:
     def __init__(self, store: Store, settings: Settings) -> None:
         """Mounts the store. What `unstored` gives must then be written."""
         self._store = store
-        netconf = OWN_FEATURES["ietf-netconf"] + ("startup",) * settings.startup
-        features = OWN_FEATURES | {"ietf-netconf": netconf}
-        own = [*OWN, *(OF_RESTCONF if settings.restconf else ())]
-        self._own = find_models([*own, SHARED, *features], features=features)
-        self.own_modules = frozenset(name for name, model in self._own.items() if model.implemented) - {
-            SHARED
-        }
-        subscribing = [*SUBSCRIBING, *["ietf-restconf-subscribed-notifications"] * bool(settings.restconf)]
+        features = {"ietf-netconf": NETCONF_FEATURES + ("startup",) * settings.startup}
+        self._own = find_models([*own_names(settings), SCHEMA_MOUNT], features=features)
+        self.own_modules = frozenset(n for n, m in self._own.items() if m.implemented and n != SCHEMA_MOUNT)
+        subscribing = subscribing_names(settings)
         needed = find_models(subscribing, features=SUBSCRIBING)
         self._own |= {name: needed[name] for name in subscribing}
         self._spare = {name: model for name, model in needed.items() if name not in self._own}

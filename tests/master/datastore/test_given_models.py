@@ -10,7 +10,7 @@ from backplane.yang.schema.sources import find_models
 from master.datastore.given_models import given_models
 from master.datastore.models import Models
 from master.datastore.yang_library import modules_state
-from master.settings import Settings
+from master.settings import ListenerSettings, Settings
 from tests.backplane.yang.bench import module
 
 LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
@@ -129,6 +129,18 @@ def test_a_devices_deviations_of_the_masters_own_modules_are_left_out(folder, ca
         folder, NEW_FORM.replace("<module>", "<module><name>less</name></module><module>", 1)
     )
     assert models["slow"].implemented and not models["less"].implemented
+    assert "less is left out" in caplog.text
+
+
+def test_a_devices_deviations_of_restconfs_state_are_left_out_where_the_master_reports_it(folder, caplog):
+    body = """import ietf-restconf-monitoring { prefix r; }
+        deviation /r:restconf-state/r:streams { deviate not-supported; }"""
+    (folder / "less.yang").write_text(module("less", body).text)
+    (folder / "library").write_text(
+        NEW_FORM.replace("<module>", "<module><name>less</name></module><module>", 1)
+    )
+    schema = opened(folder, Settings(yang_library=str(folder / "library"), restconf=ListenerSettings()))
+    assert schema.root.children["ietf-restconf-monitoring:restconf-state"].named(None, "streams")
     assert "less is left out" in caplog.text
 
 
