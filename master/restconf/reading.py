@@ -46,12 +46,17 @@ async def get(exchange: Exchange, datastore: Datastore | None, at: Position) -> 
     query = _query(parameters, datastore, at)
     who = exchange.caller((NETCONF, "get" if query.state else "get-config"))
     version = management.version if _has_version(datastore, at) else None  # first, so it is never too new
+    is_forwarded = False  # to a shelf or a plain sub-agent, whose data changes while the version does not
 
     async def content(wanted: Query) -> Iterable[str] | None:
+        nonlocal version, is_forwarded
         data = await management.read(who, datastore or Datastore.RUNNING, wanted)
+        is_forwarded = bool(data.plain or data.shelves)
         if not at.steps:
             return await _whole(data, at, encoding)
-        if data.plain or data.shelves:
+        if is_forwarded:
+            if lookup(data.tree, at.steps) is None:
+                version = None
             text = "".join(await data.xml())
             return await asyncio.to_thread(
                 _from_xml, text, management.root.descend(at.steps[:-1]), at, encoding
@@ -71,7 +76,7 @@ async def get(exchange: Exchange, datastore: Datastore | None, at: Position) -> 
     conditions, headers = Conditions(exchange.request.headers), validators(version, encoding)
     if not conditions.holds(version):
         raise HttpError(412, "operation-failed", "the configuration has changed", headers=headers)
-    if conditions.is_known(version, encoding):
+    if conditions.is_known(None if is_forwarded else version, encoding):
         return Response(304, headers=headers)
     return exchange.text(chain(pieces, ["\n"]), headers)
 

@@ -96,6 +96,19 @@ def test_a_plain_sub_agent_is_given_its_part_as_xml(above, outer):
     assert above.ask("GET", "own:own/b").status == 404, "the master has stored the sub-agent's data"
 
 
+def test_an_etag_does_not_vouch_for_data_that_the_master_does_not_store(above, outer):
+    etag = above.ask("GET", "?content=config").headers["ETag"]
+    assert above.ask("PUT", f"{ROOT}/m:site/motto", {"m:motto": "new"}).status == 201
+    assert above.ask("GET", "?content=config", If_None_Match=etag).status == 200
+    agent = outer.sub_agent()
+    agent.rpc('<register-data><filter type="xpath">/own/b</filter></register-data>')
+    above.send("GET", "own:own/b", If_None_Match=etag)
+    answer(agent, agent.next_unasked(), '<data><own xmlns="urn:own"><b>5</b></own></data>')
+    reply = above.answer()
+    agent.rpc("<deregister-data/>")
+    assert reply.status == 200 and "ETag" not in reply.headers
+
+
 def test_an_absent_shelf_is_no_absent_resource(above, outer):
     outer.kill("s")
     outer.await_state("s", "absent")
