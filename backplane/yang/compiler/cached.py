@@ -15,9 +15,9 @@ _COMPILING = threading.Lock()  # or cards that join together would each have a w
 
 
 def load_schema(models: Mapping[str, Model]) -> Schema:
-    """What `compile_schema` gives, and as much the caller's own."""
+    """What `compile_schema` gives. Each call makes new objects, so the caller may alter them."""
     key = cache.key_of("schema", [(name, replace(models[name], file="")) for name in sorted(models)])
-    # Flaws name files, so a schema that has any serves only those.
+    # The messages of flaws name files, so the key of a schema that has any includes the files' names.
     with_files = cache.key_of(key, [models[name].file for name in sorted(models)])
     if content := cache.read(key) or cache.read(with_files):
         with suppress(Unreadable):
@@ -26,7 +26,7 @@ def load_schema(models: Mapping[str, Model]) -> Schema:
         content = _encoded(dict(models))
     try:
         schema = decode(content, models)
-    except Unreadable:  # it is sound all the same
+    except Unreadable:  # the schema could not be encoded, but is valid
         return _compile(models)
     cache.write(with_files if schema.flaws else key, content)
     return schema

@@ -27,6 +27,7 @@ _DEFINITIONS = {
     "extension": "i_extensions",
 }
 _TREE = (*pyang.data_keywords, "uses", "augment", "deviation")
+_SHORT_CASES = ("leaf", "list", "leaf-list", "container")  # put straight into a choice, with no `case`
 # We check the first two ourselves. The third is a rule of YANG 1 that published models break.
 _PASSED_OVER = ("AUGMENT_MANDATORY", "LEAFREF_BAD_CONFIG", "BAD_TYPE_IN_UNION")
 
@@ -178,12 +179,7 @@ class Expansion:
                 continue
             if augment.i_module.i_version == "1" or not augment.search("when"):
                 for node in filter(pyang.is_mandatory_node, augment.i_children):
-                    if target.keyword != "choice" or node.keyword in (
-                        "leaf",
-                        "list",
-                        "leaf-list",
-                        "container",
-                    ):
+                    if target.keyword != "choice" or node.keyword in _SHORT_CASES:
                         self._flaws.add(node, f"an augment can add the mandatory {node.arg} only with a when")
         for member in family:
             for missing in member.i_undefined_augment_nodes:

@@ -153,7 +153,7 @@ class _Compiler:
         children = getattr(statement, "i_children", [])
         keys = getattr(statement, "i_key", None) or []
         for child in filter(self.exists, [*keys, *(c for c in children if c not in keys)]):
-            conditions, marked = whens + self.whens(child, parent), marks | marks_of(child)
+            conditions, marked = whens + self.whens(child), marks | marks_of(child)
             if child.keyword != "choice":
                 self.add_node(parent, child, within, conditions, marked)
                 continue
@@ -170,7 +170,7 @@ class _Compiler:
                     parent,
                     case,
                     (*within, (choice, case.arg)),
-                    conditions + self.whens(case, parent),
+                    conditions + self.whens(case),
                     marked | marks_of(case),
                 )
 
@@ -182,13 +182,12 @@ class _Compiler:
             and all(self.features.allow(origin) for origin in origins if origin is not None)
         )
 
-    def whens(self, statement: Statement, parent: SchemaNode) -> tuple[When, ...]:
+    def whens(self, statement: Statement) -> tuple[When, ...]:
         augment = getattr(statement, "i_augment", None)
         found = [(when, True) for when in (augment.search("when") if augment else [])]
         for when in statement.search("when"):
-            found.append(
-                (when, statement.keyword in ("choice", "case") or getattr(when, "i_origin", "") == "uses")
-            )
+            on_parent = statement.keyword in ("choice", "case") or getattr(when, "i_origin", "") == "uses"
+            found.append((when, on_parent))
         own = self.schema.namespaces[statement.i_module.i_modulename]
         return tuple(
             When(xpath_of(when, self.schema.namespaces, own), on_parent) for when, on_parent in found

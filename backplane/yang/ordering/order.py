@@ -233,9 +233,8 @@ class _Graph:
                 self.waits[self._old.providers[key]].add(self._new.providers[key])
 
     def sorted(self) -> list[int]:
-        removes = [unit.change.after is None for unit in self._units] + [True] * (
-            self.size - len(self._units)
-        )
+        removes = [unit.change.after is None for unit in self._units]
+        removes += [True] * (self.size - len(self._units))  # the moments when a case is gone
         urgent = needed_for(self.waits, (number for number in self.waits if removes[number]))
         priorities = [
             _REMOVAL if r else _BEFORE_A_REMOVAL if n in urgent else _OTHER for n, r in enumerate(removes)

@@ -35,12 +35,8 @@ class References:
 
     def _add(self, leaf: SchemaNode, reference: Reference) -> None:
         scope = _plain_scope(reference, leaf) if isinstance(reference, LeafRef) else None
-        if (
-            leaf.parent
-            and leaf in leaf.parent.keys
-            and scope is not None
-            and scope >= len(leaf.parent.lineage)
-        ):
+        entry = leaf.parent
+        if entry and leaf in entry.keys and scope is not None and scope >= len(entry.lineage):
             return  # a key that names a leaf of its own entry, as OpenConfig's do, can only come first
         self.made_by.setdefault(leaf, []).append((reference, scope))
         if isinstance(reference, LeafRef) and scope is not None:

@@ -69,11 +69,8 @@ class Index:
     ) -> _Table:
         if indexer.name not in self._tables:
             table: _Table = {}
-            for cursor in (
-                View(schema, defaults=True, finder=Scans(), allowance=allowance)
-                .root(tree)
-                .below(indexer.context)
-            ):
+            root = View(schema, defaults=True, finder=Scans(), allowance=allowance).root(tree)
+            for cursor in root.below(indexer.context):
                 for key in indexer.keys(cursor):
                     _add(table, key, cursor.steps)
             self._tables[indexer.name] = table
@@ -87,7 +84,7 @@ class Index:
 
     def update(self, update: IndexUpdate) -> None:
         kept_up = constraints_of(update.schema).indexers
-        if not kept_up.keys() >= self._tables.keys():  # built for a schema that came while it was under way
+        if not kept_up.keys() >= self._tables.keys():  # some were built for a schema newer than the update's
             self._tables = {name: table for name, table in self._tables.items() if name in kept_up}
         for (name, key), instances in update.removed.items():
             table = self._tables.get(name, {})

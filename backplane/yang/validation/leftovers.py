@@ -12,7 +12,7 @@ from backplane.yang.schema.nodes import Kind, SchemaNode
 
 
 def without_leftovers(root: SchemaNode, tree: Node) -> tuple[Node, list[Steps]]:
-    """With the topmost nodes that were taken out."""
+    """The tree without them, and where the topmost of them were."""
     found = list(_leftovers(root, EMPTY, tree, ()))
     return _without(root, tree, found), found
 
@@ -31,7 +31,7 @@ def _without(root: SchemaNode, tree: Node, places: list[Steps]) -> Node:
 
 
 def _leftovers(schema: SchemaNode, before: Node, after: Node, steps: Steps) -> Iterator[Steps]:
-    """Among what differs."""
+    """It looks only where the two trees differ."""
     for member in before.members | after.members:
         was, now = before.members.get(member), after.members.get(member)
         if was == now:

@@ -32,10 +32,8 @@ def default_reads(top: SchemaNode, schema: Schema) -> dict[tuple[SchemaNode, boo
         found = Dependencies(schema, node)
         found.of_node(found.start)
         read = {(one.node, one.scope < len(top.lineage)) for one in found.reads if one.node.config}
-        on_the_way = {level for one, _ in read for level in one.lineage[:-1]} | {
-            schema.root,
-            *top.lineage[:-1],
-        }
+        on_the_way = {level for one, _ in read for level in one.lineage[:-1]}
+        on_the_way |= {schema.root, *top.lineage[:-1]}
         for key in read:
             if key[0] not in on_the_way:
                 readers.setdefault(key, []).append(node)

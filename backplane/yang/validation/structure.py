@@ -15,7 +15,7 @@ from backplane.yang.xpath.evaluate import holds
 from backplane.yang.xpath.place import Budget
 
 
-def counted(node: SchemaNode) -> bool:
+def _has_count_limit(node: SchemaNode) -> bool:
     return node.mandatory or node.min_elements > 0 or node.max_elements is not None
 
 
@@ -23,7 +23,9 @@ def counted(node: SchemaNode) -> bool:
 def _constrained(schema: SchemaNode) -> tuple[SchemaNode, ...]:
     """The children with a constraint on them or anywhere below. State in a datastore has none."""
     children = (child for child in schema.children.values() if child.config == schema.config)
-    return tuple(child for child in children if counted(child) or child.choices or _constrained(child))
+    return tuple(
+        child for child in children if _has_count_limit(child) or child.choices or _constrained(child)
+    )
 
 
 @per_node
@@ -70,7 +72,7 @@ def in_force(cursor: Cursor) -> bool:
 
 
 def check_count(parent: Cursor, child: SchemaNode) -> None:
-    if not counted(child):
+    if not _has_count_limit(child):
         return
     value = parent.stored(child)
     count = len(as_entries(value)) if child.has_entries else int(value is not None)

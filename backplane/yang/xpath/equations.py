@@ -51,7 +51,7 @@ def _head(expr: Expr) -> str:
 
 
 def gives_nodes(expr: Expr) -> bool:
-    return isinstance(expr, Location) or _head(expr) in ("current", "deref", "|")
+    return isinstance(expr, Location) or _head(expr) in ("current", "deref", "id", "|")
 
 
 def gives_number(expr: Expr | None) -> bool:

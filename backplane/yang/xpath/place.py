@@ -33,7 +33,7 @@ class OutOfTime(RpcError):
 
 
 class Budget:
-    """How long an evaluation may take."""
+    """How long an evaluation may take. The clock is read only once in 64 units of work."""
 
     def __init__(self, seconds: float, strict: bool = False) -> None:
         self.seconds = seconds
@@ -100,7 +100,7 @@ class Place(ABC):
     def named(self, namespace: str | None, name: str, keys: KeyValues | None = None) -> Iterable[Place]:
         """The children called `name`. `keys` may tell the values that a key can have, to spare a scan.
 
-        It is called with a key's name and a function that gives the canonical spelling of a value.
+        `keys` is called with a key's name and that leaf's `Spelling`.
         """
         return (c for c in self.children() if c.name == name and namespace in (None, c.namespace))
 

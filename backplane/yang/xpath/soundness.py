@@ -1,6 +1,7 @@
 """Finding the faults of an expression that evaluation would meet only with some data (XPath section 3)."""
 
 from backplane.errors import RpcError
+from backplane.yang.xpath import equations
 from backplane.yang.xpath.functions import compiled_pattern
 from backplane.yang.xpath.syntax import Call, Expr, Literal, Location, Operation, Start, parts
 
@@ -8,16 +9,8 @@ _OF_NODES = frozenset({"count", "sum", "name", "local-name", "namespace-uri", "d
 _OF_NODES |= {"bit-is-set", "derived-from", "derived-from-or-self"}
 
 
-def _gives_nodes(expr: Expr) -> bool:
-    return (
-        isinstance(expr, Location)
-        or (isinstance(expr, Operation) and expr.operator == "|")
-        or (isinstance(expr, Call) and expr.name in ("current", "deref", "id"))
-    )
-
-
 def _require_nodes(expr: Expr, who: str) -> None:
-    if not _gives_nodes(expr):
+    if not equations.gives_nodes(expr):
         raise RpcError("invalid-value", f"in the XPath expression, {who} needs nodes, and is given a value")
 
 
