@@ -40,7 +40,7 @@ class Account:
     keys: tuple[str, ...] = ()
     password: str | None = None  # scrypt$n$r$p$salt$hash
     certificates: tuple[str, ...] = ()  # by fingerprint
-    namesake_removed: float = 0.0  # when an earlier account of this name was
+    namesake_removed: float = 0.0  # when an earlier account of this name was removed
 
 
 class Certificate(Struct, frozen=True):
@@ -75,7 +75,7 @@ def _public(key: asyncssh.SSHKey) -> str:
     return " ".join(key.export_public_key().decode().split()[:2])
 
 
-def _checked(text: str) -> str:
+def _parsed_key(text: str) -> str:
     try:
         return _public(asyncssh.import_public_key(text))
     except ValueError:
@@ -92,7 +92,7 @@ def _common_name(certificate: x509.Certificate) -> str:
     return str(name.value)
 
 
-def _listed(user: str, text: str) -> str:
+def _fingerprint_for(user: str, text: str) -> str:
     try:
         certificate = x509.load_pem_x509_certificate(text.encode())
         name = _common_name(certificate)
@@ -127,7 +127,8 @@ def _key_pair(file: Path) -> asyncssh.SSHKey:
 class Accounts:
     """Credentials, for the listeners. A credential is the public key or the hash that let someone in.
 
-    That of a certificate is its fingerprint or, if no account lists it, `_VOUCHED` and when it became valid.
+    For a certificate it is the fingerprint. For one that no account lists, but that a trusted authority
+    vouches for, it is `_VOUCHED` followed by the time when the certificate became valid.
     """
 
     def __init__(self, store: Store, directory: Directory) -> None:
@@ -245,9 +246,9 @@ class Accounts:
             old = self._existing_or_new(name)
             account = replace(
                 old,
-                keys=tuple(map(_checked, keys)) or old.keys,
+                keys=tuple(map(_parsed_key, keys)) or old.keys,
                 password=hashed or old.password,
-                certificates=tuple(_listed(name, text) for text in certificates) or old.certificates,
+                certificates=tuple(_fingerprint_for(name, text) for text in certificates) or old.certificates,
             )
             await self._write(name, account, session)
 
@@ -283,7 +284,7 @@ class Accounts:
         return self.get(name) or Account(namesake_removed=removed or 0.0)
 
     async def enrol(self, card: str, key: str) -> None:
-        await self._write(CARD_LOGIN + card, Account((_checked(key),)), 0)
+        await self._write(CARD_LOGIN + card, Account((_parsed_key(key),)), 0)
 
     async def remove(self, login: str, session: int) -> None:
         async with self._changing:

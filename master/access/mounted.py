@@ -15,8 +15,6 @@ from lxml import etree
 
 from backplane.errors import RpcError
 from backplane.netconf.element_place import ElementPlace
-from backplane.yang.data.cursor import Cursor, View
-from backplane.yang.data.tree import Node
 from backplane.yang.path import Steps
 from backplane.yang.schema.nodes import Kind, Schema
 from backplane.yang.schema.region import Region, Selector
@@ -37,6 +35,8 @@ _ACCOUNTS = (("ietf-system", "system", "authentication"), ("openconfig-system", 
 
 class MountedAccess(Access):
     """It judges paths that start at the mount point, by the shelf's `schema`."""
+
+    _sees_whole_tree = False
 
     def __init__(self, outer: Access, at: Steps, schema: Schema) -> None:
         super().__init__(schema, outer._user, None, outer._denials)
@@ -68,18 +68,6 @@ class MountedAccess(Access):
         place = ElementPlace(operation, ElementPlace(operation))
         return self._may_reach(place, right, by_rule=by_rule)
 
-    def _is_side_effect(self, steps: Steps, after: Node) -> bool:
-        """Only removal by another case. `after` is too small a part of the shelf to judge a `when` by."""
-        parent: Cursor | None = View(self._schema).root(after)
-        for step in steps:
-            if parent is None:
-                break
-            node = parent.schema.children[step.member]
-            if any(parent.chosen(choice) not in (None, case) for choice, case in node.within):
-                return True
-            parent = parent.child(node, step.key)
-        return False
-
 
 def _has_all_by_rule(rules: tuple[AccessRule, ...]) -> bool:
     """Whether the user is an administrator of the master."""
@@ -87,10 +75,8 @@ def _has_all_by_rule(rules: tuple[AccessRule, ...]) -> bool:
     for rule in rules:
         if not rule.permit and rule.rights - granted:
             return False
-        if (rule.module, rule.rpc, rule.notification) == ("*", None, None) and rule.region in (
-            None,
-            Region(),
-        ):
+        is_for_all_data = rule.region in (None, Region())
+        if is_for_all_data and (rule.module, rule.rpc, rule.notification) == ("*", None, None):
             granted |= rule.rights
     return granted == _ALL
 

@@ -37,6 +37,8 @@ _DENIED_BY_DEFAULT = ("ietf-netconf:kill-session", "ietf-netconf:delete-config")
 class Access:
     """One user's rights, as they were when a request began. With no policy, the user may do anything."""
 
+    _sees_whole_tree = True  # of a shelf only a part is read, which is too little to judge a `when` by
+
     def __init__(self, schema: Schema, user: str, policy: Policy | None, denials: Denials) -> None:
         self._schema, self._user, self._policy, self._denials = schema, user, policy, denials
         self.root: Scope | None = None
@@ -242,14 +244,13 @@ class Access:
 
     def _is_side_effect(self, steps: Steps, after: Node) -> bool:
         """Removal by a `when` or by another case needs no right (section 3.2.5)."""
-        parent: Cursor | None = View(self._schema, defaults=True).root(after)
+        parent: Cursor | None = View(self._schema, defaults=self._sees_whole_tree).root(after)
         for step in steps:
             if parent is None:
                 break
             node = parent.schema.children[step.member]
-            if parent.unmet(node) or any(
-                parent.chosen(choice) not in (None, case) for choice, case in node.within
-            ):
+            is_displaced = any(parent.chosen(choice) not in (None, case) for choice, case in node.within)
+            if is_displaced or (self._sees_whole_tree and parent.unmet(node)):
                 return True
             parent = parent.child(node, step.key)
         return False

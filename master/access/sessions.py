@@ -76,7 +76,7 @@ class Visit:
                 release(self.id)
 
     def end(self, reason: str) -> None:
-        """By the master's will, of which the protocol is told."""
+        """The master ends it, and tells the protocol why."""
         if self.id in self._sessions.visits:
             self.close()
             self._on_end(reason)

@@ -101,11 +101,10 @@ class AgentSession:
         agent.link, agent.session_id, agent.registered = None, 0, []
         if isinstance(agent, PlainAgent):
             registry.plain.remove(agent)
-        elif isinstance(agent, Shelf) and not self._service.sessions.stopping:
+        is_missed = (agent.joined and agent.regions) if isinstance(agent, Card) else isinstance(agent, Shelf)
+        if is_missed and not self._service.sessions.stopping:
             log.warning("%s is absent: %s", agent.name, self._link.closed)
-        elif isinstance(agent, Card):
-            if agent.joined and agent.regions and not self._service.sessions.stopping:
-                log.warning("%s is absent: %s", agent.name, self._link.closed)
+        if isinstance(agent, Card):
             agent.joined = agent.silent = agent.standing_by = False
             agent.problem = ""
             if not agent.regions and registry.cards.get(agent.name) is agent:
@@ -135,13 +134,13 @@ class AgentSession:
         return self._attach(card)
 
     async def _answer(self, operation: Element) -> str:
-        if split_tag(operation) == (names.CARD_LINK, "ping"):
+        tag, role = split_tag(operation), self._service.role
+        if tag == (names.CARD_LINK, "ping"):
             return OK
-        if split_tag(operation) == (names.CARD_LINK, "differences") and isinstance(self._agent, Card):
+        if tag == (names.CARD_LINK, "differences") and isinstance(self._agent, Card):
             self._service.watches.differs(self._agent, managed.read(operation, managed.Differences))
             return OK
-        role = self._service.role
-        if split_tag(operation) == (names.CARD_LINK, "enquiry"):
+        if tag == (names.CARD_LINK, "enquiry"):
             if self._tell_standing not in role.on_change:
                 role.on_change.append(self._tell_standing)
             with suppress(TimeoutError, Closed):
@@ -151,7 +150,7 @@ class AgentSession:
             role.require_active()
             agent = self._agent or await self._claim_name()
             registry, schema = self._service.registry, self._service.store.schema
-            match split_tag(operation):
+            match tag:
                 case names.CARD_LINK, "mount" if not isinstance(agent, Card) and not agent.registered:
                     await self._mount(agent, managed.read(operation, Mount))
                 case _, "register-data" if not isinstance(agent, Shelf):
@@ -196,7 +195,8 @@ class AgentSession:
         self._session.tasks.start(supervision.keepalive(card, self._link, settings.card_timeout))
         self._session.tasks.start(supervision.keep_in_sync(card, service.commits, service.store))
         self._session.tasks.start(supervision.keep_told(card, self._link, service.store))
-        return managed.Joined(settings.domain, reachable(settings.opflex.host), service.opflex_port, True)
+        opflex_host = reachable(settings.opflex.host)
+        return managed.Joined(settings.domain, opflex_host, service.opflex_port, has_followers=True)
 
     async def _hold(self, agent: SubAgent, regions: list[Region]) -> None:
         """Before a card joins, its registrations only keep others out. Afterwards they are stored at once."""

@@ -86,7 +86,7 @@ class Joining:
         self._registry.reroute()
         # The card has another primary, so a change that it never heard confirmed can no longer take effect.
         facts = {name: None} if store.fact(name := f"unconfirmed/{card.name}", bool) else {}
-        transaction = _news(card, lambda t: sm_tables.put(store.schema, t, card.name, tables))
+        transaction = _from_card(card, lambda t: sm_tables.put(store.schema, t, card.name, tables))
         await self._commits.commit(replace(transaction, facts=facts))
 
     async def remember(
@@ -103,7 +103,7 @@ class Joining:
 
         name, kept = f"card/{card.name}", record if record and not record.is_service else None
         facts = {name: kept} if self._store.fact(name, CardRecord) != kept else {}
-        await self._commits.commit(replace(_news(card, edit), facts=facts, on_stored=remembered))
+        await self._commits.commit(replace(_from_card(card, edit), facts=facts, on_stored=remembered))
 
 
 def _tables(card: Card, given: Mapping[str, Any] | None) -> Tables | None:
@@ -113,5 +113,5 @@ def _tables(card: Card, given: Mapping[str, Any] | None) -> Tables | None:
         raise RpcError("invalid-value", f"bad SM tables: {error}", layer="protocol") from None
 
 
-def _news(card: Card, edit: Rewrite) -> Transaction:
+def _from_card(card: Card, edit: Rewrite) -> Transaction:
     return Transaction(msgspec.structs.replace(SYSTEM, user=card.name), edit, Mode.FROM_CARD, card)

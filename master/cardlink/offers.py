@@ -31,7 +31,7 @@ from meta_policy import rules
 log = logging.getLogger(__name__)
 
 _OFFER_SECONDS = 60.0
-_PASSING = ("in-use", "lock-denied", "resource-denied")
+_TEMPORARY_ERRORS = ("in-use", "lock-denied", "resource-denied")
 
 
 class Offers:
@@ -43,7 +43,7 @@ class Offers:
         commits.after_load = self.after_load
 
     async def fetch(self, card: Card, schema: Schema, record: CardRecord, is_new: bool) -> Node:
-        """What it owns, and what it follows unless that is another card's. A new one brings its rules."""
+        """Its data for what it owns, and for what it follows if no card owns that. If new, its rules."""
         if not (record.regions or record.follows) or not (is_new or record.due):
             return EMPTY
         request = "<get-config><source><running/></source></get-config>"
@@ -101,7 +101,7 @@ class Offers:
             offer = await self.fetch(card, self._store.schema, card.record, is_new=False)
             await self._commits.commit(transaction)
         except RpcError as error:
-            if isinstance(error, Unanswered) or error.tag in _PASSING or not card.reachable:
+            if isinstance(error, Unanswered) or error.tag in _TEMPORARY_ERRORS or not card.reachable:
                 return False
             card.problem = (
                 f"{card.name} has loaded {', '.join(due)}, but not the initial configuration: {error}"

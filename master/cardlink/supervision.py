@@ -48,7 +48,7 @@ async def keepalive(card: Card, link: Link, timeout: float) -> None:
 
 
 async def keep_told(card: Card, link: Link, store: Store) -> None:
-    """No commit waits for this, and a run of commits shares one message."""
+    """Send the card its position in the store. No commit waits for that, and several share one message."""
     with suppress(Closed):
         while card.seen is not None:
             await card.advanced.wait()

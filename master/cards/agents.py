@@ -72,10 +72,11 @@ class CardRecord:
 
     @property
     def due(self) -> tuple[str, ...]:
+        """Those of `awaited` that the card has loaded now."""
         return tuple(name for name in self.awaited if name in self.modules)
 
     def given(self, modules: Sequence[str]) -> CardRecord:
-        """Once their `initial` is stored."""
+        """The record once the `initial` of these modules is stored."""
         return replace(self, awaited=tuple(name for name in self.awaited if name not in modules))
 
     def succeeding(self, old: CardRecord | None, with_initial: Sequence[str]) -> CardRecord:
@@ -197,10 +198,8 @@ class Card(SubAgent):
         self.kept_defaults: DefaultTable = {}  # its own, of the modules where it applies others than those
         self.seen: tuple[Position, ...] | None = None  # as it said at its join, if it keeps them
         self.advanced = asyncio.Event()  # it is yet to be told its position
-        self.needs_sync, self.doubted = (
-            asyncio.Event(),
-            asyncio.Event(),
-        )  # the second is set by each new doubt
+        self.doubted = asyncio.Event()  # set by each new doubt
+        self.needs_sync = asyncio.Event()
         self.needs_sync.set()
 
     @property
@@ -233,7 +232,7 @@ class Card(SubAgent):
         return f'<get seconds="{seconds}" faults="true"{also}>{selection}</get>'
 
     def blame(self, error: RpcError, step: str, verb: str, path: Path | Region | None) -> RpcError:
-        """Of several modules, it also says which."""
+        """If the card has several modules, the message also names the one at fault."""
         super().blame(error, step, verb, path)
         module = dict(error.info).get(f"{{{CHASSIS}}}module")
         if module and self.record and self.record.modules[1:] and f"module {module}" not in error.message:

@@ -33,7 +33,7 @@ def _is_protected(node: SchemaNode) -> bool:
 
 
 def mask_for(schema: Schema, record: CardRecord, *, protecting: bool) -> Mask:
-    """What a card is not sent of its regions."""
+    """What a card is not sent: other models' nodes and, if `protecting`, those marked default-deny-all."""
     modules = frozenset(record.implements or record.models)
     masks: dict[object, Mask] = schema.derived.setdefault("masks", {})
     if (key := (modules, protecting)) not in masks:

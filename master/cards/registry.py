@@ -118,6 +118,7 @@ class Registry:
         self.reroute()
 
     def _holder(self, region: Region, but: SubAgent) -> SubAgent | None:
+        """Another sub-agent that holds some of `region`. A virtual card shares lent ports with its hosts."""
         others = (agent for agent in self.agents if agent is not but)
         holders = [a for a in others if any(map(region.overlaps, (*a.regions, *a.registered)))]
         if not holders or not isinstance(but, Card):

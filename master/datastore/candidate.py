@@ -31,9 +31,9 @@ class Candidate:
 
     @property
     def tree(self) -> Node:
-        return self._moved() if self._held is None else self._held
+        return self._rebased() if self._held is None else self._held
 
-    def _moved(self) -> Node:
+    def _rebased(self) -> Node:
         """The changes over running as it is now."""
         running, root = self._store.tree, self._store.schema.root
         if self._edited and self._edited[0] is not running:
@@ -54,7 +54,7 @@ class Candidate:
     @property
     def modified(self) -> bool:
         return (
-            bool(whole_diff(self._store.schema.root, self._store.tree, self._moved()))
+            bool(whole_diff(self._store.schema.root, self._store.tree, self._rebased()))
             or self._conflict is not None
         )
 
@@ -65,22 +65,22 @@ class Candidate:
         """
         async with self._turn:
             while True:
-                running, moved, held = self._store.tree, self._moved(), self._held
+                running, rebased, held = self._store.tree, self._rebased(), self._held
                 catch_ups, conflict = self._catch_ups, None
-                shown = edited = await change(moved if held is None else held)
-                if held is not None and held is not moved and not whole:
+                shown = edited = await change(rebased if held is None else held)
+                if held is not None and held is not rebased and not whole:
                     try:
-                        edited = await change(moved)
+                        edited = await change(rebased)
                     except RpcError as error:
-                        edited, conflict = moved, error.path or Path()
+                        edited, conflict = rebased, error.path or Path()
                 if catch_ups == self._catch_ups:
                     self._edited, self._held = (running, edited), None if held is None else shown
                     self._conflict = None if whole else self._conflict or conflict
                     return
 
     def hold(self) -> None:
-        """It has been locked."""
-        self._held = self._moved()
+        """When it is locked: from now on it shows the holder no commit of others."""
+        self._held = self._rebased()
         self._catch_ups += 1
 
     def release(self) -> None:
@@ -116,7 +116,7 @@ class Candidate:
 
     def to_commit(self) -> tuple[Node, Callable[[], None]]:
         """The tree that running is to become, and what to call once it has."""
-        running, tree, discards = self._store.tree, self._moved(), self._discards
+        running, tree, discards = self._store.tree, self._rebased(), self._discards
         if self._conflict is not None:
             message = f"{self._conflict} has changed in running too; discard the candidate and edit again"
             raise RpcError("operation-failed", message, self._conflict, app_tag="candidate-conflict")

@@ -53,19 +53,20 @@ class Models:
         subscribing = subscribing_names(settings)
         needed = find_models(subscribing, features=SUBSCRIBING)
         self._own |= {name: needed[name] for name in subscribing}
-        self._spare = {name: model for name, model in needed.items() if name not in self._own}
+        # What those import is served only until the operator or a card brings a text of its own.
+        self._fallbacks = {name: model for name, model in needed.items() if name not in self._own}
         stored = self._merged(self._own, store.facts("model", Model).values())
         given = given_models(settings)
         firm = {name: model for name, model in self._own.items() if name not in subscribing}
         require_own_state((m for m in given.values() if not _has_text(stored, m)), firm)
         self._given_models = given
-        self._features = {name for name, model in given.items() if model.features is not None}
-        for name in self._features & self.own_modules:
+        self._features_given_for = {name for name, model in given.items() if model.features is not None}
+        for name in self._features_given_for & self.own_modules:
             log.warning("the features given for %s are passed over: the master serves its own", name)
-        self._features -= self.own_modules
+        self._features_given_for -= self.own_modules
         self._given = given.keys() | store.facts("given", bool).keys()
         self._masters_models = {
-            n: m for n, m in self._with_given(self._own).items() if m != self._spare.get(n)
+            n: m for n, m in self._with_given(self._own).items() if m != self._fallbacks.get(n)
         }
         models = self._confined(self._with_given(stored), self._cards_records())
         for name in sorted(self._given & models.keys()):
@@ -81,7 +82,7 @@ class Models:
             for flaw in schema.flaws.values():
                 log.warning("a stored model is not valid, and is served as before: %s", flaw)
         store.mount(schema)
-        if any(_essence(models[name]) != _essence(stored.get(name)) for name in models):
+        if any(_as_stored(models[name]) != _as_stored(stored.get(name)) for name in models):
             try:
                 self.check_data(store.schema, store.tree, self._cards_records())
             except RpcError as error:
@@ -111,7 +112,7 @@ class Models:
     def _with_given_features(self, models: dict[str, Model]) -> dict[str, Model]:
         given = self._given_models
         return models | {
-            name: replace(models[name], features=given[name].features) for name in self._features
+            name: replace(models[name], features=given[name].features) for name in self._features_given_for
         }
 
     @property
@@ -143,14 +144,14 @@ class Models:
         return schema
 
     def _has_other_text(self, one: Mapping[str, Model], other: Mapping[str, Model]) -> bool:
-        """For any of the master's models."""
+        """Whether the two differ in the text of any of the master's models."""
         return any(
             one[n].text != other[n].text for n in self._masters_models.keys() & one.keys() & other.keys()
         )
 
     @cached_property
     def _masters_schema(self) -> Schema:
-        return load_schema(self._spare | self._masters_models)
+        return load_schema(self._fallbacks | self._masters_models)
 
     def reload(self) -> None:
         """Another master has stored models, or cards' records."""
@@ -171,7 +172,7 @@ class Models:
 
     def _merged(self, base: Mapping[str, Model], arriving: Iterable[Model]) -> dict[str, Model]:
         """The newer revision wins. At the same revision, the text that arrives does."""
-        base = {name: model for name, model in base.items() if model != self._spare.get(name)}
+        base = {name: model for name, model in base.items() if model != self._fallbacks.get(name)}
         models, arriving = dict(base), list(arriving)
         for model in arriving:
             held = models.get(model.name, model)
@@ -181,7 +182,7 @@ class Models:
         # A text that is held already goes on with the revisions that it has had.
         new = [model for model in arriving if not _has_text(base, model)]
         return (
-            self._spare
+            self._fallbacks
             | others_named(new, arriving, models)
             | others_named(models.values(), base.values(), models)
             | models
@@ -190,9 +191,8 @@ class Models:
     def needs_text(self, stub: ModelStub, card: str, schema: Schema) -> bool:
         """Whether a card's model would be the chassis's. At one revision, only a sole user may change it."""
         held = schema.models.get(stub.name)
-        if held and (
-            stub.name in self._store.schema.retired or held == self._spare.get(stub.name)
-        ):  # no one depends on it
+        is_unused = stub.name in self._store.schema.retired or held == self._fallbacks.get(stub.name)
+        if held and is_unused:
             return stub.digest != held.digest
         if held is None or stub.revision != held.revision:
             return held is None or (stub.revision > held.revision and stub.name not in self.own_modules)
@@ -245,12 +245,8 @@ class Models:
         self._warn_of_older(f"{name} has", cards.values(), schema)
         for stub in stubs:
             served = schema.models.get(stub.name)
-            if (
-                served
-                and stub.implemented
-                and stub.revision == served.revision
-                and self.differs(stub, schema)
-            ):
+            is_same_revision = served is not None and stub.revision == served.revision
+            if is_same_revision and stub.implemented and self.differs(stub, schema):
                 log.warning(
                     "%s has another text of %s at the same revision, and the chassis keeps its own; "
                     "to replace that, give the card's a later revision date",
@@ -301,7 +297,8 @@ class Models:
         """Whether all that the present schema allows means the same under `schema`."""
         return schema is present or (
             all(
-                _meaning(schema.models.get(name)) == _meaning(model) for name, model in present.models.items()
+                _as_served(schema.models.get(name)) == _as_served(model)
+                for name, model in present.models.items()
             )
             and all(
                 schema.modules[name] == module
@@ -330,14 +327,14 @@ class Models:
         store = self._store
         new = {}
         if schema is not store.schema or not store.schema.derived.get("stored"):
-            stored = self._own | self._spare | store.facts("model", Model)
-            new = {n: m for n, m in schema.models.items() if _essence(m) != _essence(stored.get(n))}
+            stored = self._own | self._fallbacks | store.facts("model", Model)
+            new = {n: m for n, m in schema.models.items() if _as_stored(m) != _as_stored(stored.get(n))}
         facts: dict[str, object] = {
             f"model/{name}": replace(model, file="", confined=()) for name, model in new.items()
         }
         facts |= {f"given/{name}": True for name in self._given - store.facts("given", bool).keys()}
         was = store.facts("retired", bool).keys()
-        retired = (was | dropped) - in_use - self._given - self._own.keys() - self._spare.keys()
+        retired = (was | dropped) - in_use - self._given - self._own.keys() - self._fallbacks.keys()
         return facts | {f"retired/{name}": name in retired or None for name in was ^ retired}
 
     def mark_retired(self) -> None:
@@ -366,14 +363,16 @@ def _has_text(models: Mapping[str, Model], model: Model) -> bool:
     )
 
 
-def _essence(model: Model | None) -> object:
+def _as_stored(model: Model | None) -> object:
     return model and (model.text, model.implemented, model.features if model.implemented else None)
 
 
-def _meaning(model: Model | None) -> object:
+def _as_served(model: Model | None) -> object:
     return model and (model.text, model.confined)
 
 
 def _is_compiled(models: Mapping[str, Model], schema: Schema) -> bool:
     pairs = ((model, schema.models.get(name)) for name, model in models.items())
-    return all(_essence(one) == _essence(other) and _meaning(one) == _meaning(other) for one, other in pairs)
+    return all(
+        _as_stored(one) == _as_stored(other) and _as_served(one) == _as_served(other) for one, other in pairs
+    )

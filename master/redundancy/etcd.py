@@ -30,7 +30,7 @@ class Item(NamedTuple):
 
     key: str
     value: bytes
-    created: int  # the revision
+    created: int
 
 
 def _text(data: str | bytes) -> str:

@@ -25,7 +25,7 @@ _PAGE = 64
 
 
 class Authority(NamedTuple):
-    """The right to write."""
+    """The right to write, which lasts while the leader's `key` is the one that was created in `term`."""
 
     key: str
     term: int
@@ -160,8 +160,8 @@ class EtcdJournal:
                 in_doubt = True
                 if not authority.is_held() or time.monotonic() > deadline:
                     authority.give_up(str(error))
-                    mark_out_of_sync = "; the change may have been stored all the same" if entry else ""
-                    raise NotWritten(f"{error}{mark_out_of_sync}") from None
+                    doubt = "; the change may have been stored all the same" if entry else ""
+                    raise NotWritten(f"{error}{doubt}") from None
                 time.sleep(0.05)
                 continue
             if landed:
@@ -186,7 +186,7 @@ class EtcdJournal:
             raise Unreachable(str(error)) from None
 
     def supersede(self, snapshot: bytes) -> None:
-        """With other content. The gap in the numbers tells followers that it is no mere compaction."""
+        """Replace the whole log. A gap in the numbers tells a standby that this is no mere compaction."""
         found = self._etcd.transact([], [get(self._log, past(self._log), keys_only=True)]).found[0]
         self._last = self._number(found[-1]) + 1 if found else 0
         self.append([snapshot], replacing_all=True)

@@ -18,7 +18,7 @@ class Lease:
 
     def __init__(self, etcd: Etcd, seconds: int) -> None:
         self._etcd, self._seconds = etcd, seconds
-        self._vouched = asked = time.monotonic()
+        self._loop_seen_at = asked = time.monotonic()
         self.id = int(etcd.call("lease/grant", {"TTL": seconds})["ID"])
         self._until = asked + seconds * _SAFETY
         self._ended = threading.Event()
@@ -31,11 +31,13 @@ class Lease:
             self._ended.set()
         return not self._ended.is_set()
 
-    def vouch(self) -> None:
-        self._vouched = time.monotonic()
+    def loop_is_alive(self) -> None:
+        self._loop_seen_at = time.monotonic()
 
     def _keep(self) -> None:
-        while not self._ended.wait(self._seconds / 10) and time.monotonic() < self._vouched + STALL_SECONDS:
+        while (
+            not self._ended.wait(self._seconds / 10) and time.monotonic() < self._loop_seen_at + STALL_SECONDS
+        ):
             asked = time.monotonic()
             try:
                 answer = self._etcd.call("lease/keepalive", {"ID": self.id}, self._seconds / 4)

@@ -51,8 +51,8 @@ class Peer:
         return await asyncio.get_running_loop().run_in_executor(self._threads, work)
 
     async def run(self) -> None:
-        threading.Thread(target=self._watch, args=[asyncio.get_running_loop()], daemon=True).start()
-        guard = asyncio.create_task(self._guard())
+        threading.Thread(target=self._watch_keys, args=[asyncio.get_running_loop()], daemon=True).start()
+        watching = asyncio.create_task(self._watch_lease())
         try:
             while True:
                 self._woken.clear()
@@ -66,9 +66,9 @@ class Peer:
                         self._role.troubled(str(error))
                 await set_within(self._woken, LOOK_SECONDS)
         finally:
-            guard.cancel()
+            watching.cancel()
 
-    def _watch(self, loop: asyncio.AbstractEventLoop) -> None:
+    def _watch_keys(self, loop: asyncio.AbstractEventLoop) -> None:
         while not self._stopped.wait(0.05):
             for keys in self._etcd.changes(*self._election.watched, _WATCH_SECONDS):
                 if self._stopped.is_set():
@@ -77,12 +77,12 @@ class Peer:
                     with suppress(RuntimeError):  # the loop has closed
                         loop.call_soon_threadsafe(self._woken.set)
 
-    async def _guard(self) -> None:
-        """Apart from `run`, which may be waiting for an etcd that does not answer."""
+    async def _watch_lease(self) -> None:
+        """A task apart from `run`, which may be waiting for an etcd that does not answer."""
         while True:
             await asyncio.sleep(LOOK_SECONDS / 2)
             if self._lease:
-                self._lease.vouch()
+                self._lease.loop_is_alive()
                 if not self._lease.is_held:
                     self._end_term(self._lease.problem)
 

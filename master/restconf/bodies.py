@@ -61,7 +61,7 @@ def parse_json(data: bytes) -> dict[str, Any]:
 
 
 class _JsonParser:
-    """What `MessageParser` is to XML."""
+    """Gathers a JSON body in pieces, with the interface that `MessageParser` has for XML."""
 
     def __init__(self) -> None:
         self.size = self._values = 0
@@ -192,7 +192,7 @@ class Given(NamedTuple):
         return Given(self.name, self.value[0], notes)
 
     def as_child_of(self, at: Position) -> tuple[Position, Given]:
-        """Where it would be."""
+        """The position that this node would have below `at`, and its one instance."""
         schema, holder = at.schema, at.holder
         try:
             if (node := self.node_in(holder)) is None:

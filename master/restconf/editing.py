@@ -14,7 +14,7 @@ from backplane.yang.schema.mounts import Position
 from master.management import Caller, CommitResult, Datastore
 from master.restconf.bodies import Given
 from master.restconf.conditions import Conditions, validators
-from master.restconf.errors import HttpError, as_told, bad_request
+from master.restconf.errors import HttpError, absence_as_404, bad_request
 from master.restconf.exchange import Exchange
 from master.restconf.media import RESTCONF
 from master.restconf.urls import Parameters, resolve, segments_of
@@ -52,7 +52,7 @@ class Editor:
                 conditions.must_be_absent and error.tag == "data-exists"
             ):
                 raise HttpError(412, "operation-failed", error.message, error.path) from None
-            raise as_told(error) from None
+            raise absence_as_404(error) from None
 
     def headers(self, result: CommitResult) -> Headers:
         return validators(None if self.at.mount_depth else result.version, self._encoding)

@@ -46,7 +46,7 @@ def allow(methods: Iterable[str]) -> Headers:
     return (("Allow", ", ".join(methods)),)
 
 
-def as_told(error: RpcError) -> RpcError:
+def absence_as_404(error: RpcError) -> RpcError:
     """An edit of a resource that does not exist is answered as a read of it is."""
     if error.app_tag != NO_SUCH_TARGET:
         return error

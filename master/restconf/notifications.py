@@ -32,7 +32,7 @@ from master.restconf.media import Encoding
 from master.restconf.reading import json_members
 
 _RFC_5277 = "urn:ietf:params:xml:ns:netmod:notification"
-_ITS_NOTICES = {Turn.REPLAYED: "replayComplete", Turn.COMPLETED: "notificationComplete"}
+_STREAM_NOTICES = {Turn.REPLAYED: "replayComplete", Turn.COMPLETED: "notificationComplete"}
 _INLINE_BYTES = 1 << 16  # a longer event is converted in a thread
 _BLOCK = 1 << 16
 
@@ -43,9 +43,9 @@ async def server_sent(
     """An event stream has the notices of RFC 5277, and ends without one if it is terminated."""
     async for update in subscription:
         if isinstance(update, Notice) and not subscription.request.members:
-            if update.turn not in _ITS_NOTICES:
+            if update.turn not in _STREAM_NOTICES:
                 return
-            update = Event(f'<{_ITS_NOTICES[update.turn]} xmlns="{_RFC_5277}"/>')
+            update = Event(f'<{_STREAM_NOTICES[update.turn]} xmlns="{_RFC_5277}"/>')
         if encoding is Encoding.XML:
             pieces = await update_xml(management.schema, subscription, update)
         else:

@@ -35,7 +35,7 @@ from master.restconf.urls import Parameters, fields
 from master.transport.http import Response
 
 _UNAVAILABLE, _PROBLEM = "cardcage-chassis:unavailable", "cardcage-chassis:problem"
-_OF_ORIGIN, _OF_GAPS = (ORIGIN, "cardcage-chassis:source"), (_UNAVAILABLE, _PROBLEM)
+_OF_ORIGIN, _OF_MISSING_STATE = (ORIGIN, "cardcage-chassis:source"), (_UNAVAILABLE, _PROBLEM)
 
 
 async def get(exchange: Exchange, datastore: Datastore | None, at: Position) -> Response:
@@ -128,13 +128,13 @@ async def json_members(data: Data, root: Position) -> Iterable[str]:
 
     if data.plain:
         return [await asyncio.to_thread(converted, await data.xml())]
-    own = stream_members(data.schema, data.schema.root, Node(data.tree.members, _without_own(data.tree)))
+    own = stream_members(data.schema, data.schema.root, Node(data.tree.members, _notes_on_members(data.tree)))
     if not data.shelves:
         return own
     return chain(own, ["," * bool(data.tree.members), await asyncio.to_thread(converted, [data.shelves])])
 
 
-def _without_own(node: Node) -> dict[str, Mapping[str, str]]:
+def _notes_on_members(node: Node) -> dict[str, Mapping[str, str]]:
     return {name: note for name, note in (node.notes or {}).items() if name}
 
 
@@ -149,9 +149,9 @@ def _from_tree(data: Data, at: Position, encoding: Encoding) -> Iterable[str] | 
         if _UNAVAILABLE in inherited and not node.config:
             raise _unavailable(inherited[_UNAVAILABLE], at, inherited.get(_PROBLEM))
         return None
-    notes = _without_own(parent)
+    notes = _notes_on_members(parent)
     if not node.config:
-        inherited = {name: text for name, text in inherited.items() if name in _OF_GAPS}
+        inherited = {name: text for name, text in inherited.items() if name in _OF_MISSING_STATE}
     if inherited and isinstance(value, Node):
         value = _noted(value, inherited)
     elif inherited and isinstance(value, str):
@@ -179,8 +179,8 @@ def _noted(node: Node, inherited: Mapping[str, str]) -> Node:
 
 def _inherited(above: Mapping[str, str], own: Mapping[str, str], *, keeping: bool = False) -> dict[str, str]:
     """The ancestors are not in the reply, so the target gets the annotations of theirs that hold for it."""
-    passed = {name: text for name, text in above.items() if name in _OF_GAPS or ORIGIN not in own}
-    return passed | {n: text for n, text in own.items() if keeping or n in _OF_ORIGIN + _OF_GAPS}
+    passed = {name: text for name, text in above.items() if name in _OF_MISSING_STATE or ORIGIN not in own}
+    return passed | {n: text for n, text in own.items() if keeping or n in _OF_ORIGIN + _OF_MISSING_STATE}
 
 
 def _with_namespace(pieces: Iterator[str], node: SchemaNode) -> Iterator[str]:

@@ -51,7 +51,8 @@ async def yang_patch(editor: Editor) -> Response:
         operations = await asyncio.to_thread(decoded) if is_long else decoded()
         result = await editor.commit(operations, patch.get("comment", "").strip())
     except RpcError as error:
-        code, is_of_url = status_of(error), error.path == editor.at.path and status_of(error) == 404
+        code = status_of(error)
+        is_of_url = code == 404 and error.path == editor.at.path
         if error.position is None or is_of_url:
             status["errors"] = errors(error)
         else:

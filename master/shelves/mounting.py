@@ -108,11 +108,8 @@ class Mounting:
             if shelf.link and not shelf.link.closed:
                 raise RpcError("in-use", f"a shelf named {name} is connected already", layer="protocol")
             shelf.settling = True
-        shelf.schema, shelf.hello, shelf.left_out = (
-            schema,
-            Hello(request.capabilities),
-            schema.derived["left-out"],
-        )
+        shelf.schema, shelf.hello = schema, Hello(request.capabilities)
+        shelf.left_out = schema.derived["left-out"]
         for reason in shelf.left_out:
             log.warning("%s is mounted without %s", name, reason)
         return shelf

@@ -71,7 +71,9 @@ class _View:
     async def fetch(self, schema: Schema, reach: Sequence[Region], seconds: float) -> None:
         mount, query = region_at(schema, self.shelf.steps), self._query
         inner = [region.selectors[3:] for region in reach if region.overlaps(mount)]
-        self._wanted = list(dict.fromkeys(Region(s) for one in inner for s in _asked(self.schema.root, one)))
+        self._wanted = list(
+            dict.fromkeys(Region(s) for one in inner for s in _askable(self.schema.root, one))
+        )
         self.is_missing = bool(inner) and not self.shelf.reachable
         if self.is_missing or not self._wanted:
             return
@@ -127,7 +129,7 @@ class _View:
         return write_xml(schema, schema.root, from_json(schema, schema.root, wanted))
 
 
-def _asked(parent: SchemaNode, selectors: Sequence[Selector]) -> Iterator[tuple[Selector, ...]]:
+def _askable(parent: SchemaNode, selectors: Sequence[Selector]) -> Iterator[tuple[Selector, ...]]:
     """As far as the first list or test: every server understands that, and the answer has all the keys."""
     if not selectors:
         yield ()
@@ -141,7 +143,7 @@ def _asked(parent: SchemaNode, selectors: Sequence[Selector]) -> Iterator[tuple[
     for node in nodes:
         here = Selector(node.namespace, node.name)
         if node.kind is Kind.CONTAINER and not first.matches:
-            yield from ((here, *rest) for rest in _asked(node, selectors[1:]))
+            yield from ((here, *rest) for rest in _askable(node, selectors[1:]))
             continue
         keys = {key.name: key.type for key in node.keys if key.type and not key.type.prefixed}
         matches = []

@@ -15,5 +15,6 @@ def cut(value: object) -> str:
 
 
 def few(values: Collection[object]) -> list[str]:
+    """The first ones, and how many more there are."""
     more = len(values) - MAX_ITEMS
     return [*map(cut, islice(values, MAX_ITEMS)), *([f"and {more} more"] if more > 0 else [])]

@@ -75,36 +75,37 @@ async def read_card(overview: Overview, card: str, wanted: Wanted) -> Reading:
     ]
     shown = {cut(key[0]) for key in wanted.ports[:MAX_PORTS]}
     ports.sort(key=lambda port: _leaf(port, "name") not in shown)
+    faults = (managed.read(one, managed.Fault).message for one in answer.iterfind("{*}fault"))
     return Reading(
-        {_leaf(port, "name"): _leaf(port, "oper-status") for port in ports[:MAX_PORTS]},
-        len(ports),
-        [
+        ports={_leaf(port, "name"): _leaf(port, "oper-status") for port in ports[:MAX_PORTS]},
+        port_count=len(ports),
+        temperatures=[
             _degrees(sensor)
             for part in ("data", "reported")
             for sensor in _found(answer, "hardware/component/sensor-data", part)
             if _leaf(sensor, "value-type") == "celsius"
         ][:MAX_ITEMS],
-        {
+        controllers={
             _leaf(one, "address"): ": ".join(filter(None, (_leaf(one, "status"), _leaf(one, "problem"))))
             for one in controllers
         },
-        {
+        rules={
             _leaf(rule, "name"): (_leaf(rule, "state"), _leaf(rule, "reason"))
             for rule in _found(answer, "sm/card/rules/rule")
         },
-        {
+        parameters={
             _leaf(one, "name"): _leaf(one, "problem") or _leaf(one, "value")
             for one in _found(answer, "sm/card/rules/parameter")
         },
-        {
+        reported={
             _leaf(port, "name"): _leaf(port, "oper-status")
             for port in _found(answer, "interfaces/interface", "reported")
             if _leaf(port, "oper-status")
         },
-        cut(next((managed.read(one, managed.Fault).message for one in answer.iterfind("{*}fault")), "")),
-        _holds(answer),
-        [_leaf(one, "address") for one in controllers if _leaf(one, "status") in _LOST],
-        as_entries(lookup(overview.running, PORTS)),
+        problem=cut(next(faults, "")),
+        holds=_holds(answer),
+        lost_controllers=[_leaf(one, "address") for one in controllers if _leaf(one, "status") in _LOST],
+        configured=as_entries(lookup(overview.running, PORTS)),
     )
 
 
@@ -130,14 +131,14 @@ def _regions(card: str, wanted: Wanted) -> Iterator[Region]:
     own = sm.entry_region(card).selectors
     yield Region((*own, Selector(sm.NAMESPACE, "controller")))
     for name, keys in (("rule", wanted.rules), ("parameter", wanted.parameters)):
-        for entry in _entries(rules.NAMESPACE, name, keys, MAX_ROWS) if keys else ():
+        for entry in _first_rows(name, keys) if keys else ():
             yield Region((*own, Selector(rules.NAMESPACE, "rules"), entry))
 
 
-def _entries(namespace: str, name: str, keys: Collection[Key], limit: int) -> list[Selector]:
-    if len(keys) <= limit:
-        return [Selector(namespace, name)]
-    return [_entry(namespace, name, key) for key in islice(keys, limit)]
+def _first_rows(name: str, keys: Collection[Key]) -> list[Selector]:
+    if len(keys) <= MAX_ROWS:
+        return [Selector(rules.NAMESPACE, name)]
+    return [_entry(rules.NAMESPACE, name, key) for key in islice(keys, MAX_ROWS)]
 
 
 def _entry(namespace: str, name: str, key: Key) -> Selector:

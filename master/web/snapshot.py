@@ -149,7 +149,7 @@ class Snapshots:
     ) -> dict[str, Any]:
         name = agent["name"]
         keys, reading = self._ports.get(name, ()), readings[name]
-        ports = {name: reported.get(name, "unknown") for name in (cut(key[0]) for key in keys[:MAX_PORTS])}
+        ports = {port: reported.get(port, "unknown") for port in (cut(key[0]) for key in keys[:MAX_PORTS])}
         ports |= reading.ports
         shown = sorted(islice(ports.items(), MAX_PORTS), key=lambda port: _natural(port[0]))
         verdicts = self._verdicts(shown, reading, readings.get(agent.get("host", "")) or Reading())

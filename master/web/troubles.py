@@ -1,4 +1,4 @@
-"""What is wrong with the chassis, in a few lines for the top of the page. Intent is never listed."""
+"""What is wrong with the chassis, in a few lines for the top of the page. A shut port is not wrong."""
 
 from __future__ import annotations
 
