@@ -1,5 +1,6 @@
 """The commands about one card: enrol, forget, pre-provision and sim."""
 
+import os
 import re
 import shlex
 from enum import Enum
@@ -8,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from backplane.addresses import join_address
+from backplane.addresses import join_address, split_address
 from backplane.errors import RpcError, SetupError
 from cardcage.commands.options import CardName, Dir, connect
 
@@ -47,8 +48,15 @@ def enrol(
     from subagent.transport.enrolment import Enrolment
 
     output = output or Path(f"{card}.enrolment")
+    # A slip must be found before the card's earlier key is given up.
+    if address and "/" not in address and split_address(address, 0) is None:
+        raise typer.BadParameter(f"{address!r} is not HOST:PORT", param_hint="--address")
     if not output.parent.is_dir():
         raise SetupError(f"cannot write {output}: there is no directory {output.parent}")
+    if not os.access(output.parent, os.W_OK):
+        raise SetupError(f"cannot write {output}: you may not write to {output.parent}")
+    if output.is_dir():
+        raise SetupError(f"cannot write {output}: it is a directory; give --output a file's name")
     key = asyncssh.generate_private_key("ssh-ed25519")
     with connect(directory) as client:
         answer = client.rpc(
@@ -121,4 +129,7 @@ def sim(
         except RpcError as error:
             if error.tag == "operation-not-supported":
                 raise SetupError("this chassis has no simulated cards; `cardcage lab` makes them") from None
+            if error.tag == "bad-attribute":  # the master speaks of XML, which the user has not written
+                why = f"{card} is not a simulated card that is running; see `cardcage status`"
+                raise SetupError(why) from None
             raise

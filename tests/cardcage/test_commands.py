@@ -273,3 +273,16 @@ def test_every_key_of_a_file_is_taken(lab):
     assert run("user", "add", "twice", "--key", "-", stdin=listed).exit_code == 0
     keys[1].write_private_key(lab.root / "second")
     assert lab.connect(user="twice", key=lab.root / "second").get_config("/interfaces") is not None
+
+
+def test_an_enrolment_that_could_not_be_used_leaves_the_cards_key_as_it_is(lab):
+    with mock.patch("cardcage.client.session.Client.rpc", side_effect=AssertionError("the key is replaced")):
+        with pytest.raises(SetupError, match="is a directory"):
+            run("enrol", "lc7", "--output", lab.root)
+        result = run("enrol", "lc7", "--output", lab.root / "lc7.enrolment", "--address", "127.0.0.1:83OO")
+    assert (result.exit_code, "is not HOST:PORT" in result.stderr) == (2, True)
+
+
+def test_attaching_a_host_to_an_unknown_card_names_that_card(lab):
+    with pytest.raises(SetupError, match="lc9 is not a simulated card that is running"):
+        run("sim", "lc9", "attach", "eth9/1", "02:00:00:00:00:01")
