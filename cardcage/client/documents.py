@@ -1,56 +1,28 @@
-"""JSON files, and the text that `get` and `watch` print: XML, or JSON as in RFC 7951."""
+"""The data of a reply, as `get` prints it: XML, or JSON as in RFC 7951. And what is marked as missing."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lxml import etree
 from lxml.etree import _Element as Element
 
-from backplane.errors import SetupError
-from backplane.files import read_text
 from backplane.netconf.element_place import discard
 from backplane.netconf.names import CHASSIS
 from backplane.netconf.shelf import NAME, ROOT, SHELVES
 from backplane.terminal import inert_json, inert_xml
 from backplane.yang.encoding.anydata import schemaless_json
 from backplane.yang.encoding.json_codec import to_json
-from backplane.yang.encoding.xml_reader import read_written, split_tag
+from backplane.yang.encoding.xml_reader import read_written
 from backplane.yang.schema.nodes import Schema
-from cardcage.client.shelves import MountedSchemas
 
+if TYPE_CHECKING:  # it brings ncclient, which the pytest fixture does not need
+    from cardcage.client.shelves import MountedSchemas
+
+UNAVAILABLE = f"{{{CHASSIS}}}unavailable"
 _SHELVES = "cardcage-shelves:shelves"
 _MIXED = etree.XPath("descendant::*[* and text()[normalize-space()]]")
-
-
-def read_json(file: Path, fraction: Callable[[str], object]) -> object:
-    return parse_json(file, read_text(file), fraction)
-
-
-def parse_json(file: Path, text: str, fraction: Callable[[str], object]) -> object:
-    def not_json(word: str) -> None:
-        raise SetupError(f"{file}: {word} is not JSON")
-
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        members = dict(pairs)
-        if len(members) < len(pairs):
-            names = [name for name, _ in pairs]
-            raise SetupError(
-                f"{file}: the member {next(n for n in names if names.count(n) > 1)!r} is given twice"
-            )
-        return members
-
-    try:
-        return json.loads(
-            text, parse_float=fraction, parse_constant=not_json, object_pairs_hook=without_repeats
-        )
-    except json.JSONDecodeError as error:
-        raise SetupError(f"{file}:{error.lineno}: this is not JSON: {error.msg}") from None
-    except (RecursionError, ValueError):
-        raise SetupError(f"{file}: the JSON is nested too deeply, or holds too long a number") from None
 
 
 def as_xml(data: Element) -> str:
@@ -87,29 +59,14 @@ def _shelf_as_json(entry: Element, mounted: MountedSchemas) -> dict[str, Any]:
     name, root = entry.findtext(NAME, ""), entry.find(ROOT)
     if root is None:
         return {"name": name}
-    if mark := root.get(f"{{{CHASSIS}}}unavailable"):
+    if mark := root.get(UNAVAILABLE):
         return {"name": name, "root": {"@": {"cardcage-chassis:unavailable": mark}}}
     return {"name": name, "root": _as_document(root, mounted.of(name)) if len(root) else {}}
 
 
-def as_event(notification: Element) -> dict[str, Any]:
-    """With no schema, since cards may bring new models: leaves are strings, and repeats are lists."""
-    event = next(e for e in notification if split_tag(e)[1] != "eventTime")
-    namespace, name = split_tag(event)
-    time = notification.findtext("{*}eventTime")
-    return {"time": time, "event": name, "namespace": namespace, "data": _members(event)}
-
-
-def _members(parent: Element) -> dict[str, Any]:
-    found: dict[str, list[object]] = {}
-    for one in parent:
-        found.setdefault(split_tag(one)[1], []).append(_members(one) if len(one) else one.text or "")
-    return {name: values if values[1:] else values[0] for name, values in found.items()}
-
-
 def unavailable(data: Element) -> list[str]:
     """The sub-agents whose data is marked as missing."""
-    marks = (element.get(f"{{{CHASSIS}}}unavailable", "") for element in data.iter())
+    marks = (element.get(UNAVAILABLE, "") for element in data.iter())
     return sorted({name for mark in marks for name in mark.split()})
 
 

@@ -12,7 +12,6 @@ from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
 
 from lxml import etree
 from lxml.etree import _Element as Element
@@ -28,17 +27,16 @@ from backplane.yang.data.spellings import as_written
 from backplane.yang.encoding.xml_reader import OPERATION, YANG, XmlEdit, split_tag
 from backplane.yang.encoding.xml_text import quote
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
-from cardcage.client.documents import parse_json
+from cardcage.client.documents import UNAVAILABLE
+from cardcage.client.json_files import parse_json
+from cardcage.client.modelled.paths import refusal
 from cardcage.client.session import Client
 from cardcage.client.shelves import MountedSchemas
-
-T = TypeVar("T")
 
 _DECLARATION = re.compile(r"^(\s*)<\?xml[^>]*\?>")
 _END_OF_MESSAGE = re.compile(r"\]\]>\]\]>\s*\Z")
 _WRAPPER_NAMESPACES = ("", NETCONF, NMDA, "urn:ietf:params:xml:ns:yang:ietf-restconf")
 _JSON_WRAPPERS = ("ietf-restconf:data", "ietf-netconf:data", "ietf-netconf:config", "data", "config")
-_UNAVAILABLE = f"{{{CHASSIS}}}unavailable"
 _REPLY_MARKS = (
     *(f"{{{CHASSIS}}}{name}" for name in ("unavailable", "problem", "source")),
     "{urn:ietf:params:xml:ns:yang:ietf-origin}origin",
@@ -79,7 +77,7 @@ class EditFile:
         """The content of `<config>`."""
         return self._removals + "".join(map(serialize, self._content))
 
-    def sent(self, send: Callable[..., T]) -> T:
+    def send_with(self, send: Callable[..., None]) -> None:
         """`send` takes the content, and `default`. If state is refused, the rest goes again."""
         try:
             return send(self.config, default=self.default_operation)
@@ -109,10 +107,10 @@ class EditFile:
 
             self._content = self._from_members(parse_yaml(self._file, text))
         if names := [name for name in self._content.keys() if name not in _REPLY_MARKS]:  # noqa: SIM118
-            raise _refusal(f"{names[0].rpartition('}')[2]} cannot stand on the whole file; put it on a node")
+            raise refusal(f"{names[0].rpartition('}')[2]} cannot stand on the whole file; put it on a node")
         has_marks = _HAS_MARKS(self._content)
-        if has_marks and replace and any(one.get(_UNAVAILABLE) for one in self._content.iter()):
-            raise _refusal("some of its data is marked as unavailable, and --replace would remove that")
+        if has_marks and replace and any(one.get(UNAVAILABLE) for one in self._content.iter()):
+            raise refusal("some of its data is marked as unavailable, and --replace would remove that")
         if has_marks or replace or not is_xml:
             self._leave_out_state()
         if replace:
@@ -125,7 +123,7 @@ class EditFile:
 
         root = self._schema.root
         if not isinstance(document, dict):
-            raise _refusal("it is not XML, a JSON object or a YAML mapping")
+            raise refusal("it is not XML, a JSON object or a YAML mapping")
         if (
             len(document) == 1
             and (name := next(iter(document))) in _JSON_WRAPPERS
@@ -143,7 +141,7 @@ class EditFile:
 
     def _from_xml(self, text: str) -> Element:
         if "<!DOCTYPE" in re.sub(r"<!--.*?-->|<!\[CDATA\[.*?\]\]>", "", text, flags=re.DOTALL):
-            raise _refusal("a document type declaration is not allowed")
+            raise refusal("a document type declaration is not allowed")
         body = _END_OF_MESSAGE.sub("", _DECLARATION.sub(r"\1", text))
         # With a root of our own, since a file may hold several top-level nodes.
         content = parse_xml(f'<file xmlns:nc="{NETCONF}">{body}</file>'.encode())
@@ -151,9 +149,9 @@ class EditFile:
             _refuse_text(content)
             names = [name if uri in _WRAPPER_NAMESPACES else "" for uri, name in map(split_tag, content)]
             if "rpc-error" in names:
-                raise _refusal("it is an error reply, with no data")
+                raise refusal("it is an error reply, with no data")
             if names[1:] and (requests := {"rpc", *_PARAMETERS}.intersection(names)):
-                raise _refusal(f"it holds more than one {min(requests)}, and an edit is one request")
+                raise refusal(f"it holds more than one {min(requests)}, and an edit is one request")
             if len(names) != 1 or not names[0]:
                 return content
             if names[0] in _PARAMETERS:
@@ -161,7 +159,7 @@ class EditFile:
             elif names[0] in ("rpc", "rpc-reply", "data", "config"):
                 inner = content[0]
             elif split_tag(content)[1] == "rpc":
-                raise _refusal(f"it is the request {names[0]}, not {' or '.join(_PARAMETERS)}")
+                raise refusal(f"it is the request {names[0]}, not {' or '.join(_PARAMETERS)}")
             else:
                 return content
             if split_tag(inner)[1].startswith("rpc"):
@@ -257,7 +255,7 @@ class EditFile:
     def _replace(self) -> None:
         """Each top-level node of the file, and of a shelf in it, takes the place of the one in running."""
         if self.default_operation == "none":
-            raise _refusal("it has the default-operation none, which --replace contradicts")
+            raise refusal("it has the default-operation none, which --replace contradicts")
         self._removals = self._replace_in(self._content, self._schema, (), self._empty_lists)
         for root in self._content.iterfind(f"{SHELVES}/*/{ROOT}"):
             way, node = _Way(), self._schema.root
@@ -265,7 +263,7 @@ class EditFile:
                 node = node.by_tag.get(str(element.tag), node)
                 way += (_identity(self._schema, node, element),)
             if removals := self._replace_in(root, self._below(root, self._schema, node)[0], way, []):
-                raise _refusal(f"--replace cannot remove a shelf's top-level entries: {quoted(removals)}")
+                raise refusal(f"--replace cannot remove a shelf's top-level entries: {quoted(removals)}")
 
     def _replace_in(self, holder: Element, schema: Schema, way: _Way, empty: list[SchemaNode]) -> str:
         """An operation holds for one entry, so this gives the removals of a top-level list's others."""
@@ -288,14 +286,10 @@ class EditFile:
         return "".join(removals)
 
 
-def _refusal(why: str) -> RpcError:
-    return RpcError("invalid-value", why)
-
-
 def _refuse_text(holder: Element) -> None:
     for text in (holder.text, *(inner.tail for inner in holder)):
         if text and text.strip():
-            raise _refusal(f"the text {quoted(text.strip())} stands outside the data; remove it")
+            raise refusal(f"the text {quoted(text.strip())} stands outside the data; remove it")
 
 
 def _operation(element: Element) -> str | None:

@@ -21,6 +21,7 @@ from backplane.yang.schema.nodes import Kind, Schema, SchemaNode, per_node
 from backplane.yang.schema.reference_types import module_prefixes
 from backplane.yang.schema.types import Boolean, Empty, Type, canonical_or_none
 from backplane.yang.xpath.syntax import Prefixes
+from cardcage.client.modelled.paths import refusal
 from cardcage.client.shelves import MountedSchemas
 from cardcage.client.yaml_files import Plain, Scalar
 
@@ -35,12 +36,8 @@ _NAMESPACES = {  # of annotations whose modules a schema may lack
 }
 _KNOWN = (
     *(_OPERATION, "yang:insert", *_ANCHORS, "ietf-netconf-with-defaults:default"),
-    *(
-        "ietf-origin:origin",
-        "cardcage-chassis:source",
-        "cardcage-chassis:problem",
-        "cardcage-chassis:unavailable",
-    ),
+    *("ietf-origin:origin", "cardcage-chassis:source"),
+    *("cardcage-chassis:problem", "cardcage-chassis:unavailable"),
 )
 _NULLS = ("", "~", "null", "Null", "NULL")
 _TRUTHS = {"true": "true", "yes": "true", "on": "true", "false": "false", "no": "false", "off": "false"}
@@ -55,10 +52,6 @@ def as_config(document: object, schema: Schema, mounted: MountedSchemas) -> str:
     return f"<config{attributes}>{writer.members(schema.root, members)}</config>"
 
 
-def _invalid(why: str) -> RpcError:
-    return RpcError("invalid-value", why)
-
-
 def _is_null(value: object) -> bool:
     return value is None or (isinstance(value, Plain) and value in _NULLS)
 
@@ -68,7 +61,7 @@ def _object(value: object) -> dict[str, Any]:
         return value
     if isinstance(value, Plain) and _is_null(value):
         return {}
-    raise _invalid(f"expected an object but found {quoted(value)}")
+    raise refusal(f"expected an object but found {quoted(value)}")
 
 
 def _removes(notes: _Notes) -> bool:
@@ -80,16 +73,16 @@ def _text(type_: Type, value: object, prefixes: Prefixes) -> str:
     if isinstance(value, list) and len(value) == 1 and _is_null(value[0]):
         value = [None]
     if value is None:
-        raise _invalid(f'null is no value; to remove a leaf, annotate it with "{_OPERATION}": "remove"')
+        raise refusal(f'null is no value; to remove a leaf, annotate it with "{_OPERATION}": "remove"')
     if not isinstance(value, Scalar):
         return type_.from_json(value, prefixes)
     if NOT_XML.search(value):
-        raise _invalid(f"{quoted(value)} holds a character that YANG does not allow")
+        raise refusal(f"{quoted(value)} holds a character that YANG does not allow")
     if not isinstance(value, Plain):
         with suppress(RpcError):
             return type_.from_json(str(value), prefixes)
     elif not value and not isinstance(type_.actual(""), Empty):
-        raise _invalid('it has no value; write "" for an empty text, or give the operation "delete"')
+        raise refusal('it has no value; write "" for an empty text, or give the operation "delete"')
     try:
         return type_.parse(str(value), prefixes)
     except RpcError:
@@ -119,14 +112,14 @@ class _Writer:
         for name in dict.fromkeys(name.removeprefix("@") for name in data if name != "@"):
             node = child_named(parent, name)
             if pieces.get(node):
-                raise _invalid(f"{node.name} is given twice").under(node.step)
+                raise refusal(f"{node.name} is given twice").under(node.step)
             if node.has_entries:
                 pieces[node] = "".join(self._entries(node, data.get(name, []), data.get(f"@{name}")))
                 continue
             try:
                 notes = _object(data.get(f"@{name}", {}))
                 if name not in data and not _removes(notes):
-                    raise _invalid(f"there is {quoted(f'@{name}')}, but no {quoted(name)} beside it")
+                    raise refusal(f"there is {quoted(f'@{name}')}, but no {quoted(name)} beside it")
                 pieces[node] = self._element(node, data.get(name), notes, data)
             except RpcError as error:
                 raise error.under(node.step) from None
@@ -136,10 +129,10 @@ class _Writer:
         values = [] if isinstance(values, Plain) and _is_null(values) else values
         notes = [] if notes is None else notes
         if not isinstance(values, list):
-            raise _invalid(f"expected an array but found {quoted(values)}").under(node.step)
+            raise refusal(f"expected an array but found {quoted(values)}").under(node.step)
         if not isinstance(notes, list) or len(notes) > len(values):
             why = f"{quoted(f'@{node.name}')} must be an array, with at most one item for each entry"
-            raise _invalid(why).under(node.step)
+            raise refusal(why).under(node.step)
         seen = set()
         for n, value in enumerate(values):
             key = Key()
@@ -148,7 +141,7 @@ class _Writer:
                 key = self._key(node, value) if node.config else ()
                 if key and not (own or (isinstance(value, dict) and "@" in value)):
                     if key in seen:
-                        raise _invalid(f"the entry {quoted(' '.join(key))} is given twice")
+                        raise refusal(f"the entry {quoted(' '.join(key))} is given twice")
                     seen.add(key)
                 yield self._element(node, value, own, {})
             except RpcError as error:
@@ -160,7 +153,7 @@ class _Writer:
         data, key = _object(value), []
         for leaf in node.keys:
             if (name := leaf.name if leaf.name in data else leaf.member) not in data:
-                raise _invalid(f"an entry lacks its key {leaf.name}")
+                raise refusal(f"an entry lacks its key {leaf.name}")
             key.append(self._value(leaf, data[name]))
         return tuple(key)
 
@@ -174,7 +167,7 @@ class _Writer:
         prefixes: dict[str, str] = {}
         if isinstance(value, dict) and "@" in value and not node.type:
             if twice := notes.keys() & (inner := _object(value["@"])).keys():
-                raise _invalid(f"the annotation {min(twice)} is given twice")
+                raise refusal(f"the annotation {min(twice)} is given twice")
             notes = notes | inner
         marks = ""
         if not node.config or (_removes(notes) and not node.has_entries and node.kind is not Kind.CONTAINER):
@@ -218,7 +211,7 @@ class _Writer:
                 prefixes |= used
             elif name not in _KNOWN:
                 close = "".join(f"; write {one}" for one in _KNOWN if one.endswith(f":{name.split(':')[-1]}"))
-                raise _invalid(f"the annotation {quoted(name)} has no use here{close}")
+                raise refusal(f"the annotation {quoted(name)} has no use here{close}")
             elif name in _ANCHORS:
                 text = str(value).lower() if isinstance(value, bool) else str(value)
                 prefixes |= {one: uri for one, uri in schema.namespaces.items() if f"{one}:" in text}

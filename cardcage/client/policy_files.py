@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import msgspec
 
 from backplane.errors import SetupError
+from backplane.files import read_text
 from backplane.opflex.modelled import MAX_LABEL, NAMESPACE, to_data
 from backplane.opflex.object_tree import ObjectTree, policy_names
 from backplane.opflex.objects import ManagedObject, linked
 from backplane.terminal import inert_json
 from backplane.yang.encoding.xml_text import element
-from cardcage.client.documents import read_json
+from cardcage.client.json_files import parse_json
 
 _MEMBERS = frozenset(ManagedObject.__struct_fields__)
 
@@ -30,7 +31,7 @@ class PolicyFile(NamedTuple):
 
 def read_policy(file: Path, stored: Callable[[], Mapping[str, ManagedObject]]) -> PolicyFile:
     """Refused whole, naming the object. `stored` gives the objects that may be children outside the file."""
-    document = read_json(file, float)
+    document = parse_json(file, read_text(file), float)
     if not isinstance(document, list):
         raise SetupError(f"{file}: a policy file is a JSON array of objects")
     try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -26,6 +26,7 @@ from backplane.netconf.get_schema import schema_request
 from backplane.netconf.messages import child, error_in, read_time, required, timestamp
 from backplane.netconf.names import CHASSIS, MONITORING, NETCONF, NOTIFICATION
 from backplane.netconf.parsing import parse_own
+from backplane.netconf.shelf import LIBRARY
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.json_codec import to_python
 from backplane.yang.encoding.xml_reader import read_xml, split_tag
@@ -41,7 +42,6 @@ T = TypeVar("T")
 REPLY_SECONDS = 600
 ANSWER_SECONDS = 10  # for a request that only tries whether the master is there
 _POLL_SECONDS = 0.25
-_LIBRARY = "urn:ietf:params:xml:ns:yang:ietf-yang-library"
 
 ncclient_session.TICK = 0.005  # it looks for requests to send only this often; its own 0.1 s would add up
 
@@ -120,8 +120,9 @@ class Client:
         return answer
 
     def rpc(
-        self, namespace: str, operation: str, given: Iterable[tuple[str, object]], card: str = ""
+        self, operation: str, given: Iterable[tuple[str, object]], *, namespace: str = CHASSIS, card: str = ""
     ) -> Element:
+        """Call an RPC whose input is the leaves `given`."""
         start = f"{operation} xmlns={quote(namespace)}" + (f" card={quote(card)}" if card else "")
         return self.call(f"<{start}>{''.join(element(*leaf) for leaf in given)}</{operation}>")
 
@@ -179,14 +180,14 @@ class Client:
                 self.call("<unlock><target><candidate/></target></unlock>")
 
     @property
-    def token(self) -> str:
-        """The persist-id. It is the user's own, so that nobody confirms a colleague's commit by accident."""
+    def persist_id(self) -> str:
+        """It is the user's own, so that nobody confirms a colleague's commit by accident."""
         return f"cardcage:{self.user}"
 
     def commit(
         self,
         config: str,
-        token: str,
+        persist_id: str,
         seconds: int,
         comment: str,
         *,
@@ -197,20 +198,22 @@ class Client:
 
         One that `follows` such a commit confirms it or, with `seconds`, becomes a part of it.
         """
-        terms = f"<confirmed/>{element('confirm-timeout', seconds)}{element('persist', token)}" * bool(
-            seconds
-        )
-        with self._own_candidate(), _pending(token):
+        terms = ""
+        if seconds:
+            terms = f"<confirmed/>{element('confirm-timeout', seconds)}{element('persist', persist_id)}"
+        if follows:
+            terms += element("persist-id", persist_id)
+        with self._own_candidate(), _pending(persist_id):
             if config or default != "merge":
                 self.edit(config, "candidate", default=default)
-            self.call(f"<commit>{terms}{element('persist-id', token) * follows}{_comment(comment)}</commit>")
+            self.call(f"<commit>{terms}{_comment(comment)}</commit>")
 
-    def confirm(self, token: str) -> None:
-        self.commit("", token, 0, "", follows=True)
+    def confirm(self, persist_id: str) -> None:
+        self.commit("", persist_id, 0, "", follows=True)
 
-    def cancel(self, token: str) -> None:
-        with _pending(token):
-            self.call(f"<cancel-commit>{element('persist-id', token)}</cancel-commit>")
+    def cancel(self, persist_id: str) -> None:
+        with _pending(persist_id):
+            self.call(f"<cancel-commit>{element('persist-id', persist_id)}</cancel-commit>")
 
     def subscribe(self, xpath: str | None, start: datetime) -> None:
         selection = f'<filter type="xpath" select={quote(xpath)}/>' if xpath else ""
@@ -249,34 +252,6 @@ class Client:
         content = f'{_default_operation(default)}<config xmlns="{NETCONF}">{config}</config>'
         return self.output("cardcage-chassis", "try-edit", content)
 
-    def status(self) -> dict[str, Any]:
-        data = self.get(f'<filter><cardcage xmlns="{CHASSIS}"/></filter>', state=True)
-        pre_provisioned = {
-            c.findtext("{*}name")
-            for c in data.iterfind("{*}cardcage/{*}card")
-            if c.findtext("{*}pre-provision") == "true"
-        }
-        agents = [
-            _sub_agent(agent, pre_provisioned)
-            for agent in data.iterfind("{*}cardcage/{*}status/{*}sub-agent")
-        ]
-        masters = [
-            {name: master.findtext(f"{{*}}{name}", "") for name in ("name", "address", "role", "problem")}
-            for master in data.iterfind("{*}cardcage/{*}status/{*}master")
-        ]
-        return {
-            "domain": data.findtext("{*}cardcage/{*}status/{*}domain"),
-            "masters": masters,
-            "call-home": [
-                {
-                    name: call.findtext(f"{{*}}{name}", "")
-                    for name in ("client", "state", "user", "since", "problem")
-                }
-                for call in data.iterfind("{*}cardcage/{*}status/{*}call-home")
-            ],
-            "sub-agents": agents,
-        }
-
     def schema(self) -> Schema:
         """The master's, for one thread: JSON cannot be read or written without it."""
         from backplane.yang.compiler.cached import load_schema
@@ -307,7 +282,7 @@ class Client:
         return self._library("<module-set-id/>").findtext("*/{*}module-set-id")
 
     def _library(self, selection: str = "") -> Element:
-        wanted = f'<modules-state xmlns="{_LIBRARY}">{selection}</modules-state>'
+        wanted = f'<modules-state xmlns="{LIBRARY}">{selection}</modules-state>'
         return self.get(f"<filter>{wanted}</filter>", state=True)
 
     def _models(self) -> tuple[Element, dict[str, str]]:
@@ -318,7 +293,7 @@ class Client:
         identifier = library.findtext("*/{*}module-set-id")
         names = list(_entries_of(library))
         # With the host key, one master cannot supply the texts for another.
-        key = key_of("texts", self._transport.host_key, identifier, sorted(names))
+        key = key_of("texts", self.host_key, identifier, sorted(names))
         texts = recall(key, dict[str, str]) or {}
         if texts.keys() != set(names):
             texts = {name: required(self.call(schema_request(name)), "data").text or "" for name in names}
@@ -354,14 +329,14 @@ def _unless_lost() -> Iterator[None]:
 
 
 @contextmanager
-def _pending(token: str) -> Iterator[None]:
+def _pending(persist_id: str) -> Iterator[None]:
     try:
         yield
     except RpcError as error:
         if "has this persist-id" not in error.message:
             raise
         raise SetupError(
-            f"no commit with the id {token} is pending; `cardcage history` shows if it was undone"
+            f"no commit with the id {persist_id} is pending; `cardcage history` shows if it was undone"
         ) from None
 
 
@@ -377,25 +352,6 @@ def _entries_of(library: Element) -> dict[str, Element]:
         if entries.setdefault(name, entry).findtext("{*}revision", "") != revision:
             entries[f"{name}@{revision}"] = entry
     return entries
-
-
-def _sub_agent(status: Element, pre_provisioned: Container[str | None]) -> dict[str, Any]:
-    return {
-        **{name: status.findtext(f"{{*}}{name}", "") for name in ("name", "kind", "state", "problem")},
-        "service": status.findtext("{*}service") == "true",
-        "host": status.findtext("{*}host"),
-        "pending": status.findtext("{*}pending") == "true",
-        "pre-provision": status.findtext("{*}name") in pre_provisioned,
-        "session-id": int(status.findtext("{*}session-id", "0")) or None,
-        **{
-            verb: [one.text for one in status.iterfind(f"{{*}}{verb}")]
-            for verb in ("owns", "follows", "reports")
-        },
-        "modules": [module.text for module in status.iterfind("{*}module")],
-        "attributes": {
-            a.findtext("{*}name"): a.findtext("{*}value") for a in status.iterfind("{*}attribute")
-        },
-    }
 
 
 @cache

@@ -18,7 +18,7 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError, SetupError
 from backplane.netconf.messages import read_time, timestamp
 from backplane.terminal import one_line
-from cardcage.client.documents import as_event
+from backplane.yang.encoding.xml_reader import split_tag
 from cardcage.client.session import Client, LoginRefused
 
 IDLE_SECONDS = 10.0  # after so long without a notification, the master is asked if it is still there
@@ -54,6 +54,21 @@ def read_since(text: str) -> datetime | timedelta | None:
 
 def _tell(text: str) -> None:
     print(one_line(text), file=sys.stderr, flush=True)
+
+
+def _as_event(notification: Element) -> dict[str, Any]:
+    """With no schema, since cards may bring new models: leaves are strings, and repeats are lists."""
+    event = next(e for e in notification if split_tag(e)[1] != "eventTime")
+    namespace, name = split_tag(event)
+    time = notification.findtext("{*}eventTime")
+    return {"time": time, "event": name, "namespace": namespace, "data": _members(event)}
+
+
+def _members(parent: Element) -> dict[str, Any]:
+    found: dict[str, list[object]] = {}
+    for one in parent:
+        found.setdefault(split_tag(one)[1], []).append(_members(one) if len(one) else one.text or "")
+    return {name: values if values[1:] else values[0] for name, values in found.items()}
 
 
 class EventFollower:
@@ -93,7 +108,7 @@ class EventFollower:
         self._heard = client.clock() - timedelta(seconds=IDLE_SECONDS)
 
     def take(self, notification: Element) -> Iterator[dict[str, Any]]:
-        event = as_event(notification)
+        event = _as_event(notification)
         if (event["namespace"], event["event"]) == (_STREAMS, "replayComplete"):
             self._replayed.clear()
             return

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+_NETCONF_PORT = 830  # of a server that a proxy mounts (RFC 6242)
+
 
 def _log_level(context: typer.Context) -> int:
     """The lab's children speak only of trouble."""
@@ -105,7 +107,7 @@ def _server_login(text: str, key: Path | None, host_key: Path | None) -> "Server
     from subagent.proxy.server import ServerLogin
 
     user, _, given = text.rpartition("@")
-    if (address := split_address(given, 830)) is None:
+    if (address := split_address(given, _NETCONF_PORT)) is None:
         raise typer.BadParameter(f"{text!r} is not [USER@]HOST:PORT", param_hint="--proxy")
     if key is None or host_key is None:
         raise typer.BadParameter("it needs --proxy-key and --proxy-host-key", param_hint="--proxy")
@@ -198,7 +200,6 @@ def card(
     directory: Dir = None,
 ) -> None:
     """Run a card. It keeps its hardware as it is while the master is away."""
-
     from backplane.netconf.managed import RuleLimits
     from cardcage.processes import run_until_stopped
     from subagent import CardInfo

@@ -28,8 +28,10 @@ def _rows(card: dict[str, Any]) -> list[tuple[str, str, str]]:
 @app.command()
 def status(as_json: Json = False, directory: Dir = None) -> None:
     """Show the cards, their state and what they own, follow and report."""
+    from cardcage.client.status import read_status
+
     with connect(directory) as client:
-        found = client.status()
+        found = read_status(client)
     agents = sorted(found["sub-agents"], key=by_name)
     cards, services = [a for a in agents if not a["service"]], [a for a in agents if a["service"]]
     if as_json:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import io
 import sys
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-Token = Annotated[
+PersistId = Annotated[
     str | None, typer.Option("--id", metavar="ID", help="The commit's persist-id; else cardcage:USER.")
 ]
 Seconds = Annotated[
@@ -47,25 +47,22 @@ class _Commit:
         if self.dry_run and self.seconds:
             raise typer.BadParameter("a dry run leaves nothing to confirm", param_hint="--confirm")
 
-    def sender(self, client: Client) -> Callable[..., None]:
-        def send(config: str, *, default: str = "merge") -> None:
-            with progress("Asking the cards" if self.dry_run else "Committing"):
-                preview = client.try_edit(config, default=default) if self.dry_run else None
-                if self.seconds:
-                    client.commit(config, client.token, self.seconds, self.comment, default=default)
-                elif not self.dry_run:
-                    client.edit(config, default=default, comment=self.comment)
-            if preview is None:
-                warn_of_comment(self.comment, config)
-                self._report(client.token)
+    def send(self, client: Client, config: str, *, default: str = "merge") -> None:
+        if self.dry_run:
+            with progress("Asking the cards"):
+                preview = client.try_edit(config, default=default)
+            return print_preview(preview, self.as_json)
+        with progress("Committing"):
+            if self.seconds:
+                client.commit(config, client.persist_id, self.seconds, self.comment, default=default)
             else:
-                print_preview(preview, self.as_json)
+                client.edit(config, default=default, comment=self.comment)
+        warn_of_comment(self.comment, config)
+        self._report(client.persist_id)
 
-        return send
-
-    def _report(self, token: str) -> None:
+    def _report(self, persist_id: str) -> None:
         if self.as_json:
-            terms: dict[str, Any] = {"confirm-within": self.seconds, "id": token} if self.seconds else {}
+            terms: dict[str, Any] = {"confirm-within": self.seconds, "id": persist_id} if self.seconds else {}
             print_json({"committed": True} | terms)
         elif self.seconds:
             advice = "Keep it with `cardcage confirm`, or undo it with `cardcage cancel`."
@@ -105,7 +102,7 @@ def set_(
                 raise typer.BadParameter(f"{one_line(path)} needs a value")
             has_value = needs_value or bool(given and not given[-1].startswith("/"))
             draft.set(at, given.pop() if has_value else None)
-        commit.sender(client)(draft.config)
+        commit.send(client, draft.config)
 
 
 @app.command()
@@ -130,7 +127,7 @@ def delete(
         found = {at.steps: at for at in (locate(models.root, path) for path in paths)}
         for steps in sorted(found, key=len, reverse=True):  # a node may be named beside one that holds it
             draft.delete(found[steps], look_first=False)
-        commit.sender(client)(draft.config)
+        commit.send(client, draft.config)
 
 
 @app.command()
@@ -160,25 +157,25 @@ def edit(
         if given.is_test_only and not dry_run:
             raise SetupError(f"{file} has the test-option test-only; give --dry-run, or take that out")
         try:
-            given.sent(commit.sender(client))
+            given.send_with(partial(commit.send, client))
         finally:
             for note in given.notes:
                 print(one_line(f"cardcage: {file}: {note}"), file=sys.stderr)
 
 
 @app.command()
-def confirm(given: Token = None, directory: Dir = None) -> None:
+def confirm(given: PersistId = None, directory: Dir = None) -> None:
     """Keep what was committed with --confirm."""
     with connect(directory) as client:
-        client.confirm(given or client.token)
+        client.confirm(given or client.persist_id)
     print("Confirmed.")
 
 
 @app.command()
-def cancel(given: Token = None, directory: Dir = None) -> None:
+def cancel(given: PersistId = None, directory: Dir = None) -> None:
     """Undo what was committed with --confirm, at once."""
     with connect(directory) as client:
-        client.cancel(given or client.token)
+        client.cancel(given or client.persist_id)
     print("Undone.")
 
 

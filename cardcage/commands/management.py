@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from backplane.errors import RpcError, no_such
+from backplane.yang.encoding.xml_text import element
 from cardcage.client.output import print_json, print_table
 from cardcage.commands.options import CardName, Dir, Json, connect, connect_locally, valid_name
 
@@ -46,7 +47,6 @@ def _edit(client: Client, card: str, content: str) -> None:
 def _row(table: str, operation: str, leaves: dict[str, object], *, first: bool = False) -> str:
     """A list gives a leaf-list its entries, and an empty value is left out."""
     from backplane.yang.encoding.xml_reader import YANG
-    from backplane.yang.encoding.xml_text import element
 
     content = "".join(
         element(name, one)
@@ -162,7 +162,6 @@ def add(
 ) -> None:
     """Give a card another controller, as its last choice."""
     from backplane.files import read_text
-    from backplane.netconf.names import CHASSIS
 
     key = read_text(host_key).strip() if host_key else ""
     with connect(directory) as client:
@@ -170,7 +169,7 @@ def add(
         if its_dir:
             with connect_locally(its_dir) as other:
                 given = [("name", card), ("public-key", entry["status"]["public-key"])]
-                key = other.rpc(CHASSIS, "enrol-card", given).findtext("{*}host-key", "")
+                key = other.rpc("enrol-card", given).findtext("{*}host-key", "")
         _edit(client, card, _row("controller", "merge", {"address": _address(address), "host-key": key}))
         if hot:
             _edit(client, card, "<failover><mode>hot-standby</mode></failover>")

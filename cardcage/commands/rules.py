@@ -9,6 +9,7 @@ import typer
 
 from backplane.errors import RpcError, no_such
 from backplane.terminal import one_line
+from backplane.yang.encoding.xml_text import element
 from cardcage.client.output import by_name, print_json, print_preview, print_table, progress
 from cardcage.commands.options import Dir, DryRun, Json, connect, file_or_input
 
@@ -24,6 +25,16 @@ _MODULE, _NAMESPACE = "cardcage-rules", "urn:cardcage:yang:rules"
 def _installed(client: Client, what: str, selection: str = "") -> dict[str, dict[str, Any]]:
     found = client.values(_MODULE, f'<rules xmlns="{_NAMESPACE}"><{what}>{selection}</{what}></rules>')
     return {entry["name"]: entry for entry in found.get("rules", {}).get(what, [])}
+
+
+def _find(client: Client, name: str, *kinds: str) -> tuple[str, dict[str, Any]]:
+    """The first of `kinds` that has an entry of that name, and the entry."""
+    for kind in kinds:
+        if found := _installed(client, kind, element("name", name)).get(name):
+            return kind, found
+    raise no_such(
+        " or ".join(kinds), name, [n for kind in kinds for n in _installed(client, kind, "<name/>")]
+    )
 
 
 def _on_cards(client: Client, selection: str = "") -> tuple[dict[str, dict[str, Any]], list[str]]:
@@ -105,13 +116,10 @@ def _active_on(rule: dict[str, Any]) -> str:
 @app.command("set", context_settings={"ignore_unknown_options": True})
 def set_(name: Name, value: Annotated[str, typer.Argument(metavar="VALUE")], directory: Dir = None) -> None:
     """Give a parameter that the master sends a new value."""
-    from backplane.yang.encoding.xml_text import element
     from cardcage.client.rule_files import rules_edit
 
     with connect(directory) as client:
-        parameter = _installed(client, "parameter", element("name", name)).get(name)
-        if parameter is None:
-            raise no_such("parameter", name, _installed(client, "parameter", "<name/>"))
+        _, parameter = _find(client, name, "parameter")
         if "value" not in parameter:
             raise RpcError("invalid-value", f"the cards read {name} themselves, so it cannot be set")
         client.edit(rules_edit(f"<parameter>{element('name', name)}{element('value', value)}</parameter>"))
@@ -121,12 +129,8 @@ def set_(name: Name, value: Annotated[str, typer.Argument(metavar="VALUE")], dir
 @app.command()
 def explain(name: Name, as_json: Json = False, directory: Dir = None) -> None:
     """Show, for each card, a rule's parameter values, whether it is active, and what holds it back."""
-    from backplane.yang.encoding.xml_text import element
-
     with connect(directory) as client:
-        rule = _installed(client, "rule", element("name", name)).get(name)
-        if rule is None:
-            raise no_such("rule", name, _installed(client, "rule", "<name/>"))
+        _, rule = _find(client, name, "rule")
         cards, silent = _on_cards(client, f"<limits/><parameter/><rule>{element('name', name)}</rule>")
     found = []
     for card, told in cards.items():
@@ -163,15 +167,10 @@ def remove(
     directory: Dir = None,
 ) -> None:
     """Remove a rule, or a parameter that no rule uses."""
-    from backplane.yang.encoding.xml_text import element
     from cardcage.client.rule_files import rules_edit
 
     with connect(directory) as client:
         kinds = ("parameter",) if parameter else ("rule", "parameter")
-        what = next((kind for kind in kinds if _installed(client, kind, element("name", name))), None)
-        if what is None:
-            raise no_such(
-                " or ".join(kinds), name, [n for k in kinds for n in _installed(client, k, "<name/>")]
-            )
+        what, _ = _find(client, name, *kinds)
         client.edit(rules_edit(f'<{what} nc:operation="delete">{element("name", name)}</{what}>'))
     print(f"Removed the {what} {name}.")

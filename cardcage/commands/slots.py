@@ -43,7 +43,6 @@ def enrol(
     directory: Dir = None,
 ) -> None:
     """Make the one file that a card on another host needs. An earlier key of that card stops working."""
-    from backplane.netconf.names import CHASSIS
     from backplane.netconf.ssh_stream import asyncssh
     from subagent.transport.enrolment import Enrolment
 
@@ -59,9 +58,7 @@ def enrol(
         raise SetupError(f"cannot write {output}: it is a directory; give --output a file's name")
     key = asyncssh.generate_private_key("ssh-ed25519")
     with connect(directory) as client:
-        answer = client.rpc(
-            CHASSIS, "enrol-card", [("name", card), ("public-key", key.export_public_key().decode())]
-        )
+        answer = client.rpc("enrol-card", [("name", card), ("public-key", key.export_public_key().decode())])
         host, port = client.address
     address = address or join_address(host, port)
     host_key, private_key = answer.findtext("{*}host-key", ""), key.export_private_key().decode()
@@ -73,10 +70,9 @@ def enrol(
 @app.command()
 def forget(card: CardName, directory: Dir = None) -> None:
     """Drop an absent card's registrations and key. Its configuration stays with the master."""
-    from backplane.netconf.names import CHASSIS
 
     with connect(directory) as client:
-        client.rpc(CHASSIS, "forget-card", [("name", card)])
+        client.rpc("forget-card", [("name", card)])
 
 
 @app.command("pre-provision")
@@ -123,9 +119,9 @@ def sim(
     with connect(directory) as client:
         try:
             if event in (Event.ATTACH, Event.DETACH):  # the card's own RPCs; the rest are the lab's
-                client.rpc("urn:cardcage:yang:sim-card", f"sim-{event.value}", given, card)
+                client.rpc(f"sim-{event.value}", given, namespace="urn:cardcage:yang:sim-card", card=card)
             else:
-                client.rpc("urn:cardcage:yang:sim", f"sim-{event.value}", [("card", card), *given])
+                client.rpc(f"sim-{event.value}", [("card", card), *given], namespace="urn:cardcage:yang:sim")
         except RpcError as error:
             if error.tag == "operation-not-supported":
                 raise SetupError("this chassis has no simulated cards; `cardcage lab` makes them") from None

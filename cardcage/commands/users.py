@@ -62,7 +62,6 @@ def add(
     directory: Dir = None,
 ) -> None:
     """Create an operator, or replace their keys, password, certificates or role."""
-    from backplane.netconf.names import CHASSIS
 
     if not key and not password and not certificate and not role:
         raise typer.BadParameter("give --key, --password, --certificate or --role")
@@ -78,7 +77,7 @@ def add(
     with connect(directory) as client:
         roles.assign(client, name, role)  # first, so that they never have more rights than were meant
         if key or password or certificate:
-            client.rpc(CHASSIS, "set-user", given)
+            client.rpc("set-user", given)
 
 
 @app.command()
@@ -96,7 +95,6 @@ def certificate(
 ) -> None:
     """Issue a certificate for RESTCONF, gNMI and NETCONF over TLS. A new user may only read."""
     from backplane.files import write_atomically
-    from backplane.netconf.names import CHASSIS
     from cardcage.client.certificates import expiry, key_and_request
 
     key, asked = (b"", _pem(request)) if request else key_and_request(name)
@@ -109,7 +107,7 @@ def certificate(
     with connect(directory) as client:
         roles.assign(client, name, None)
         given = {"name": name, "request": asked, "days": days, "keep-earlier": str(keep).lower()}
-        reply = client.rpc(CHASSIS, "issue-certificate", given.items())
+        reply = client.rpc("issue-certificate", given.items())
     issued = reply.findtext("{*}certificate", "")
     if key:
         write_atomically(key_file, key)
@@ -152,8 +150,7 @@ def list_(as_json: Json = False, directory: Dir = None) -> None:
 @app.command()
 def remove(name: UserName, directory: Dir = None) -> None:
     """Remove an operator, and end their sessions."""
-    from backplane.netconf.names import CHASSIS
 
     with connect(directory) as client:
-        client.rpc(CHASSIS, "remove-user", [("name", name)])
+        client.rpc("remove-user", [("name", name)])
         roles.assign(client, name, Role.NONE)

@@ -21,6 +21,7 @@ from backplane.netconf.names import DEFAULT_PORT
 from backplane.storage.journal import InUse, locked
 from cardcage import endpoints, processes
 from cardcage.client.session import Client
+from cardcage.client.status import read_status
 from cardcage.sim_card import sensor_file
 from lfb.sm import Controller
 from master.gnmi import extra as gnmi_extra
@@ -240,6 +241,6 @@ def _settled(client: Client) -> set[str]:
     """A card that refuses its stored slice counts too: the lab must come up for that to be put right."""
     return {
         agent["name"]
-        for agent in client.status()["sub-agents"]
+        for agent in read_status(client)["sub-agents"]
         if agent["state"] == "in-sync" or (agent["state"] == "out-of-sync" and " refused" in agent["problem"])
     }

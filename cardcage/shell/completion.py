@@ -29,6 +29,7 @@ from cardcage.client.modelled.paths import (
     xpath_of,
 )
 from cardcage.client.modelled.words import Word, split
+from cardcage.client.status import read_status
 from cardcage.shell.interpreter import COMMANDS, COMMIT_OPTIONS, FORMS, Interpreter
 from cardcage.shell.walk import Walk, settings, walk
 
@@ -164,10 +165,10 @@ class _Completer:
         at = last.at
         if last.key:
             self._next(last, state=True, may_be_new=False)
-        elif not at.nodes or at.nodes[-1].kind not in (Kind.RPC, Kind.ACTION):
+        elif not last.is_at_operation:
             self._nodes([*operations_at(at), *filter(_leads_to_action, at.holder.children.values())])
         elif words[-1].is_keyword("--card"):
-            names = (agent["name"] for agent in self.shell.client.status()["sub-agents"])
+            names = (agent["name"] for agent in read_status(self.shell.client)["sub-agents"])
             found.offer([(ALL_CARDS, "Every card that has the RPC."), *((name, "") for name in names)])
         elif (assignment := split_assignment(found.typed))[1] is None:
             above, slash, _ = found.typed.rpartition("/")

@@ -12,13 +12,12 @@ from backplane.netconf.parsing import parse_own
 from backplane.terminal import one_line
 from backplane.yang.encoding.listing import SECRET, is_secret
 from backplane.yang.schema.mounts import Position
-from backplane.yang.schema.nodes import Kind
 from cardcage.client import documents
 from cardcage.client.modelled import calls
 from cardcage.client.modelled.branches import ends, inner_xml, read_into, root_of
 from cardcage.client.modelled.draft import Draft
 from cardcage.client.modelled.models import Models
-from cardcage.client.modelled.paths import namespaces_of, refusal, require_text, selection, xpath_of
+from cardcage.client.modelled.paths import is_state, namespaces_of, refusal, require_text, selection, xpath_of
 from cardcage.client.modelled.table import list_at, print_list
 from cardcage.client.modelled.words import Word, as_word, set_line, split, tree_lines
 from cardcage.client.output import print_history, print_outcome, print_table, warn_missing, warn_of_comment
@@ -82,6 +81,26 @@ def _no_more(command: str, words: Words) -> None:
     if words:
         usage = f"{command} {COMMANDS[command].arguments}".strip()
         raise SetupError(f"{quoted(words[0].text)} has no place here; write: {usage}")
+
+
+def _commit_options(words: Words) -> tuple[bool, int, str]:
+    """Whether it is only a check, the seconds of `confirmed`, and the comment."""
+    is_check, seconds, comment = False, 0, ""
+    while words:
+        option, words = words[0].text, words[1:]
+        if option == "check":
+            is_check = True
+        elif option == "confirmed":
+            seconds, words = _number("confirmed", words, 2**32 - 1), words[1:]
+        elif option != "comment":
+            raise no_such("option of commit", option, COMMIT_OPTIONS)
+        elif not words:
+            raise SetupError("comment needs a text")
+        else:  # without quotes it is the rest of the line, but must not swallow a way back
+            is_confirmed = len(words) > 2 and words[-2].is_keyword("confirmed") and words[-1].text.isdecimal()
+            taken = 1 if words[0].is_quoted else len(words) - 2 * is_confirmed
+            comment, words = require_text(" ".join(w.text for w in words[:taken])), words[taken:]
+    return is_check, seconds, comment
 
 
 def _print(lines: Iterable[str]) -> None:
@@ -168,7 +187,7 @@ class Interpreter:
             raise no_such("form", form, FORMS)
         root = self.models.root
         at = path_in(root, words[state:bar], wildcards=True)
-        if not state and not all(node.config for node in at.nodes):
+        if not state and is_state(at):
             raise refusal("this is state; use `show state`", at)
         if state and form == "set":
             raise SetupError("state cannot be set; leave out `state`")
@@ -212,23 +231,7 @@ class Interpreter:
             print("Your changes would change nothing." if self.draft else "You have no changes.")
 
     def _commit(self, words: Words) -> None:
-        is_check, seconds, comment = False, 0, ""
-        while words:
-            option, words = words[0].text, words[1:]
-            if option == "check":
-                is_check = True
-            elif option == "confirmed":
-                seconds, words = _number("confirmed", words, 2**32 - 1), words[1:]
-            elif option != "comment":
-                raise no_such("option of commit", option, COMMIT_OPTIONS)
-            elif not words:
-                raise SetupError("comment needs a text")
-            else:  # without quotes it is the rest of the line, but must not swallow a way back
-                is_confirmed = (
-                    len(words) > 2 and words[-2].is_keyword("confirmed") and words[-1].text.isdecimal()
-                )
-                taken = 1 if words[0].is_quoted else len(words) - 2 * is_confirmed
-                comment, words = require_text(" ".join(w.text for w in words[:taken])), words[taken:]
+        is_check, seconds, comment = _commit_options(words)
         config = self.draft.config
         if is_check:
             if seconds or comment:
@@ -244,7 +247,7 @@ class Interpreter:
         follows, self._awaits_confirmation = self._awaits_confirmation, False
         try:
             if seconds or follows:
-                self.client.commit(config, self.client.token, seconds, comment, follows=follows)
+                self.client.commit(config, self.client.persist_id, seconds, comment, follows=follows)
             else:
                 self.client.edit(config, comment=comment)
         except RpcError:
@@ -260,12 +263,12 @@ class Interpreter:
 
     def _confirm(self, _: Words) -> None:
         self._awaits_confirmation = False
-        self.client.confirm(self.client.token)
+        self.client.confirm(self.client.persist_id)
         print("Confirmed.")
 
     def _cancel(self, _: Words) -> None:
         self._awaits_confirmation = False
-        self.client.cancel(self.client.token)
+        self.client.cancel(self.client.persist_id)
         print("Undone.")
 
     def _history(self, _: Words) -> None:
@@ -280,8 +283,8 @@ class Interpreter:
         print_outcome(f"Undid commit {number}", outcome, as_json=False)
 
     def _rpc(self, words: Words) -> None:
-        at, _, rest = walk(self.models.root, words, to_operation=True)
-        if not at.nodes or at.nodes[-1].kind not in (Kind.RPC, Kind.ACTION):
+        at, _, rest = found = walk(self.models.root, words, to_operation=True)
+        if not found.is_at_operation:
             raise refusal("name an RPC or an action", at)
         self.saw_secret = any(map(is_secret, at.nodes[-1].walk()))
         card, as_json, assignments, given = None, False, [], iter(rest)

@@ -33,6 +33,10 @@ class Walk(NamedTuple):
     def is_at_leaf(self) -> bool:
         return bool(self.at.nodes) and self.at.nodes[-1].kind in (Kind.LEAF, Kind.LEAF_LIST, Kind.ANYDATA)
 
+    @property
+    def is_at_operation(self) -> bool:
+        return bool(self.at.nodes) and self.at.nodes[-1].kind in (Kind.RPC, Kind.ACTION)
+
 
 def walk(at: Position, words: Sequence[Word], *, wildcards: bool = False, to_operation: bool = False) -> Walk:
     """It stops at a leaf, and with `to_operation` at an RPC or action. With `wildcards`, `*` is any key."""

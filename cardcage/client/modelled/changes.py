@@ -11,6 +11,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, SetupError
 from backplane.netconf.messages import child
+from backplane.netconf.names import SUBSCRIBED, YANG_PUSH
 from backplane.terminal import one_line
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.encoding.xml_text import escape
@@ -20,10 +21,8 @@ from cardcage.client.modelled.models import Models
 from cardcage.client.modelled.paths import node_named, refusal, require_known
 from cardcage.client.session import Client
 
-_SUBSCRIBED = "urn:ietf:params:xml:ns:yang:ietf-subscribed-notifications"
-_PUSH = "urn:ietf:params:xml:ns:yang:ietf-yang-push"
 _DATASTORES = "urn:ietf:params:xml:ns:yang:ietf-datastores"
-_OPERATIONAL = f'<datastore xmlns="{_PUSH}" xmlns:ds="{_DATASTORES}">ds:operational</datastore>'
+_OPERATIONAL = f'<datastore xmlns="{YANG_PUSH}" xmlns:ds="{_DATASTORES}">ds:operational</datastore>'
 
 
 class ChangeFollower:
@@ -41,9 +40,9 @@ class ChangeFollower:
         else:
             self._models = Models(client)
             require_known(self._models.root, self._xpath)  # or a slip would be watched for ever
-        wanted = f'<datastore-xpath-filter xmlns="{_PUSH}">{escape(self._xpath)}</datastore-xpath-filter>'
-        terms = f'{_OPERATIONAL}{wanted}<on-change xmlns="{_PUSH}"/>'
-        client.call(f'<establish-subscription xmlns="{_SUBSCRIBED}">{terms}</establish-subscription>')
+        wanted = f'<datastore-xpath-filter xmlns="{YANG_PUSH}">{escape(self._xpath)}</datastore-xpath-filter>'
+        terms = f'{_OPERATIONAL}{wanted}<on-change xmlns="{YANG_PUSH}"/>'
+        client.call(f'<establish-subscription xmlns="{SUBSCRIBED}">{terms}</establish-subscription>')
 
     @property
     def is_ready(self) -> bool:
@@ -58,16 +57,14 @@ class ChangeFollower:
         if name == "subscription-terminated":
             reason = update.findtext("{*}reason", "").rpartition(":")[2]
             ended = f"the master has ended the subscription ({reason})"
-            raise (
-                refusal(ended) if reason == "no-such-subscription" else SetupError(ended)
-            )  # killed, or a failover
+            # One that was killed ends the watch. After a failover, `watch` subscribes again.
+            raise refusal(ended) if reason == "no-such-subscription" else SetupError(ended)
         if name not in ("push-update", "push-change-update"):
             return
         is_incomplete = child(update, "incomplete-update") is not None
-        if is_incomplete and (
-            why := update.findtext(".//{*}yang-patch/{*}comment") or not self._is_incomplete
-        ):
-            reason = f": {why}" if isinstance(why, str) else "; `cardcage status` shows who is away"
+        why = update.findtext(".//{*}yang-patch/{*}comment") if is_incomplete else None
+        if why or (is_incomplete and not self._is_incomplete):
+            reason = f": {why}" if why else "; `cardcage status` shows who is away"
             print(one_line(f"cardcage: some of the data is missing{reason}"), file=sys.stderr, flush=True)
         self._is_incomplete = is_incomplete
         if (contents := child(update, "datastore-contents")) is not None:

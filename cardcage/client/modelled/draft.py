@@ -27,6 +27,7 @@ from cardcage.client.modelled.models import Models
 from cardcage.client.modelled.paths import (
     enter,
     is_one,
+    is_state,
     namespaces_of,
     refusal,
     require_keys,
@@ -186,7 +187,7 @@ class Draft:
 
 
 def _require_configuration(at: Position) -> None:
-    if not all(node.config for node in at.nodes):
+    if is_state(at):
         raise refusal("this is state, not configuration", at)
 
 

@@ -94,7 +94,12 @@ def up(at: Position, levels: int = 1) -> Position:
     return at._replace(steps=at.steps[:depth], nodes=at.nodes[:depth])
 
 
+def is_state(at: Position) -> bool:
+    return not all(node.config for node in at.nodes)
+
+
 def is_one(node: SchemaNode, step: Step) -> bool:
+    """Whether the step names one node, and not several entries."""
     return not node.has_entries or 0 < len(step.key) == len(node.key_names)
 
 
@@ -142,7 +147,7 @@ def require_known(root: Position, xpath: str) -> list[Position]:
 def require_readable(root: Position, xpath: str, state: bool) -> list[Position]:
     """The same, for a read that has `state` or only configuration."""
     paths = require_known(root, xpath)
-    if not state and (of_state := [at for at in paths if not all(node.config for node in at.nodes)]):
+    if not state and (of_state := list(filter(is_state, paths))):
         raise refusal("this is state; give --state", of_state[0])
     return paths
 

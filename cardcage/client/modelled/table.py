@@ -11,17 +11,15 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import SetupError
 from backplane.netconf.messages import error_in
-from backplane.netconf.names import CHASSIS
 from backplane.yang.schema.mounts import Position
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
-from cardcage.client.documents import problems
+from cardcage.client.documents import UNAVAILABLE, problems, unavailable
 from cardcage.client.modelled.branches import text_in
-from cardcage.client.modelled.paths import refusal, require_readable, short_name, takes_value
+from cardcage.client.modelled.paths import refusal, require_readable, short_name, takes_value, up
 from cardcage.client.output import as_cell, padded, warn_missing, width
 
 ROWS_AT_ONCE = 500  # the columns and their widths are taken from so many
 MAX_INNER_ENTRIES = 3  # that a cell names, of a list within an entry
-_UNAVAILABLE = f"{{{CHASSIS}}}unavailable"
 
 _Column = tuple[SchemaNode, ...]  # the way to it from the entry. That of an outer key has its list first.
 _Row = dict[_Column, str]
@@ -42,10 +40,9 @@ def list_at(at: Position, state: bool) -> Position:
         return lists[0]
     depth = max((n for n, node in enumerate(at.nodes, 1) if node.kind is Kind.LIST), default=0)
     if depth > at.mount_depth:
-        return at._replace(steps=at.steps[:depth], nodes=at.nodes[:depth])
-    names = ", ".join("/".join(one.path.names[len(at.steps) :]) for one in lists[:8]) + ", ..." * len(
-        lists[8:]
-    )
+        return up(at, len(at.steps) - depth)
+    names = ", ".join("/".join(one.path.names[len(at.steps) :]) for one in lists[:8])
+    names += ", ..." if lists[8:] else ""
     raise refusal(f"a table is of one list; {f'choose among {names}' if lists else 'there is none here'}", at)
 
 
@@ -113,7 +110,7 @@ def _rows(at: Position, reply: Iterable[bytes], missing: set[str], why: set[str]
                     holder, outer = entry.getparent(), _outer_keys(at, entry)
                 if outer is None:
                     continue
-                if marked := entry.get(_UNAVAILABLE, "").split():
+                if marked := entry.get(UNAVAILABLE, "").split():
                     missing.update(marked)
                     why.update(problems(entry))
                 yield _cells(node, entry, (), dict(outer))
@@ -124,7 +121,7 @@ def _rows(at: Position, reply: Iterable[bytes], missing: set[str], why: set[str]
         raise SetupError(f"the master's reply is not XML: {error}") from None
     if error_reply := error_in(rest, Schema({}, {})):
         raise error_reply
-    missing.update(name for element in rest.iter() for name in element.get(_UNAVAILABLE, "").split())
+    missing.update(unavailable(rest))
     why.update(problems(rest))
 
 

@@ -28,5 +28,5 @@ class Offline:
         """The notes."""
         file.write_bytes(text if isinstance(text, bytes) else text.encode())
         given = EditFile(file, self, **options)
-        given.sent(self.edit)
+        given.send_with(self.edit)
         return given.notes
