@@ -23,11 +23,14 @@ from cardcage.commands import examples
 from cardcage.commands.options import HOST_KEY_VARIABLE, KEY_VARIABLE, MASTER_VARIABLE, USER_VARIABLE, Dir
 
 # The files of `cardcage.commands`, in the order of the help. Those that run for long come first.
-_FILES = ("running", "card", "data", "editing", "history", "slots", "check", "scaffold", "redundancy")
-_GROUPS = {
-    "module": ("management", "modules"),
-    "controller": ("management", "controllers"),
-    "virtual": ("management", "virtuals"),
+_FILES = (
+    *("running", "card", "data", "editing", "history"),
+    *("membership", "sim", "check", "scaffold", "redundancy"),
+)
+_GROUPS = {  # each with its file, and the name that it has there
+    "module": ("sm", "modules"),
+    "controller": ("sm", "controllers"),
+    "virtual": ("sm", "virtuals"),
     "policy": ("policy", "app"),
     "rule": ("rules", "app"),
     "store": ("redundancy", "stores"),

@@ -98,7 +98,7 @@ def _by_link(changes: list[Change]) -> dict[str, list[Change]]:
     return batches
 
 
-class Earlier:
+class Originals:
     """What links had before they were configured. It is in a file because a restart finds them changed."""
 
     def __init__(self, file: Path) -> None:
@@ -187,11 +187,11 @@ def _add_addresses(link: Link, goal: Goal) -> None:
         netlink.add_address(link, address)
 
 
-def _settle(link: Link, old: Goal, goal: Goal, earlier: Earlier) -> None:
+def _settle(link: Link, old: Goal, goal: Goal, originals: Originals) -> None:
     """Only what differs is set, so a replayed change disturbs nothing."""
-    if (mtu := earlier.choose(link, "mtu", goal.mtu)) != link.mtu:
+    if (mtu := originals.choose(link, "mtu", goal.mtu)) != link.mtu:
         netlink.set_link(link, mtu=mtu)
-    if (enabled := earlier.choose(link, "enabled", goal.enabled)) != link.enabled:
+    if (enabled := originals.choose(link, "enabled", goal.enabled)) != link.enabled:
         netlink.set_link(link, state="up" if enabled else "down")
     if (old.description or goal.description is not None) and (goal.description or "") != link.description:
         netlink.set_link(link, ifalias=goal.description or "")
@@ -206,7 +206,7 @@ def _settle(link: Link, old: Goal, goal: Goal, earlier: Earlier) -> None:
     _add_addresses(link, goal)
     for setting in ("mtu", "enabled"):
         if getattr(goal, setting) is None:
-            earlier.forget(link, setting)
+            originals.forget(link, setting)
 
 
 def _status(link: Link | None) -> dict[str, Any]:
@@ -230,14 +230,14 @@ def create(card: CardInfo) -> Module:
     )
     goals = {link.name: Goal() for link in given}
     counting_since = dict.fromkeys(goals, timestamp())
-    earlier = Earlier(card.directory / "linux-interfaces.json")
+    originals = Originals(card.directory / "linux-interfaces.json")
     writing = threading.Lock()  # the monitor writes too
     monitors: list[netlink.Monitor] = []
 
     def restore(name: str, *, is_new: bool) -> None:
         with writing:
             if (link := netlink.links().get(name)) and is_new:
-                _settle(link, Goal(), goals[name], earlier)
+                _settle(link, Goal(), goals[name], originals)
             elif link:
                 _add_addresses(link, goals[name])
 
@@ -298,7 +298,7 @@ def create(card: CardInfo) -> Module:
             goals.update({name: goals[name].after(batch) for name, batch in batches.items()})
             for name in batches:
                 if link := netlink.links().get(name):
-                    _settle(link, before[name], goals[name], earlier)
+                    _settle(link, before[name], goals[name], originals)
 
     @module.state
     def state() -> dict[str, Any]:

@@ -272,16 +272,13 @@ class Rig:
             server = await self._stack.enter_async_context(serving(self._directory, settings))
             self._management = server.management
             gc.unfreeze()  # or every test's master would be kept for good
+            host_key = asyncssh.read_public_key(self._directory.host_key.with_suffix(".pub"))
             connection = await asyncssh.connect(
                 settings.host,
                 server.port,
                 username=ADMIN,
                 client_keys=[self._directory.admin_key],
-                known_hosts=(
-                    [asyncssh.read_public_key(self._directory.host_key.with_suffix(".pub"))],
-                    [],
-                    [],
-                ),
+                known_hosts=([host_key], [], []),
                 preferred_auth="publickey",
                 config=None,
                 agent_path=None,

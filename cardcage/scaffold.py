@@ -104,10 +104,10 @@ def write_module(
     companions = _identities_for(models)
     schema = compile_schema(find_models([yang, *companions], yang_dirs) if companions else models)
     places = [os.path.relpath(place.resolve(), yang.parent.resolve()) for place in yang_dirs]
-    draft = _Draft(require_valid(schema), model, [yang.name, *companions], places, follows, reports)
-    module, test = yang.with_name(f"{draft.stem}.py"), yang.with_name(f"test_{draft.stem}.py")
-    _create({module: draft.module, test: draft.test})
-    return Written(module, test, draft.unfilled)
+    scaffold = _Scaffold(require_valid(schema), model, [yang.name, *companions], places, follows, reports)
+    module, test = yang.with_name(f"{scaffold.stem}.py"), yang.with_name(f"test_{scaffold.stem}.py")
+    _create({module: scaffold.module, test: scaffold.test})
+    return Written(module, test, scaffold.unfilled)
 
 
 def _identities_for(models: Mapping[str, Model]) -> list[str]:
@@ -132,7 +132,9 @@ def _create(texts: dict[Path, str]) -> None:
             raise SetupError(f"cannot write {file}: {why}") from None
 
 
-class _Draft:
+class _Scaffold:
+    """The texts of the two files: `module` and `test`."""
+
     def __init__(
         self,
         schema: Schema,
@@ -148,7 +150,7 @@ class _Draft:
         own = [node for node in schema.root.walk() if node.module == model]
         tops = [node for node in own if node.parent and node.parent.module != model]
         operations = [op for op in operations_of(schema) if op.module == model and op.output]
-        if not tops and not operations and not any(op.module == model for op in operations_of(schema)):
+        if not tops and not any(op.module == model for op in operations_of(schema)):
             raise SetupError(f"{model} defines no data, RPC or notification, so a card has nothing to do")
         reported = _regions(schema, "--reports", reports)
         shared = [*_regions(schema, "--follows", follows), *reported]

@@ -20,6 +20,7 @@ from backplane.netconf.names import KEY_RULE
 
 CONNECT_SECONDS = 10
 _READ_BYTES = 1 << 18
+_NIST_CURVES = ("secp256r1", "secp384r1", "secp521r1")
 
 
 @dataclass(frozen=True)
@@ -82,11 +83,7 @@ def _private_key(file: Path) -> paramiko.PKey:
             match key := load(data, None):
                 case rsa.RSAPrivateKey():
                     return paramiko.RSAKey(key=key)
-                case ec.EllipticCurvePrivateKey() if key.curve.name in (
-                    "secp256r1",
-                    "secp384r1",
-                    "secp521r1",
-                ):
+                case ec.EllipticCurvePrivateKey() if key.curve.name in _NIST_CURVES:
                     return paramiko.ECDSAKey(vals=(key, key.public_key()))
                 case ed25519.Ed25519PrivateKey():
                     text = key.private_bytes(

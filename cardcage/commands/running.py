@@ -47,7 +47,7 @@ def lab(
     directory: Dir = None,
 ) -> None:
     """Run a master and simulated cards, each its own process."""
-    from cardcage.lab.supervisor import Lab, Reported
+    from cardcage.lab.supervisor import ChildFailed, Lab
     from cardcage.processes import run_until_stopped
 
     start_logging("lab", logging.WARNING)
@@ -55,7 +55,7 @@ def lab(
     options = [f"--{name}={value}" for name, value in given.items() if value is not None]
     try:
         run_until_stopped(Lab(Directory.find(directory), cards, ports, masters, port, options).run())
-    except Reported:
+    except ChildFailed:
         raise typer.Exit(1) from None
 
 
@@ -88,7 +88,7 @@ def master(
         list[str] | None,
         typer.Option(metavar="URL", help="Dial a client: ssh://HOST:PORT or tls://HOST:PORT."),
     ] = None,
-    handover: Annotated[Path | None, typer.Option("--endpoints", hidden=True)] = None,
+    for_lab: Annotated[Path | None, typer.Option("--endpoints", hidden=True)] = None,
 ) -> None:
     """Run a master, for cards to join."""
     with collector_paused():  # imports make much that lasts, and little garbage
@@ -98,7 +98,7 @@ def master(
         from master.server import serving
         from master.settings import Settings
 
-    start_logging(name or "master", logging.WARNING if handover else logging.INFO)
+    start_logging(name or "master", logging.WARNING if for_lab else logging.INFO)
     chassis = Directory.find(directory)
     settings = Settings.read(config) if config else Settings()
     settings = settings.with_etcd(etcd).calling_home(call_home)
@@ -119,7 +119,7 @@ def master(
 
     async def serve() -> None:
         async with serving(chassis, settings) as server:
-            file = handover or chassis.endpoints
+            file = for_lab or chassis.endpoints
 
             def publish() -> None:
                 """Masters that share a directory leave the file to the active one."""
@@ -131,13 +131,13 @@ def master(
                 write_when_there_is_room(publish, later)
 
             later = Background()
-            if handover:  # the lab would wait for it in vain
+            if for_lab:  # the lab would wait for it in vain
                 publish()
             else:
                 publish_when_there_is_room()
             server.role.on_change.append(publish_when_there_is_room)
             try:
-                if not handover:
+                if not for_lab:
                     found = endpoints.describe(chassis, settings, server, os.getpid())
                     with suppress(OSError):  # its output may go to the disk that is full
                         print(endpoints.how_to_connect(chassis, found, processes.program()), flush=True)
@@ -146,7 +146,7 @@ def master(
                 server.role.on_change.remove(publish_when_there_is_room)
                 later.cancel()
                 if endpoints.is_of(file, settings.name):
-                    if handover:
+                    if for_lab:
                         file.unlink(missing_ok=True)
                     else:
                         withdraw(file)

@@ -36,7 +36,7 @@ STOP_SECONDS = 3.0
 _POLL_SECONDS = 0.05
 
 
-class Reported(Exception):
+class ChildFailed(Exception):
     """A child has failed, and has said why."""
 
 
@@ -62,7 +62,7 @@ class Lab:
         self._children: dict[str, Process] = {}
         self._background = Background()
         self._endpoints: endpoints.Endpoints = {}
-        self._changing = asyncio.Lock()
+        self._inserting = asyncio.Lock()
 
     async def run(self) -> None:
         self._directory.create()
@@ -76,11 +76,12 @@ class Lab:
             await self._run()
 
     async def _run(self) -> None:
-        handover = self._directory.root / f"lab-{os.getpid()}.json"
+        # The masters say in this file where they listen. The lab adds its own to make `endpoints.json`.
+        masters_file = self._directory.root / f"lab-{os.getpid()}.json"
         try:
             try:
                 async with asyncio.timeout(START_SECONDS):
-                    supervisor = await self._start(handover)
+                    supervisor = await self._start(masters_file)
             except TimeoutError:
                 raise SetupError(f"the lab was not in sync after {START_SECONDS:g} s") from None
             masters = f"{self._masters} masters" if self._masters > 1 else "A master"
@@ -99,10 +100,10 @@ class Lab:
             await processes.stop(list(self._children.values()), STOP_SECONDS)
             if self._etcd:  # last, since the masters need it as they stop
                 await processes.stop([self._etcd], STOP_SECONDS)
-            handover.unlink(missing_ok=True)
+            masters_file.unlink(missing_ok=True)
 
-    async def _start(self, handover: Path) -> asyncio.Task[None]:
-        found = await self._start_masters(handover)
+    async def _start(self, masters_file: Path) -> asyncio.Task[None]:
+        found = await self._start_masters(masters_file)
         for name in self._names:
             await self._insert(name)
         info = CardInfo("lab", {}, self._directory.card("lab"))
@@ -117,14 +118,14 @@ class Lab:
         self._endpoints = found
         self._publish()
         for name, child in self._children.items():
-            self._background.start(self._mourn(name, child))
+            self._background.start(self._log_end(name, child))
         if self._etcd:
-            self._background.start(self._follow(handover))
+            self._background.start(self._follow_active_master(masters_file))
         return supervisor
 
-    async def _start_masters(self, handover: Path) -> endpoints.Endpoints:
+    async def _start_masters(self, masters_file: Path) -> endpoints.Endpoints:
         """A directory that has had several masters keeps its store in etcd."""
-        options = ["--endpoints", str(handover), "--cops", "--netconf-tls", *self._master_options]
+        options = ["--endpoints", str(masters_file), "--cops", "--netconf-tls", *self._master_options]
         options += ["--restconf", *["--gnmi"] * gnmi_extra.is_installed()]
         data = self._directory.root / "etcd"
         if self._masters > 1 or (data.exists() and not self._directory.store.exists()):
@@ -137,7 +138,9 @@ class Lab:
                 await self._spawn(name, "master", f"--name={name}", f"--port={port}", *options)
             else:
                 await self._spawn("master", "master", f"--port={port}", *options)
-            while not handover.exists() or len((found := endpoints.read(handover))["masters"]) <= number:
+            while (
+                not masters_file.exists() or len((found := endpoints.read(masters_file))["masters"]) <= number
+            ):
                 await self._pause()
         return found
 
@@ -161,12 +164,12 @@ class Lab:
             kept = await asyncio.to_thread(to_etcd, self._directory.store, cluster, replace=False)
             print(f"The store has moved into the lab's etcd. The SQLite files are kept in {kept}.")
 
-    async def _follow(self, handover: Path) -> None:
-        """Whichever master is active writes `handover`."""
+    async def _follow_active_master(self, masters_file: Path) -> None:
+        """Whichever master is active writes `masters_file`."""
         while True:
             await asyncio.sleep(_POLL_SECONDS)
             with suppress(SetupError):
-                if (found := endpoints.read(handover)) != self._endpoints:
+                if (found := endpoints.read(masters_file)) != self._endpoints:
                     self._endpoints = found
                     self._publish()
 
@@ -174,7 +177,7 @@ class Lab:
         await asyncio.sleep(_POLL_SECONDS)
         for name, child in self._children.items():
             if child.returncode == 1:
-                raise Reported
+                raise ChildFailed
             if child.returncode is not None:
                 raise SetupError(f"{name} ended while the lab was starting")
 
@@ -186,7 +189,7 @@ class Lab:
         attributes = ("--attribute", f"slot={name.removeprefix('lc')}", "--attribute", f"ports={self._ports}")
         await self._spawn(name, "card", "--name", name, "--load", "sim-card", *attributes)
 
-    async def _mourn(self, name: str, child: Process) -> None:
+    async def _log_end(self, name: str, child: Process) -> None:
         status = await child.wait()
         log.warning("%s has ended with status %d, and is not restarted", name, status)
 
@@ -220,10 +223,10 @@ class Lab:
 
         @module.rpc("sim-insert")
         async def insert(given: dict[str, Any]) -> None:
-            async with self._changing:
+            async with self._inserting:
                 self._card(given, present=False)
                 await self._insert(given["card"])
-                self._background.start(self._mourn(given["card"], self._children[given["card"]]))
+                self._background.start(self._log_end(given["card"], self._children[given["card"]]))
                 self._publish()
 
         @module.rpc("sim-hang")
