@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cache, partial
 from itertools import count
@@ -14,6 +13,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, Self, TypeVar
 
 from lxml.etree import _Element as Element
+from msgspec.structs import replace
 from ncclient import NCClientError, manager
 from ncclient.operations import RPC, RaiseMode
 from ncclient.transport import AuthenticationError, SSHUnknownHostError
@@ -26,7 +26,7 @@ from backplane.netconf.get_schema import schema_request
 from backplane.netconf.messages import child, error_in, read_time, required, timestamp
 from backplane.netconf.names import CHASSIS, MONITORING, NETCONF, NOTIFICATION
 from backplane.netconf.parsing import parse_own
-from backplane.netconf.shelf import LIBRARY
+from backplane.netconf.shelf import LIBRARY, Source, distinct, listed_sources, models_of
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.json_codec import to_python
 from backplane.yang.encoding.xml_reader import read_xml, split_tag
@@ -255,28 +255,8 @@ class Client:
     def schema(self) -> Schema:
         """The master's, for one thread: JSON cannot be read or written without it."""
         from backplane.yang.compiler.cached import load_schema
-        from backplane.yang.compiler.deviations import deviations_of
-        from backplane.yang.schema.sources import Model
 
-        library, texts = self._models()
-
-        def model(name: str, entry: Element) -> Model:
-            implemented = entry.findtext("{*}conformance-type") == "implement"
-            features = tuple(f.text or "" for f in entry.iterfind("{*}feature")) if implemented else None
-            return Model(name, entry.findtext("{*}revision", ""), texts[name], implemented, features)
-
-        models = [model(name, entry) for name, entry in _entries_of(library).items()]
-        advertised = {
-            (name.text, m.findtext("{*}name"))
-            for m in library.iterfind("*/{*}module")
-            for name in m.iterfind("{*}deviation/{*}name")
-        }
-
-        def as_served(model: Model) -> Model:
-            confined = {d.tree for d in deviations_of(model) if (d.module, d.tree) not in advertised}
-            return replace(model, confined=tuple(sorted(confined)))
-
-        return load_schema({model.name: as_served(model) for model in models})
+        return load_schema(models_of(self._sources()))
 
     def models_identifier(self) -> str | None:
         return self._library("<module-set-id/>").findtext("*/{*}module-set-id")
@@ -285,13 +265,14 @@ class Client:
         wanted = f'<modules-state xmlns="{LIBRARY}">{selection}</modules-state>'
         return self.get(f"<filter>{wanted}</filter>", state=True)
 
-    def _models(self) -> tuple[Element, dict[str, str]]:
-        """The YANG library, and the texts by name. A master's `module-set-id` changes with any text."""
+    def _sources(self) -> list[Source]:
+        """What the YANG library lists, with the texts. A master's `module-set-id` changes with any text."""
         from backplane.yang.cache import key_of, recall, remember
 
         library = self._library()
         identifier = library.findtext("*/{*}module-set-id")
-        names = list(_entries_of(library))
+        listed = distinct(listed_sources(library))
+        names = [source.name for source in listed]
         # With the host key, one master cannot supply the texts for another.
         key = key_of("texts", self.host_key, identifier, sorted(names))
         texts = recall(key, dict[str, str]) or {}
@@ -299,7 +280,7 @@ class Client:
             texts = {name: required(self.call(schema_request(name)), "data").text or "" for name in names}
             if identifier and identifier == self.models_identifier():
                 remember(key, texts)
-        return library, texts
+        return [replace(source, text=texts[source.name]) for source in listed]
 
 
 def _wrapped(operation: str, identifier: str) -> str:
@@ -307,11 +288,8 @@ def _wrapped(operation: str, identifier: str) -> str:
 
 
 def _read(selection: str, state: bool) -> str:
-    return (
-        f"<get>{selection}</get>"
-        if state
-        else f"<get-config><source><running/></source>{selection}</get-config>"
-    )
+    source = "<source><running/></source>"
+    return f"<get>{selection}</get>" if state else f"<get-config>{source}{selection}</get-config>"
 
 
 def _comment(text: str) -> str:
@@ -342,16 +320,6 @@ def _pending(persist_id: str) -> Iterator[None]:
 
 def _default_operation(name: str) -> str:
     return "" if name == "merge" else element("default-operation", name)
-
-
-def _entries_of(library: Element) -> dict[str, Element]:
-    """The revision in use is listed first, and another of the same module is named `name@revision`."""
-    entries: dict[str, Element] = {}
-    for entry in (*library.iterfind("*/{*}module"), *library.iterfind("*/{*}module/{*}submodule")):
-        name, revision = entry.findtext("{*}name", ""), entry.findtext("{*}revision", "")
-        if entries.setdefault(name, entry).findtext("{*}revision", "") != revision:
-            entries[f"{name}@{revision}"] = entry
-    return entries
 
 
 @cache

@@ -11,7 +11,7 @@ from backplane.addresses import split_address
 from backplane.directory import Directory
 from backplane.errors import SetupError
 from backplane.logs import printing_to_log, start_logging
-from cardcage.commands.options import Dir, valid_name
+from cardcage.commands.options import Dir, host_and_port, valid_name
 
 if TYPE_CHECKING:
     from backplane.opflex.messages import Role
@@ -74,8 +74,7 @@ def _forces_ce(text: str, settings: "ForcesSettings") -> "Controller":
     from lfb.forces.address import DEFAULT_PORT, address_of
     from lfb.sm import Controller
 
-    if (address := split_address(text, DEFAULT_PORT)) is None:
-        raise typer.BadParameter(f"{text!r} is not HOST:PORT", param_hint="--forces-ce")
+    address = host_and_port(text, DEFAULT_PORT, "--forces-ce")
     if objection := settings.objection(address[0]):
         raise typer.BadParameter(objection, param_hint="--forces-ce")
     return Controller(address_of(*address))
@@ -93,9 +92,7 @@ def _pep_settings(
     from meta_policy import Key, PepSettings
     from meta_policy.cops.wire import DEFAULT_PORT
 
-    addresses = [address for text in pdps if (address := split_address(text, DEFAULT_PORT))]
-    if len(addresses) < len(pdps):
-        raise typer.BadParameter("it is not HOST:PORT", param_hint="--pdp")
+    addresses = [host_and_port(text, DEFAULT_PORT, "--pdp") for text in pdps]
     key_id, _, file = (key or "").partition(":")
     if key is not None and not (file and key_id.isdecimal() and len(key_id) <= 10 and int(key_id) < 2**32):
         raise typer.BadParameter("it is not ID:FILE", param_hint="--pdp-key")

@@ -36,12 +36,9 @@ def _toml(file: Path) -> str:
         return rules.summary()
     settings = Settings.read(file)
     require_valid(compile_schema(given_models(settings)))
-    if settings.opflex.tls:
-        settings.opflex.tls.context(server=True)
-    if settings.cops and settings.cops.tls:
-        settings.cops.tls.context(server=True)
-    if settings.etcd and settings.etcd.tls:
-        settings.etcd.tls.context(server=False)
+    for section in (settings.opflex, settings.cops, settings.etcd):
+        if section and section.tls:
+            section.tls.context(server=section is not settings.etcd)
     tls_context(settings.http)
     load_named(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), settings.tls)
     return "a master's settings"

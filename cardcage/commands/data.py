@@ -35,19 +35,14 @@ def status(as_json: Json = False, directory: Dir = None) -> None:
     agents = sorted(found["sub-agents"], key=by_name)
     cards, services = [a for a in agents if not a["service"]], [a for a in agents if a["service"]]
     if as_json:
-        print_json(
-            {"domain": found["domain"], "masters": found["masters"], "cards": cards, "services": services}
-            | ({"call-home": found["call-home"]} if found["call-home"] else {})
-        )
-        return
+        told = {"domain": found["domain"], "masters": found["masters"], "cards": cards, "services": services}
+        return print_json(told | ({"call-home": found["call-home"]} if found["call-home"] else {}))
     if found["masters"]:
         print_table(("MASTER", "ADDRESS", "ROLE", "PROBLEM"), (list(m.values()) for m in found["masters"]))
         print()
     if found["call-home"]:
-        shown = ("client", "state", "user", "problem")
-        print_table(
-            ("CALL HOME", "STATE", "USER", "PROBLEM"), ([c[n] for n in shown] for c in found["call-home"])
-        )
+        calls = ([call[n] for n in ("client", "state", "user", "problem")] for call in found["call-home"])
+        print_table(("CALL HOME", "STATE", "USER", "PROBLEM"), calls)
         print()
     if cards:
         print_table(("CARD", "STATE", "OWNS"), (row for card in cards for row in _rows(card)))
@@ -89,11 +84,10 @@ def get(
                 require_readable(Models(client).root, xpath, state)
             except (RpcError, SetupError) as slip:  # only a hint: a plain sub-agent's data has no model
                 print(one_line(f"cardcage: {slip}"), file=sys.stderr)
-        print(
-            documents.as_json(data, client.schema(), MountedSchemas(client))
-            if as_json
-            else documents.as_xml(data)
-        )
+        if as_json:
+            print(documents.as_json(data, client.schema(), MountedSchemas(client)))
+        else:
+            print(documents.as_xml(data))
 
 
 @app.command()

@@ -28,8 +28,7 @@ def history(as_json: Json = False, directory: Dir = None) -> None:
     with connect(directory) as client:
         commits = client.output(_MODEL, "get-history").get("commit", [])
     if as_json:
-        print_json(commits)
-        return
+        return print_json(commits)
     print_history(commits)
 
 
@@ -44,8 +43,7 @@ def diff(
     with connect(directory) as client:
         commit = client.output(_MODEL, "get-diff", f"<number>{number}</number><limit>{limit}</limit>")
     if as_json:
-        print_json(commit)
-        return
+        return print_json(commit)
     print(one_line(f"Commit {number} by {commit.get('user', 'the master')} at {time_of(commit)} UTC"))
     if "comment" in commit:
         print(one_line(f"Comment: {commit['comment']}"))

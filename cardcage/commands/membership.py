@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from backplane.addresses import join_address, split_address
+from backplane.addresses import join_address
 from backplane.errors import SetupError
-from cardcage.commands.options import CardName, Dir, connect
+from cardcage.commands.options import CardName, Dir, connect, host_and_port
 
 app = typer.Typer()
 
@@ -31,8 +31,8 @@ def enrol(
 
     output = output or Path(f"{card}.enrolment")
     # A slip must be found before the card's earlier key is given up.
-    if address and "/" not in address and split_address(address, 0) is None:
-        raise typer.BadParameter(f"{address!r} is not HOST:PORT", param_hint="--address")
+    if address and "/" not in address:
+        host_and_port(address, 0, "--address")
     if not output.parent.is_dir():
         raise SetupError(f"cannot write {output}: there is no directory {output.parent}")
     if not os.access(output.parent, os.W_OK):

@@ -44,6 +44,12 @@ def valid_name(name: str) -> str:
     return name
 
 
+def host_and_port(text: str, default_port: int, option: str) -> tuple[str, int]:
+    if (address := split_address(text, default_port)) is None:
+        raise typer.BadParameter(f"{text!r} is not HOST:PORT", param_hint=option)
+    return address
+
+
 def _local_cards(incomplete: str) -> list[str]:
     """From the directory, since a login for each press of Tab would be slow. `lab` is the supervisor."""
     names = sorted(card.name for card in Directory.find().root.glob("cards/*") if card.name != "lab")
@@ -109,8 +115,7 @@ def _remote_login(master: str) -> Login:
     from backplane.netconf.names import DEFAULT_PORT
     from cardcage.client.ssh import Login
 
-    if (address := split_address(master, DEFAULT_PORT)) is None:
-        raise typer.BadParameter(f"{master!r} is not HOST:PORT", param_hint="--master")
+    address = host_and_port(master, DEFAULT_PORT, "--master")
     user = os.environ.get(USER_VARIABLE) or getpass.getuser()
     key, host_key = _file_in(KEY_VARIABLE), _file_in(HOST_KEY_VARIABLE)
     password = None if key else ask_password(f"Password of {user} at {master}")

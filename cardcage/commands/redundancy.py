@@ -9,7 +9,6 @@ import typer
 
 from backplane.directory import Directory
 from backplane.terminal import one_line
-from backplane.yang.encoding.xml_text import element
 from cardcage.commands.options import Dir, connect
 
 if TYPE_CHECKING:
@@ -41,6 +40,8 @@ def switchover(
     directory: Dir = None,
 ) -> None:
     """Make a standby the active master."""
+    from backplane.yang.encoding.xml_text import element
+
     with connect(directory) as client:
         done = client.output("cardcage-chassis", "switchover", element("name", name) if name else "")
     print(one_line(f"{done['active']} is the active master."))

@@ -9,7 +9,6 @@ import typer
 
 from backplane.errors import RpcError, no_such
 from backplane.terminal import one_line
-from backplane.yang.encoding.xml_text import element
 from cardcage.client.output import by_name, print_json, print_preview, print_table, progress
 from cardcage.commands.options import Dir, DryRun, Json, connect, file_or_input
 
@@ -29,6 +28,8 @@ def _installed(client: Client, what: str, selection: str = "") -> dict[str, dict
 
 def _find(client: Client, name: str, *kinds: str) -> tuple[str, dict[str, Any]]:
     """The first of `kinds` that has an entry of that name, and the entry."""
+    from backplane.yang.encoding.xml_text import element
+
     for kind in kinds:
         if found := _installed(client, kind, element("name", name)).get(name):
             return kind, found
@@ -64,8 +65,7 @@ def apply(
     with connect(directory) as client:
         edit = rules.edit(_installed(client, "rule"))
         if dry_run:
-            print_preview(client.try_edit(edit), as_json)
-            return
+            return print_preview(client.try_edit(edit), as_json)
         with progress(f"Committing {rules.summary()}"):
             client.edit(edit)
     if as_json:
@@ -86,8 +86,9 @@ def list_(as_json: Json = False, directory: Dir = None) -> None:
         for entry in (entry for entry in told.get("rule", []) if entry["name"] in rules):
             rules[entry["name"]]["states"][card] = entry["state"]
     if as_json:
-        print_json({"rules": list(rules.values()), "parameters": list(parameters.values()), "silent": silent})
-        return
+        return print_json(
+            {"rules": list(rules.values()), "parameters": list(parameters.values()), "silent": silent}
+        )
     rows = [
         (name, rule.get("priority", 0), " ".join(rule["states"]) or "-", _active_on(rule), rule.get("when"))
         for name, rule in rules.items()
@@ -116,6 +117,7 @@ def _active_on(rule: dict[str, Any]) -> str:
 @app.command("set", context_settings={"ignore_unknown_options": True})
 def set_(name: Name, value: Annotated[str, typer.Argument(metavar="VALUE")], directory: Dir = None) -> None:
     """Give a parameter that the master sends a new value."""
+    from backplane.yang.encoding.xml_text import element
     from cardcage.client.rule_files import rules_edit
 
     with connect(directory) as client:
@@ -129,6 +131,8 @@ def set_(name: Name, value: Annotated[str, typer.Argument(metavar="VALUE")], dir
 @app.command()
 def explain(name: Name, as_json: Json = False, directory: Dir = None) -> None:
     """Show, for each card, a rule's parameter values, whether it is active, and what holds it back."""
+    from backplane.yang.encoding.xml_text import element
+
     with connect(directory) as client:
         _, rule = _find(client, name, "rule")
         cards, silent = _on_cards(client, f"<limits/><parameter/><rule>{element('name', name)}</rule>")
@@ -140,8 +144,7 @@ def explain(name: Name, as_json: Json = False, directory: Dir = None) -> None:
             found.append({**entry, "card": card, "active": entry["state"] == "active", "parameters": used})
     silent = [card for card in silent if card in rule.get("card", [card])]
     if as_json:
-        print_json({"rule": rule, "cards": found, "silent": silent})
-        return
+        return print_json({"rule": rule, "cards": found, "silent": silent})
     print(one_line(f"{name} (priority {rule.get('priority', 0)}): when {rule.get('when')}"))
     rows = [
         (
@@ -167,6 +170,7 @@ def remove(
     directory: Dir = None,
 ) -> None:
     """Remove a rule, or a parameter that no rule uses."""
+    from backplane.yang.encoding.xml_text import element
     from cardcage.client.rule_files import rules_edit
 
     with connect(directory) as client:

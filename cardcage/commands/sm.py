@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from backplane.errors import RpcError, no_such
-from backplane.yang.encoding.xml_text import element
 from cardcage.client.output import print_json, print_table
 from cardcage.commands.options import CardName, Dir, Json, connect, connect_locally, valid_name
 
@@ -47,6 +46,7 @@ def _edit(client: Client, card: str, content: str) -> None:
 def _row(table: str, operation: str, leaves: dict[str, object], *, first: bool = False) -> str:
     """A list gives a leaf-list its entries, and an empty value is left out."""
     from backplane.yang.encoding.xml_reader import YANG
+    from backplane.yang.encoding.xml_text import element
 
     content = "".join(
         element(name, one)
@@ -81,8 +81,7 @@ def list_modules(card: CardName, as_json: Json = False, directory: Dir = None) -
         for name in dict.fromkeys([*loaded, *loadable])
     ]
     if as_json:
-        print_json(rows)
-        return
+        return print_json(rows)
     print_table(
         ("MODULE", "STATE", "VERSION", "PARAMETERS"),
         ((r["name"], "loaded" if r["loaded"] else "available", r["version"], r["parameters"]) for r in rows),
@@ -138,8 +137,7 @@ def list_controllers(card: CardName, as_json: Json = False, directory: Dir = Non
         except RpcError:  # only the primary can ask the card
             rows = _entry(client, card).get("controller", [])
     if as_json:
-        print_json(rows)
-        return
+        return print_json(rows)
     table = []
     for row in rows:
         counts = (row.get("statistics", {}).get(name, "") for name in ("recv-packets", "txmit-packets"))

@@ -123,9 +123,9 @@ class Lab:
             self._background.start(self._follow_active_master(masters_file))
         return supervisor
 
-    async def _start_masters(self, masters_file: Path) -> endpoints.Endpoints:
+    async def _start_masters(self, file: Path) -> endpoints.Endpoints:
         """A directory that has had several masters keeps its store in etcd."""
-        options = ["--endpoints", str(masters_file), "--cops", "--netconf-tls", *self._master_options]
+        options = ["--endpoints", str(file), "--cops", "--netconf-tls", *self._master_options]
         options += ["--restconf", *["--gnmi"] * gnmi_extra.is_installed()]
         data = self._directory.root / "etcd"
         if self._masters > 1 or (data.exists() and not self._directory.store.exists()):
@@ -133,14 +133,10 @@ class Lab:
             options += ("--etcd", self._etcd_url)
         for number in range(self._masters):  # the first makes the keys
             port = 0 if self._port == 0 else (self._port or DEFAULT_PORT) + number
-            if self._etcd:
-                name = f"m{number + 1}"
-                await self._spawn(name, "master", f"--name={name}", f"--port={port}", *options)
-            else:
-                await self._spawn("master", "master", f"--port={port}", *options)
-            while (
-                not masters_file.exists() or len((found := endpoints.read(masters_file))["masters"]) <= number
-            ):
+            name = f"m{number + 1}" if self._etcd else "master"
+            named = [f"--name={name}"] if self._etcd else []
+            await self._spawn(name, "master", *named, f"--port={port}", *options)
+            while not file.exists() or len((found := endpoints.read(file))["masters"]) <= number:
                 await self._pause()
         return found
 

@@ -152,20 +152,20 @@ def _print_described(found: Choices) -> None:
             print(f"  {word}")
             _print_paragraphs(text, columns)
         else:
-            brief = shorten(as_cell(" ".join(text.split())), columns - widest - 4, placeholder=" ...")
+            brief = shorten(_flowed(text), columns - widest - 4, placeholder=" ...")
             print(f"  {padded(word, widest)}  {brief}".rstrip(" "))
     if not heading and not words:
         print("Nothing begins with that." if found.typed else "Nothing more can follow.")
     _print_cut(found)
 
 
+def _flowed(text: str) -> str:
+    return as_cell(" ".join(text.split()))
+
+
 def _print_paragraphs(text: str, columns: int) -> None:
     for paragraph in filter(str.strip, re.split(r"\n\s*\n", text)):
-        print(
-            fill(
-                as_cell(" ".join(paragraph.split())), columns, initial_indent="    ", subsequent_indent="    "
-            )
-        )
+        print(fill(_flowed(paragraph), columns, initial_indent="    ", subsequent_indent="    "))
 
 
 def _print_cut(found: Choices) -> None:
