@@ -126,6 +126,10 @@ class Edit(ABC, Generic[Item]):
         """
         raise KeyError
 
+    def table(self, parent: SchemaNode, item: Item) -> Node | None:
+        """A short cut for data that is just one long list, of plain entries that are alike."""
+        return None
+
 
 def plain_children(parent: SchemaNode, name_of: Callable[[SchemaNode], str]) -> tuple[_ByName, _ByName]:
     """The leaves and containers that their own text decides: those of configuration, and all of them."""
@@ -210,6 +214,8 @@ class _Editor(Generic[Item]):
     def members(self, parent: SchemaNode, old: Node, holder: Item, inherited: Operation) -> Node:
         if self.plain and not needs_tree(parent):
             return self.plain.members(parent, old, holder, inherited)
+        if not (self.editing or old.members) and (table := self.edit.table(parent, holder)):
+            return table
         members = {} if inherited is _REPLACE else dict(old.members)
         lists: dict[SchemaNode, tuple[Entries[Entry], _List]] = {}
         cases: dict[Choice, str] = {}

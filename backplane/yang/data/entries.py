@@ -6,7 +6,7 @@ touches, so two versions share all the others, and comparing versions skips the 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, compress, count, islice, repeat
 from operator import is_not
 from typing import Generic, TypeVar
@@ -92,6 +92,35 @@ class Entries(Generic[T]):
         result._pages, result._page_of, result._size = pages, page_of, size
         mostly_holes = len(pages) > 4 * (size // PAGE + 1)
         return Entries(dict(result.items())) if mostly_holes else result
+
+    def joined(self, other: Entries[T], join: Callable[[T, T], T]) -> Entries[T]:
+        """A version with the entries of `other` too. Where both have a key, `join` is given both entries."""
+        pages, page, added = self._pages.copy(), dict[Key, T](), dict[Key, T | None]()
+        for key, entry in other.items():
+            if (own := page.get(key)) is None:  # neighbours mostly share a page, and need no index
+                if (own := pages[number := self._page_number(key)].get(key)) is None:
+                    added[key] = entry
+                    continue
+                if (page := pages[number]) is self._pages[number]:
+                    page = pages[number] = page.copy()
+            page[key] = join(own, entry)
+        result = self._with_pages(pages)
+        return result.updated(added) if added else result
+
+    def mapped(self, change: Callable[[T], T | None]) -> Entries[T]:
+        """A version with each entry changed, or removed for None. If none is, it shares the index."""
+        pages = [
+            {k: new for k, old in page.items() if (new := change(old)) is not None} for page in self._pages
+        ]
+        if sum(map(len, pages)) < self._size:
+            return Entries(dict(chain.from_iterable(map(dict.items, pages))))
+        return self._with_pages(pages)
+
+    def _with_pages(self, pages: list[dict[Key, T]]) -> Entries[T]:
+        """Each has the keys of the page that it replaces."""
+        result: Entries[T] = Entries()
+        result._pages, result._page_of, result._size = pages, self._page_of, self._size
+        return result
 
     def reordered(self, order: Iterable[Key]) -> Entries[T]:
         """A version in `order`. Keys that it does not name follow, as they were."""

@@ -23,6 +23,7 @@ Bound = int | Decimal
 SPACE = " \t\r\n"
 
 _INTEGER = re.compile(r"([+-]?)0*([0-9]{1,30})")
+_NATURALS = re.compile(r"(?:[1-9][0-9]{0,19}+|0)(?: (?:[1-9][0-9]{0,19}+|0))*+")
 _DECIMAL = re.compile(r"([+-]?)0*([0-9]{1,30})(?:\.([0-9]+))?")
 
 
@@ -62,6 +63,9 @@ class Type:
 
     def parse(self, text: str, prefixes: Prefixes) -> str:
         return text
+
+    def parse_all(self, texts: Sequence[str], prefixes: Prefixes) -> Sequence[str]:
+        return [self.parse(text, prefixes) for text in texts]
 
     def from_json(self, value: object, prefixes: Prefixes) -> str:
         """Take an RFC 7951 value, or the Python value that `to_python` gives."""
@@ -109,6 +113,15 @@ class Integer(Type):
         if not match:
             raise bad_value(text, f"is not a valid {self.name}")
         return self._checked(int(match[1] + match[2]), text)
+
+    def parse_all(self, texts: Sequence[str], prefixes: Prefixes) -> Sequence[str]:
+        """Of counters, which are mostly canonical already, only the least and the greatest need a look."""
+        joined = " ".join(texts)
+        if _NATURALS.fullmatch(joined) and joined.count(" ") < len(texts):
+            least, most = min(numbers := list(map(int, texts))), max(numbers)
+            if all(any(first <= least and most <= last for first, last in r.spans) for r in self.ranges):
+                return texts
+        return super().parse_all(texts, prefixes)
 
     def _checked(self, number: int, text: str) -> str:
         for restriction in self.ranges:

@@ -26,3 +26,18 @@ def test_entries_behave_as_a_dict_while_growing_and_shrinking_over_many_pages(se
 def test_one_update_leaves_all_other_pages_shared():
     entries = Entries({(str(n),): n for n in range(10 * PAGE)})
     assert [len(side) for side in entries.unshared(entries.updated({("700",): -1}))] == [PAGE, PAGE]
+
+
+@pytest.mark.parametrize("size", [3, 5 * PAGE])
+def test_joining_and_mapping_give_what_a_dict_would_and_leave_the_original(size):
+    model = {(str(n),): n for n in range(size)}
+    more = {(str(n),): -1 for n in random.Random(0).sample(range(2 * size), size)}
+    entries = Entries(model)
+    for result, wanted in (
+        (entries.joined(Entries(more), min), model | more),
+        (entries.mapped(str), {key: str(n) for key, n in model.items()}),
+        (entries.mapped(lambda n: n if n % 2 else None), {key: n for key, n in model.items() if n % 2}),
+    ):
+        assert (list(result.items()), len(result)) == (list(wanted.items()), len(wanted))
+        assert all(result.get(key) == wanted.get(key) for key in model | more)
+    assert dict(entries.items()) == model
