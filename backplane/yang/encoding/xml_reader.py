@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from operator import attrgetter
 
 from lxml.etree import _Element as Element
@@ -20,6 +21,7 @@ from backplane.yang.data.edit import (
 )
 from backplane.yang.data.tree import Node, Value
 from backplane.yang.encoding.anydata import content_of
+from backplane.yang.encoding.xml_table import read_table
 from backplane.yang.encoding.xml_text import split_tag as split_tag
 from backplane.yang.encoding.xml_writer import DEFAULT_NAMESPACE
 from backplane.yang.path import Key, Steps
@@ -32,6 +34,7 @@ YANG = "urn:ietf:params:xml:ns:yang:1"
 OPERATION = f"{{{NETCONF}}}operation"
 _INSERT, _KEY, _VALUE = (f"{{{YANG}}}{name}" for name in ("insert", "key", "value"))
 _TINY_ELEMENTS = 32
+_FEWEST_IN_A_TABLE = 16
 _VERBATIM = "{urn:cardcage:yang:chassis}verbatim"
 _DEFAULT = f"{{{DEFAULT_NAMESPACE}}}default"
 
@@ -194,3 +197,11 @@ class XmlEdit(Edit[Element]):
 
     def plain_entry(self, node: SchemaNode, item: Element, is_state: bool) -> dict[str, Value]:
         return _plain_members(node, item, is_state)
+
+    def table(self, parent: SchemaNode, item: Element) -> Node | None:
+        if len(item) < _FEWEST_IN_A_TABLE:
+            return None
+        with suppress(KeyError, RpcError):
+            if (node := parent.by_tag[str(item[0].tag)]).keys:
+                return Node({node.member: read_table(node, item, _plain_members(node, item[0], True))})
+        return None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain, groupby, islice, repeat
 from typing import Any, NamedTuple, cast
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 from backplane.yang.data.entries import PAGE, Entries
 from backplane.yang.data.tree import Entry, Node, Notes, Value, label
 from backplane.yang.encoding.xml_text import declarations, escape, quote
-from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
+from backplane.yang.schema.nodes import Kind, Schema, SchemaNode, per_node
 
 # An attribute that no YANG module defines (RFC 6243 section 6).
 DEFAULT_NOTE = "wd:default"
@@ -23,6 +23,7 @@ _MAX_WRITTEN = 256
 _FEWEST_IN_COLUMNS = 4
 
 _Pieces = list[str | tuple[SchemaNode, Entries[Entry]]]  # a long list is left to be written when it is due
+_Columns = list[str | Iterable[str]]  # a text for all entries, or one for each
 
 
 def stream_xml(schema: Schema, parent: SchemaNode, node: Node) -> Iterator[str]:
@@ -138,30 +139,44 @@ class _Writer:
             self.entries(schema, value.values(), out, namespace)
 
     def entries(self, schema: SchemaNode, entries: Iterable[Entry], out: _Pieces, namespace: str) -> None:
-        namespace, own, layouts = _around(schema, namespace), schema.namespace, _layouts(schema)
-        start, end = f"<{schema.name}{'' if own == namespace else _xmlns(own)}>", f"</{schema.name}>"
+        namespace = _around(schema, namespace)
         for members, alike in groupby(entries, _plain_members):
             run: list[Any] = list(alike)
-            if members and run[_FEWEST_IN_COLUMNS - 1 :] and all(s.is_leaf for s in layouts[members]):
-                out.append(self.in_columns(run, layouts[members], start, end, own))
+            if (
+                members
+                and run[_FEWEST_IN_COLUMNS - 1 :]
+                and (columns := self.columns(schema, run, namespace))
+            ):
+                out.append(_by_rows(columns))
             else:
                 for entry in run:
                     self.element(schema, entry, out, namespace, None)
 
-    def in_columns(self, run: list[Node], slots: list[_Slot], start: str, end: str, namespace: str) -> str:
-        """Entries that have the same leaves and nothing else. Each leaf is written for all at once."""
-        values: Any = zip(*[entry.members.values() for entry in run], strict=True)
-        given, columns = dict(zip(run[0].members, values, strict=True)), list[Iterable[str]]()
+    def columns(self, schema: SchemaNode, run: Sequence[Node], namespace: str) -> _Columns | None:
+        """Of nodes with the same members, each of which is written for all at once.
+
+        None unless they hold only leaves, and containers of which the same is true.
+        """
+        own, slots = schema.namespace, _layouts(schema)[tuple(run[0].members)]
+        if not all(slot.is_leaf or slot.child.kind is Kind.CONTAINER for slot in slots):
+            return None
+        values: Any = zip(*[node.members.values() for node in run], strict=True)
+        given = dict(zip(run[0].members, values, strict=True))
+        columns: _Columns = [f"<{schema.name}{'' if own == namespace else _xmlns(own)}>"]
         for slot in slots:
-            texts, joined = given[slot.member], "".join(given[slot.member])
-            if not slot.start:
-                written = {text: self.leaf(slot.child, namespace, text) for text in {*texts}}
-                texts = map(written.__getitem__, texts)
-            elif escape(joined) != joined:
-                texts = map(escape, texts)
-            columns += (repeat(start + slot.start), texts)
-            start = slot.end
-        return "".join(chain.from_iterable(zip(*columns, repeat(start + end))))
+            column = given[slot.member]
+            if not slot.is_leaf:
+                shapes = set(map(_plain_members, column))
+                if len(shapes) > 1 or () in shapes or not (inner := self.columns(slot.child, column, own)):
+                    return None
+                columns += inner
+            elif slot.start:
+                joined = "".join(column)
+                columns += slot.start, column if escape(joined) == joined else map(escape, column), slot.end
+            else:
+                written = {text: self.leaf(slot.child, own, text) for text in {*column}}
+                columns.append(map(written.__getitem__, column))
+        return [*columns, f"</{schema.name}>"]
 
     def element(
         self, schema: SchemaNode, value: Entry, out: _Pieces, namespace: str, note: Mapping[str, str] | None
@@ -193,6 +208,14 @@ class _Writer:
             module = name.partition(":")[0]
             prefixes[module] = DEFAULT_NAMESPACE if name == DEFAULT_NOTE else self.schema.namespaces[module]
         return declarations(prefixes) + "".join([f" {name}={quote(text)}" for name, text in note.items()])
+
+
+def _by_rows(columns: _Columns) -> str:
+    merged = list[Iterable[str]]()
+    for is_fixed, group in groupby(columns, lambda column: isinstance(column, str)):
+        some: list[Any] = list(group)
+        merged += [repeat("".join(some))] if is_fixed else some
+    return "".join(chain.from_iterable(zip(*merged, strict=False)))
 
 
 def _plain_members(entry: Entry) -> tuple[str, ...]:

@@ -14,7 +14,8 @@ SCHEMA = compiled(
         """identity animal; identity cat { base animal; } identity dog { base animal; }
         list row { key id;
           leaf text { type string; } leaf id { type uint16; } leaf pet { type identityref { base animal; } }
-          leaf-list tag { type uint16; } container more { leaf note { type string; } } }""",
+          leaf-list tag { type uint16; }
+          container more { leaf note { type string; } leaf size { type uint8; } } }""",
     ),
     module("x", "import m { prefix m; } augment /m:row { leaf text { type string; } }"),
 )
@@ -25,6 +26,8 @@ CONTENTS = {
     "identities": lambda n: f"<pet>{('cat', 'dog')[n % 2]}</pet>",
     "augmented": lambda n: f"<text xmlns='urn:x'>&amp;{n}</text><text>own</text>",
     "unlike": lambda n: ("<text>a</text><pet>cat</pet>", "<pet>dog</pet><text>b</text>", "")[n // 5 % 3],
+    "containers": lambda n: f"<more><note>{'&lt;' * (n % 2)}{n}</note></more><text>a</text>",
+    "unlike containers": lambda n: f"<more>{'<note>x</note>' if n % 9 else '<size>1</size>'}</more>",
     "nested": lambda n: "<more><note>x</note></more>" + "".join(f"<tag>{t}</tag>" for t in range(n % 131)),
 }
 
