@@ -11,14 +11,16 @@ from backplane.netconf.filters import Filter, assemble
 from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.defaults import with_defaults
 from backplane.yang.data.entries import Entries
-from backplane.yang.data.outline import outlined, targets
+from backplane.yang.data.outline import Outline, outlined, targets
 from backplane.yang.data.tree import Entry, Node, Value, as_entries, as_node, label
 from backplane.yang.encoding.xml_writer import DEFAULT_NOTE, ORIGIN
 from backplane.yang.path import Key, Step, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
 from backplane.yang.xpath.place import Budget
+from lfb import sm
 from master.access.scope import Scope
 from master.read.readable import ReadableView, are_defaults, view_node
+from master.read.state_defaults import has_state_defaults
 
 _Note = Mapping[str, str]
 INTENDED = "ietf-origin:intended"
@@ -84,8 +86,8 @@ def present(
     """`tree` is made of `sources`, the highest first, and of any state. It `lacks` some defaults."""
     root = View(schema, defaults=query.adds_defaults, state=query.state).root(tree)
     shown = ReadableView(root, scope, query.defaults is Defaults.TRIM, budget=budget, lacks=lacks, only=only)
-    if not only and (whole := _by_outline(root, shown, query, budget)):
-        result = whole
+    if not only and (outline := _outline(schema, shown, query)) is not None:
+        result = outlined(schema.root, tree, outline, budget.allow)
     elif shown.scope is None and query.defaults is Defaults.EXPLICIT and query.depth is None and not only:
         result = tree
         if query.filter:
@@ -104,18 +106,28 @@ def present(
     )
 
 
-def _by_outline(root: Cursor, shown: ReadableView, query: Query, budget: Budget) -> Node | None:
+def needed_for(schema: Schema, config: Node, query: Query, scope: Scope | None) -> Outline | None:
+    """All that can decide a reply made of `config` and state, where that is known by names alone."""
+    shown = ReadableView(View(schema).root(config), scope, query.defaults is Defaults.TRIM)
+    outline = _outline(schema, shown, query)
+    if outline is None or any(map(has_state_defaults, targets(outline))):  # whose `when` may read anything
+        return None
+    is_censored = scope and any(top.member == sm.TOP for top in outline)  # by the cards' attributes
+    return None if is_censored else outline
+
+
+def _outline(schema: Schema, shown: ReadableView, query: Query) -> Outline | None:
     """Where the filter only names nodes, and nothing in them is hidden or must be added."""
     if query.filter is None or query.depth is not None or shown.trim:
         return None
-    outline = query.filter.outline(root.view.schema)
+    outline = query.filter.outline(schema)
     if outline is None or (query.adds_defaults and any(map(_has_defaults, targets(outline)))):
         return None
     for top in outline if shown.scope else ():
         seen = None if top.has_entries else next(shown.named(top.namespace, top.name), None)
         if seen is None or seen.scope:
             return None
-    return outlined(root.schema, as_node(root.value), outline, budget.allow)
+    return outline
 
 
 @per_node

@@ -21,6 +21,7 @@ from backplane.netconf.subtree import SubtreeFilter, filter_for
 from backplane.storage.store import Store
 from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.cursor import Cursor
+from backplane.yang.data.outline import Outline
 from backplane.yang.data.state import laid_over
 from backplane.yang.data.tree import Node, Value, as_node, lookup
 from backplane.yang.encoding.json_codec import from_json
@@ -49,7 +50,7 @@ from master.read.effort import (
 from master.read.in_use import InUse, is_behind, slice_of
 from master.read.marks import Gap, marked
 from master.read.packed import packed
-from master.read.presentation import INTENDED, Defaults, Query, Source, present
+from master.read.presentation import INTENDED, Defaults, Query, Source, needed_for, present
 from master.read.reach import reach_of, with_deciding
 from master.read.readable import ReadableView, view_node
 from master.read.reported import entries_above, with_reports
@@ -114,7 +115,8 @@ class Reads:
         else:
             reach = reach_of(query.filter, schema) if query.state or self._registry.plain else []
         among = self._registry.agents if query.state else self._registry.plain
-        found = await self._found(caller, config, query, reach, among, period)
+        needed = needed_for(schema, config, query, caller.access.root) if query.state else None
+        found = await self._found(caller, config, query, reach, among, period, needed)
         failed = {agent: answer for agent, answer in found.answers.items() if isinstance(answer, RpcError)}
         # A configuration with a hole in it could pass for a backup, so only state may be partly missing.
         if failed and not query.state:
@@ -159,6 +161,7 @@ class Reads:
         reach: Sequence[Region],
         among: Sequence[SubAgent],
         period: float | None = None,
+        needed: Outline | None = None,
     ) -> _Found:
         schema = self._store.schema
         has_defaults = query.state and query.defaults is not Defaults.TRIM
@@ -181,7 +184,8 @@ class Reads:
 
         def joined(budget: Budget) -> Node:
             tree = in_use.applied(config, reach, budget) if in_use else config
-            tree = with_reported(_combined(schema, tree, beneath, over, bad if query.operational else None))
+            tree = _combined(schema, tree, beneath, over, bad if query.operational else None, needed)
+            tree = with_reported(tree)
             if over and caller.access.root:
                 budget.allow(sum(map(entries_in, over)))
                 tree = self._censor(caller.access, tree)
@@ -397,6 +401,7 @@ def _combined(
     beneath: Iterable[Source],
     states: Iterable[Node],
     bad: Iterable[Steps] | None,
+    needed: Outline | None,
 ) -> Node:
     """With `bad` it is operational: state wins, and no configured leaf stands in for a bad value."""
     root, tree = schema.root, config
@@ -404,7 +409,9 @@ def _combined(
         tree = laid_over(root, tree, as_node(source.value), wins=False)
     gone = [Change(Path(steps), None, None) for steps in bad or () if isinstance(lookup(tree, steps), str)]
     return reduce(
-        partial(laid_over, root, wins=bad is not None), states, patch(root, tree, gone) if gone else tree
+        partial(laid_over, root, wins=bad is not None, needed=needed),
+        states,
+        patch(root, tree, gone) if gone else tree,
     )
 
 

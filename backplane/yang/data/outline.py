@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from backplane.yang.data.entries import Entries
-from backplane.yang.data.tree import EMPTY, Entry, Node, Value
-from backplane.yang.path import Key
+from backplane.yang.data.tree import EMPTY, Node, Value
 from backplane.yang.schema.nodes import Kind, SchemaNode
 
 Outline: TypeAlias = "dict[SchemaNode, Outline | None]"  # None selects all of a node
@@ -38,31 +37,34 @@ def targets(outline: Outline) -> Iterator[SchemaNode]:
 
 def outlined(root: SchemaNode, tree: Node, outline: Outline, allow: Callable[[int], object] = int) -> Node:
     """The selected nodes, with the way to them. `allow` is told of each list that is gone through."""
+    return _cutter(root, outline, allow)(tree) or EMPTY
 
-    def part(schema: SchemaNode, node: Node, wanted: Outline) -> Node | None:
+
+def _cutter(schema: SchemaNode, wanted: Outline, allow: Callable[[int], object]) -> Callable[[Any], Any]:
+    """Cuts an instance of `schema` down to what is `wanted`, or to None."""
+    keys = [leaf.member for leaf in schema.keys]
+    cutters = {
+        child.member: None if inner is None else _cutter(child, inner, allow)
+        for child, inner in wanted.items()
+    }
+    whole = {member for member, cutter in cutters.items() if cutter is None}
+
+    def node(given: Node) -> Node | None:
+        held, is_empty = given.members, True
+        if whole.issuperset(held):
+            return given if held else None
         members: dict[str, Value] = {}
-        given, is_empty = node.members, True
-        for leaf in schema.keys:
-            members[leaf.member] = given[leaf.member]
-        for child, inner in wanted.items():
-            value: Value | None = given.get(child.member)
-            if inner is not None and isinstance(value, Node):
-                value = part(child, value, inner)
-            elif inner is not None and isinstance(value, Entries):
-                value = entries(child, value, inner)
-            if value is not None:
-                members[child.member], is_empty = value, False
+        for member in keys:
+            members[member] = held[member]
+        for member, cut in cutters.items():
+            if (value := held.get(member)) is not None and (cut is None or (value := cut(value)) is not None):
+                members[member], is_empty = value, False
         if is_empty:
             return None
-        return node if members == given else Node(members, node.notes)  # nodes compare by identity
+        return given if members == held else Node(members, given.notes)  # nodes compare by identity
 
-    def entries(schema: SchemaNode, value: Entries[Entry], wanted: Outline) -> Entries[Entry] | None:
-        allow(len(value))
-        kept: dict[Key, Entry] = {
-            key: found
-            for key, one in value.items()
-            if isinstance(one, Node) and (found := part(schema, one, wanted)) is not None
-        }
-        return Entries(kept) or None
+    def entries(given: Entries[Node]) -> Entries[Node] | None:
+        allow(len(given))
+        return given.mapped(node) or None
 
-    return part(root, tree, outline) or EMPTY
+    return entries if schema.has_entries else node

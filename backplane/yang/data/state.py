@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 from backplane.yang.data.entries import Entries
+from backplane.yang.data.outline import Outline
 from backplane.yang.data.tree import Entry, Node, Value, as_node
 from backplane.yang.path import Key
 from backplane.yang.schema.nodes import SchemaNode
@@ -117,8 +119,13 @@ def has_other_case(node: SchemaNode, members: Collection[str]) -> bool:
     return any(rival in members for rival in _rivals(node))
 
 
-def laid_over(schema: SchemaNode, base: Node, more: Node, *, wins: bool) -> Node:
-    """Both trees in one, at a cost that follows `more`, which `wins` a leaf or a choice that both have."""
+def laid_over(
+    schema: SchemaNode, base: Node, more: Node, *, wins: bool, needed: Outline | None = None
+) -> Node:
+    """Both trees in one, at a cost that follows `more`, which `wins` a leaf or a choice that both have.
+
+    What `base` has outside `needed` may be left out.
+    """
     if not base.members:
         return more
     members = base.members.copy()
@@ -133,19 +140,25 @@ def laid_over(schema: SchemaNode, base: Node, more: Node, *, wins: bool) -> Node
         elif isinstance(earlier, str):
             value = value if wins else earlier
         elif isinstance(earlier, Node) and isinstance(value, Node):
-            value = laid_over(child, earlier, value, wins=wins)
+            value = laid_over(child, earlier, value, wins=wins, needed=needed and needed.get(child))
         elif isinstance(earlier, Entries) and isinstance(value, Entries):
-            value = earlier.updated(
-                {
-                    key: laid_over(child, as_node(earlier.get(key)), e, wins=wins)
-                    if isinstance(e, Node)
-                    else e
-                    for key, e in value.items()
-                }
-            )
+            value = earlier.joined(value, _entry_layer(child, wins, needed and needed.get(child)))
         members[member] = value
     return Node(
         members, {**base.notes, **more.notes} if base.notes and more.notes else base.notes or more.notes
+    )
+
+
+def _entry_layer(schema: SchemaNode, wins: bool, needed: Outline | None) -> Callable[[Any, Any], Entry]:
+    """`laid_over` for two entries of one list. In a sample, `base` mostly adds nothing that is `needed`."""
+    if schema.type:
+        return lambda _, value: value
+    whole = partial(laid_over, schema, wins=wins, needed=needed)
+    if not needed or schema.choices:
+        return whole
+    members = [child.member for child in needed if child not in schema.keys]
+    return lambda base, more: (
+        whole(base, more) if base.notes or not base.members.keys().isdisjoint(members) else more
     )
 
 

@@ -4,12 +4,13 @@ import pytest
 
 from backplane.netconf.filters import XPathFilter
 from backplane.yang.compiler.modules import compile_schema
+from backplane.yang.data.state import laid_over
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.encoding.xml_writer import write_xml
 from backplane.yang.schema.sources import Model
 from backplane.yang.xpath.place import Budget
 from backplane.yang.xpath.syntax import parse_xpath
-from master.read.presentation import Defaults, Query, present
+from master.read.presentation import Defaults, Query, needed_for, present
 
 MODEL = """module m { namespace "urn:m"; prefix m; container top { list port { key name;
   leaf name { type string; } leaf mtu { type uint16; default 1500; } leaf-list tag { type uint8; }
@@ -49,3 +50,18 @@ def test_it_gives_what_the_general_way_does(schema, monkeypatch, ends, defaults)
 @pytest.mark.parametrize("path", ["/top/port[name='a']/tag", "//tag", "/top/*/tag", "/top/port/tag/.."])
 def test_other_filters_go_the_general_way(schema, path):
     assert XPathFilter(parse_xpath(path, {})).outline(schema) is None
+
+
+@pytest.mark.parametrize("ends", ["stats/in", "stats/in mtu", "stats tag", "queue/drops", "name"])
+def test_state_needs_to_be_laid_only_over_what_the_filter_names(schema, ends):
+    configured = [{"name": "m", "mtu": 9, "tag": [1], "queue": [{"id": 1}, {"id": 2}]}, {"name": "a"}]
+    given = [{"name": name, "stats": {"in": 1}, "queue": [{"id": 2, "drops": 3}]} for name in "zam"]
+    config, state = (from_json(schema, schema.root, {"top": {"port": one}}) for one in (configured, given))
+    query = Query(XPathFilter(parse_xpath("|".join(f"/top/port/{end}" for end in ends.split()), {})), True)
+
+    def shown(needed):
+        tree = laid_over(schema.root, config, state, wins=True, needed=needed)
+        return write_xml(schema, schema.root, present(schema, (), tree, query, None, Budget(60)))
+
+    assert (needed := needed_for(schema, config, query, None))
+    assert shown(needed) == shown(None)
