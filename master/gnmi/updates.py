@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum, auto
-from functools import lru_cache, partial
+from functools import partial
 from itertools import chain
 
 from gnmi_pb import gnmi_pb2 as pb
@@ -59,17 +59,33 @@ def reply_prefix(given: pb.Path) -> bytes:
     return prefix and _field(b"\x12", prefix)
 
 
-@lru_cache(_REMEMBERED_ELEMENTS)
+class _Elements(dict[tuple[str, tuple[str, ...], Key], bytes]):
+    """Serialized elements of paths, by their name, key names and key. Each sample has those of the last."""
+
+    def __missing__(self, named: tuple[str, tuple[str, ...], Key]) -> bytes:
+        name, key_names, key = named
+        element = pb.PathElem(name=name, key=dict(zip(key_names, key, strict=True)))
+        serialized = pb.Path(elem=[element]).SerializeToString(deterministic=True)
+        if sum(map(len, key)) <= _REMEMBERED_KEY_CHARACTERS:
+            if len(self) >= _REMEMBERED_ELEMENTS:
+                self.clear()
+            self[named] = serialized
+        return serialized
+
+
+_ELEMENTS = _Elements()
+
+
 def _element(name: str, key_names: tuple[str, ...] = (), key: Key = ()) -> bytes:
-    element = pb.PathElem(name=name, key=dict(zip(key_names, key, strict=True)))
-    return pb.Path(elem=[element]).SerializeToString(deterministic=True)
+    return _ELEMENTS[name, key_names, key]
 
 
-def _entry_element(level: Level, key: Key) -> bytes:
-    if any(level.spelled):
-        key = tuple(given or found for given, found in zip(level.spelled, key, strict=True))
-    encode = _element if sum(map(len, key)) <= _REMEMBERED_KEY_CHARACTERS else _element.__wrapped__
-    return encode(level.name, level.node.key_names if key else (), key)
+def _entry_elements(level: Level) -> Callable[[Key], bytes]:
+    """The element for each key. Keys that the request gave are spelled as it did."""
+    name, key_names, spelled = level.name, level.node.key_names if level.node.keys else (), level.spelled
+    if any(spelled):
+        return lambda key: _element(name, key_names, tuple(a or b for a, b in zip(spelled, key, strict=True)))
+    return lambda key: _ELEMENTS[name, key_names, key]
 
 
 def availability(form: Form, cards: Iterable[str], is_available: bool) -> bytes:
@@ -156,9 +172,10 @@ def _origin(route: Route) -> bytes:
 def subtrees(form: Form, routes: Iterable[Route], trees: Trees) -> Iterator[bytes]:
     """An update for each node that the routes name, with all that is in it."""
     for route in routes:
+        encoders = list(map(_entry_elements, route.levels))
         for keys, value in route.found_in(trees.get(route.shelf)):
             if not (route.node.implicit and not as_node(value).members):
-                elements = (_entry_element(level, key) for level, key in zip(route.levels, keys, strict=True))
+                elements = (encode(key) for encode, key in zip(encoders, keys, strict=True))
                 yield _update(
                     _origin(route) + b"".join(elements), form.typed(route.schema, route.node, value)
                 )
@@ -170,11 +187,12 @@ class _Plan:
     A node that is only on the way to a route's end is never deleted itself.
     """
 
-    __slots__ = ("element", "encode", "is_deleted_whole", "is_list", "level", "members")
+    __slots__ = ("element", "encode", "entry_element", "is_deleted_whole", "is_list", "level", "members")
 
     def __init__(self, level: Level, is_deleted_whole: bool = False) -> None:
         self.level, self.is_deleted_whole = level, is_deleted_whole
         self.element, self.is_list = _element(level.name), bool(level.node.keys)
+        self.entry_element = _entry_elements(level)
         self.encode: Callable[[Value], bytes] | None = None
         self.members: Mapping[str, _Plan | None] = {}
 
@@ -208,29 +226,29 @@ class Walk:
 
     def __init__(self, form: Form, leaves: Leaves = Leaves.ALL, every: bool = True) -> None:
         self._form, self._leaves, self._every = form, leaves, every
-        self._fields: list[bytes] = []
+        self._fields = bytearray()
         self._lists: list[tuple[_Plan, bytes, Iterator[_Entry]]] = []  # those begun, the innermost last
-        self._size = 0
 
     def bundles(self, routes: Iterable[Route], old: Trees, new: Trees) -> Iterator[bytes]:
         """The content of each notification. An empty one, every millisecond or two, is a place to pause."""
-        work = 0
+        fields, lists, work = self._fields, self._lists, 0
         for route in routes:
             self._node(self._top(route), _origin(route), old.get(route.shelf), new.get(route.shelf, EMPTY))
             while True:
                 work += 1
-                if self._size > BUNDLE_BYTES:
+                if len(fields) > BUNDLE_BYTES:
                     yield self._take()
                 elif work % _PAUSE_ENTRIES == 0:
                     yield b""
-                if not self._lists:
+                if not lists:
                     break
-                plan, path, entries = self._lists[-1]
+                plan, path, entries = lists[-1]
                 if entry := next(entries, None):
-                    self._node(plan, path + _entry_element(plan.level, entry[0]), entry[1], entry[2])
+                    key, was, now = entry
+                    self._node(plan, path + plan.entry_element(key), was, now)
                 else:
-                    self._lists.pop()
-        if self._fields:
+                    lists.pop()
+        if fields:
             yield self._take()
 
     def _top(self, route: Route) -> _Plan:
@@ -244,30 +262,33 @@ class Walk:
         return plan
 
     def _take(self) -> bytes:
-        fields, self._fields, self._size = self._fields, [], 0
-        return b"".join(fields)
-
-    def _add(self, field: bytes) -> None:
-        self._fields.append(field)
-        self._size += len(field)
+        fields = bytes(self._fields)
+        self._fields.clear()
+        return fields
 
     def _node(self, plan: _Plan, path: bytes, old: Value | None, new: Value | None) -> None:
         """Its lists are only begun, so that `bundles` can pause between their entries."""
         if new is None and old is not None and plan.is_deleted_whole:
-            self._add(_field(_DELETE, path))
+            self._fields += _field(_DELETE, path)
             return
         was = old.members if type(old) is Node else _NO_MEMBERS
-        now = new.members if type(new) is Node else _NO_MEMBERS
-        for name in now if was.keys() <= now.keys() else was | now:
-            if (member := plan.members[name]) is None:
+        now = names = new.members if type(new) is Node else _NO_MEMBERS
+        for name in was:  # quicker than comparing them as sets
+            if name not in now:
+                names = was | now
+                break
+        members, every = plan.members, self._every
+        for name in names:
+            if (member := members[name]) is None:
                 continue
             one, other = was.get(name), now.get(name)
-            if member.encode is None:
-                if member.is_list and (self._every or one is not other):
-                    self._lists.append((member, path, iter(_entries(member.level, one, other, self._every))))
-                elif self._every or one is not other:
-                    self._node(member, path + member.element, one, other)
+            if one is other and not every:
+                continue
+            if member.is_list:
+                self._lists.append((member, path, iter(_entries(member.level, one, other, every))))
+            elif (encode := member.encode) is None:
+                self._node(member, path + member.element, one, other)
             elif other is None:
-                self._add(_field(_DELETE, path + member.element))
-            elif self._every or not _is_same(one, other):
-                self._add(_update(path + member.element, member.encode(other)))
+                self._fields += _field(_DELETE, path + member.element)
+            elif every or not _is_same(one, other):
+                self._fields += _update(path + member.element, encode(other))

@@ -48,7 +48,7 @@ class Form(NamedTuple):
         if node.has_entries or not isinstance(type_, Integer) or type_.name[0] != "u":
             return partial(self.typed, schema, node)
         if self.encoding == pb.PROTO:
-            return lambda text: pb.TypedValue(uint_val=int(text)).SerializeToString()
+            return _unsigned()
         tag = _JSON_VAL if self.encoding == pb.JSON else _JSON_IETF_VAL
         if self.encoding == pb.JSON_IETF and type_.name == "uint64":
             return lambda text: b'%c%c"%b"' % (tag, len(text) + 2, text.encode())
@@ -85,6 +85,18 @@ class Form(NamedTuple):
                 name = short_name(child) if is_plain else child.name if child.module == module else member
                 members[name] = self._json(schema, child, inner, child.module)
         return members
+
+
+def _unsigned() -> Callable[[str], bytes]:
+    """For one thread. Making a message takes longer than filling and serializing it."""
+    typed = pb.TypedValue()
+    serialized = typed.SerializeToString
+
+    def encode(text: str) -> bytes:
+        typed.uint_val = int(text)
+        return serialized()
+
+    return encode
 
 
 def _scalar(type_: Type, text: str) -> pb.TypedValue:
