@@ -22,6 +22,7 @@ from backplane.storage.witness import Extent
 log = logging.getLogger(__name__)
 
 _ROWS_IN_A_STATEMENT = 64
+_LOG_PAGES = 128  # then the log is written over, and a file that does not grow is synced in half the time
 _CATCH_UP_ROUNDS = 4
 _SHORT_TAIL = (16, 1 << 16)  # records and bytes, that writes may have to wait for
 
@@ -127,6 +128,7 @@ class SqliteJournal:
         db.execute("PRAGMA journal_mode=WAL")
         db.execute("PRAGMA synchronous=FULL")
         db.execute(f"PRAGMA journal_size_limit={8 << 20}")
+        db.execute(f"PRAGMA wal_autocheckpoint={_LOG_PAGES}")
         if not db.execute("PRAGMA user_version").fetchone()[0]:
             db.executescript(CREATE)
         self._testify(synced=True)

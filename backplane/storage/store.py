@@ -11,7 +11,6 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import Context
 from dataclasses import dataclass
@@ -25,6 +24,7 @@ from backplane.backoff import Backoff
 from backplane.errors import RpcError, SetupError
 from backplane.files import RETRY_SECONDS
 from backplane.storage.journal import Compaction, Damaged, Journal, NotWritten, SqliteJournal
+from backplane.storage.thread import SerialThread
 from backplane.yang import path as paths
 from backplane.yang.data.changes import Annotations, Change, patch
 from backplane.yang.data.tree import EMPTY, Node, step_of
@@ -93,8 +93,8 @@ class Store:
         self._deferred: list[bytes] = []
         self._backoff = Backoff(*RETRY_SECONDS)
         self._retry: asyncio.TimerHandle | None = None
-        self._thread = ThreadPoolExecutor(1, "store")
-        self._compactor = ThreadPoolExecutor(1, "compaction")
+        self._thread = SerialThread("store")
+        self._compactor = SerialThread("compaction")
         self._compacting: asyncio.Task[None] | None = None
         self._pace = _Pace()
         self._queue: list[_Write] = []
@@ -212,7 +212,7 @@ class Store:
     async def catch_up(self) -> None:
         """Take up what another writer has appended."""
         await self._at_rest()
-        bodies, anew = await asyncio.get_running_loop().run_in_executor(self._thread, self._journal.news)
+        bodies, anew = await self._thread.call(self._journal.news)
         if not bodies:
             return
         records, before = [msgspec.json.decode(body, type=_Record) for body in bodies], self.tree
@@ -231,7 +231,6 @@ class Store:
         self.on_followed(before)
 
     async def _drain(self) -> None:
-        loop = asyncio.get_running_loop()
         if self._retry:
             self._retry.cancel()
         while self._queue or self._deferred:
@@ -242,7 +241,7 @@ class Store:
                 if self._broken:
                     self._mend(self._broken)
                 deferred = len(self._deferred)
-                await loop.run_in_executor(self._thread, self._append, [*self._deferred], batch)
+                await self._thread.call(self._append, [*self._deferred], batch)
             except Exception as error:  # the writers hold cards, so they must hear of any failure
                 if not isinstance(error, NotWritten):
                     self._break(error)
@@ -250,7 +249,9 @@ class Store:
                     write.finish(RpcError("resource-denied", f"cannot write the store: {error}"))
                 if self._deferred and not self._queue:
                     self._backoff.failed()
-                    self._retry = loop.call_later(self._backoff.pause, self._start_writer)
+                    self._retry = asyncio.get_running_loop().call_later(
+                        self._backoff.pause, self._start_writer
+                    )
                     return
                 continue
             del self._deferred[:deferred]
@@ -314,17 +315,16 @@ class Store:
             self._compacting = asyncio.create_task(work)
 
     async def _compact(self, compaction: Compaction, tree: Node, facts: dict[str, Any]) -> None:
-        run = asyncio.get_running_loop().run_in_executor
         try:
-            size = await run(self._compactor, _prepare, compaction, tree, facts, self._pace.pause)
+            size = await self._compactor.call(_prepare, compaction, tree, facts, self._pace.pause)
             if not self._broken:
-                await run(self._thread, compaction.finish)
+                await self._thread.call(compaction.finish)
                 self._snapshot_bytes = size
         except NotWritten as error:
             log.warning("cannot compact %s: %s", self._journal.name, error)
         except Exception as error:
             self._break(error)
-        await run(self._compactor, compaction.close)
+        await self._compactor.call(compaction.close)
         self._compacting = None
         if self._writer and self._writer.done():
             self._compact_if_due()

@@ -13,6 +13,7 @@ import pytest
 from backplane.background import Worker
 from backplane.errors import RpcError
 from backplane.storage import store
+from backplane.storage.thread import SerialThread
 from backplane.yang.data.changes import patch
 from master.access.caller import SYSTEM
 from master.cards import agents
@@ -197,6 +198,7 @@ def _stand_in(patches, loop):
     patches.setattr(queue, "time", SimpleNamespace(monotonic=lambda: 1000 + loop.time()))  # another host's
     patches.setattr(peer, "threading", SimpleNamespace(Thread=lambda **_: no_thread, Event=threading.Event))
     patches.setattr(Worker, "QUICK_SECONDS", None)  # or the real clock would decide what happens
+    patches.setattr(SerialThread, "call", lambda *call: loop.run_in_executor(*call))
     patches.setattr(peer, "Lease", TimerLease)
     patches.setattr(history, "timestamp", lambda: "2000-01-01T00:00:00Z")
     # Small enough for these short runs to split entries and compact the log.
