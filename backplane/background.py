@@ -35,7 +35,7 @@ class Background:
             log.error("a task failed", exc_info=error)
 
     def outcome(self, work: Coroutine[Any, Any, None]) -> asyncio.Future[Exception | None]:
-        """Start the work. The future gives what it raised, or None; cancelling that does not stop it."""
+        """Start the work. The future gives what it raised, or None; ending that does not stop the work."""
         outcome: asyncio.Future[Exception | None] = asyncio.get_running_loop().create_future()
 
         async def run() -> None:

@@ -5,6 +5,7 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import count
 from typing import Any
 
@@ -18,7 +19,12 @@ _THREAD_STATE = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", cty
 
 def thread_state() -> dict[str, Any]:
     """Where extension modules keep what belongs to the calling thread."""
-    state: dict[str, Any] = ctypes.cast(_THREAD_STATE(), ctypes.py_object).value
+    return _state_at(_THREAD_STATE())
+
+
+@lru_cache(1)  # it keeps the dict alive, so no other can have that address
+def _state_at(address: int) -> dict[str, Any]:
+    state: dict[str, Any] = ctypes.cast(address, ctypes.py_object).value
     return state
 
 

@@ -13,6 +13,7 @@ from backplane.logs import about
 from backplane.netconf import managed
 from backplane.netconf.channel import Closed
 from backplane.netconf.link import Link
+from backplane.netconf.messages import notification
 from backplane.storage.store import Store
 from master.access.caller import SYSTEM
 from master.cards.agents import Card
@@ -55,7 +56,7 @@ async def keep_told(card: Card, link: Link, store: Store) -> None:
             await asyncio.sleep(_REPLY_SECONDS)
             card.advanced.clear()
             if position := position_of(store, card):
-                await link.call(managed.write(position), None)
+                link.channel.send(notification(managed.write(position)))
             await asyncio.sleep(POSITION_INTERVAL)
 
 

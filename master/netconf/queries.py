@@ -13,10 +13,11 @@ from backplane.yang.xpath.syntax import parse_xpath
 from master.management import Defaults, Query
 
 ORIGIN_FILTERS = ("origin-filter", "negated-origin-filter")
+_MODES = tuple(mode.value for mode in Defaults)
 
 
 def _defaults(operation: Element) -> Defaults:
-    return Defaults(choice_of(operation, "with-defaults", *(mode.value for mode in Defaults)))
+    return Defaults(choice_of(operation, "with-defaults", *_MODES))
 
 
 def identity_in(element: Element, base: str, schema: Schema) -> str:

@@ -18,7 +18,7 @@ from backplane.netconf import managed, names
 from backplane.netconf.channel import HELLO_SECONDS, Channel
 from backplane.netconf.get_schema import schema_reply
 from backplane.netconf.link import Link
-from backplane.netconf.messages import OK, Hello, error_in
+from backplane.netconf.messages import OK, Hello, child, error_in
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.xml_reader import split_tag
 from backplane.yang.encoding.xml_text import declarations, quote
@@ -94,7 +94,7 @@ class MasterSession:
         self.ended = asyncio.Event()
         self.is_primary = is_primary
         self._known: ModuleSet | None = None  # as the master has it
-        self.link = Link(channel, self._answer, lambda _: None, lambda: card.queue.checked_module_set.schema)
+        self.link = Link(channel, self._answer, self._hear, lambda: card.queue.checked_module_set.schema)
         self._watch: Watch | None = None
 
     def close(self) -> None:
@@ -146,6 +146,13 @@ class MasterSession:
             )
         return joined
 
+    def _hear(self, notification: Element) -> None:
+        if (position := child(notification, "position")) is not None and self.is_primary():
+            try:
+                self._card.seen.note(managed.read(position, managed.Position))
+            except RpcError as error:
+                log.warning("from the master at %s: %s", self.address, error)
+
     async def _answer(self, operation: Element) -> str:
         card, queue = self._card, self._card.queue
         match split_tag(operation):
@@ -179,8 +186,6 @@ class MasterSession:
                     lambda differences: self.link.call(managed.write(differences), None),
                 )
                 self._watch.follow(managed.read(operation, managed.Watch).regions)
-            case names.CARD_LINK, "position":
-                card.seen.note(managed.read(operation, managed.Position))
             case names.NETCONF, "get-config":  # a master that has never seen this card asks what it brings
                 schema = queue.module_set.schema
                 return f"<data>{write_xml(schema, schema.root, card.offer())}</data>"

@@ -253,9 +253,14 @@ class CommitQueue:
             return Checked(start)
         commit = self._checked.commit
         outcome = self._running.outcome(self._write_ahead(commit, step))
-        await asyncio.wait([outcome], timeout=min(_AHEAD_SECONDS, step.seconds / 4))
+        timer = asyncio.get_running_loop().call_later(
+            min(_AHEAD_SECONDS, step.seconds / 4),
+            lambda: outcome.done() or outcome.set_result(TimeoutError()),
+        )
+        is_applied = not await outcome and self._ahead == (commit, None)
+        timer.cancel()
         now = time.monotonic()
-        return Checked(now, now - start if outcome.done() and self._ahead == (commit, None) else None)
+        return Checked(now, now - start if is_applied else None)
 
     async def _write_ahead(self, commit: _Commit, step: Check) -> None:
         async with self._turn:
