@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import count
+from types import GenericAlias, ModuleType
 from typing import Any
 
 _M_ARENA_MAX = -8
@@ -88,3 +89,20 @@ def collector_put_off() -> Iterator[None]:
     finally:
         if usual != _PUT_OFF_UNTIL:
             gc.set_threshold(usual)
+
+
+def leave_out(*modules: str) -> None:
+    """For parts of a library that it always imports and that this process never uses. Any use raises."""
+    for module in modules:
+        sys.modules.setdefault(module, _LeftOut(module))
+
+
+class _LeftOut(ModuleType):
+    def __getattr__(self, name: str) -> type:
+        if name.startswith("__"):
+            raise AttributeError(name)
+
+        def refuse(*_: object, **__: object) -> None:
+            raise NotImplementedError(f"{self.__name__} has been left out of this process")
+
+        return type(name, (), {"__new__": refuse, "__class_getitem__": classmethod(GenericAlias)})

@@ -47,7 +47,7 @@ from master.subscriptions.card_watches import CardWatches
 from master.subscriptions.dynamic import DynamicSubscriptions
 from master.subscriptions.engine import Subscriptions
 from master.subscriptions.sources import Sources
-from master.transport.call_home import calls_in
+from master.transport.calls import calls_in
 
 log = logging.getLogger(__name__)
 

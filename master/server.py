@@ -1,4 +1,7 @@
-"""Running a master: its store, its listeners, and the start of each session."""
+"""Running a master: its store, its listeners, and the start of each session.
+
+What is off by default is imported only where it is on, which saves memory and time at the start.
+"""
 
 from __future__ import annotations
 
@@ -34,16 +37,14 @@ from master.netconf.operator_session import OperatorService
 from master.opflex.service import serving_opflex
 from master.role import Role
 from master.settings import Settings
-from master.transport.call_home import CallHome
 from master.transport.logins import Logins
-from master.transport.netconf_tls import serving_netconf_tls
 from master.transport.ssh import SshListener
-from master.transport.tls import TlsAccess
 from master.web.service import serving_http
 from master.web.token import keep_page_token
 
 if TYPE_CHECKING:
     from master.redundancy.cluster import Cluster
+    from master.transport.tls import TlsAccess
 
 log = logging.getLogger(__name__)
 
@@ -159,7 +160,7 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         opflex = serving_opflex(settings, directory, store, commits, role, chassis.notifications, own_state)
         chassis.opflex_port = door.agents.opflex_port = await stack.enter_async_context(opflex)
         if settings.cops:
-            from master.cops.service import serving_cops  # pyasn1 is loaded only where it is needed
+            from master.cops.service import serving_cops
 
             cops = serving_cops(settings, settings.cops, store, chassis.registry, commits, role, own_state)
             chassis.cops_port = await stack.enter_async_context(cops)
@@ -167,6 +168,8 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         http_port = await stack.enter_async_context(http)
         tls, tls_ports = None, {}
         if settings.uses_tls:
+            from master.transport.tls import TlsAccess
+
             tls = TlsAccess(settings, directory, chassis.accounts, chassis.sessions, logins)
             stack.enter_context(closing(tls))
             tls_ports = await _listen_with_tls(stack, chassis, door, tls)
@@ -175,6 +178,8 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
         if cluster:
             await stack.enter_async_context(cluster.taking_part(chassis, port, failure))
         if chassis.calls:
+            from master.transport.call_home import CallHome
+
             stack.enter_context(closing(CallHome(chassis.calls, settings, role, ssh, tls)))
         stack.push_async_callback(_wind_down, chassis)
         if not store.is_new and not directory.store_mark.exists():
@@ -197,11 +202,13 @@ async def _listen_with_tls(
     """Gives the ports, by the names of the settings' tables."""
     ports: dict[str, int] = {}
     if options := chassis.settings.restconf:
-        from master.restconf.service import serving_restconf  # it is loaded only where it is on
+        from master.restconf.service import serving_restconf
 
         restconf = serving_restconf(options, tls, chassis.management, door.admission, chassis.own_state)
         ports["restconf"] = await stack.enter_async_context(restconf)
     if options := chassis.settings.netconf_tls:
+        from master.transport.netconf_tls import serving_netconf_tls
+
         ports["netconf-tls"] = await stack.enter_async_context(serving_netconf_tls(tls, options, door.enter))
     if options := chassis.settings.gnmi:
         from master.gnmi.service import serving_gnmi
@@ -216,7 +223,7 @@ def _open_store(
     try:
         cluster = None
         if settings.etcd:
-            from master.redundancy.cluster import Cluster  # its HTTP client is slow to import
+            from master.redundancy.cluster import Cluster
 
             cluster = stack.enter_context(Cluster(directory, settings, settings.etcd))
         elif not directory.store.exists():

@@ -128,6 +128,7 @@ class SqliteJournal:
         db.execute("PRAGMA journal_mode=WAL")
         db.execute("PRAGMA synchronous=FULL")
         db.execute(f"PRAGMA journal_size_limit={8 << 20}")
+        db.execute("PRAGMA cache_size=16")  # pages; nothing is read twice
         db.execute(f"PRAGMA wal_autocheckpoint={_LOG_PAGES}")
         if not db.execute("PRAGMA user_version").fetchone()[0]:
             db.executescript(CREATE)

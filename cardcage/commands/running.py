@@ -10,7 +10,7 @@ import typer
 
 from backplane.directory import Directory
 from backplane.logs import start_logging
-from backplane.memory import collector_paused
+from backplane.memory import collector_paused, leave_out
 from cardcage.commands.options import Dir
 
 app = typer.Typer()
@@ -91,6 +91,8 @@ def master(
     for_lab: Annotated[Path | None, typer.Option("--endpoints", hidden=True)] = None,
 ) -> None:
     """Run a master, for cards to join."""
+    # Over SSH it moves no files and runs no programs, and its keys have no passphrases.
+    leave_out("bcrypt", *(f"asyncssh.{part}" for part in ("sftp", "scp", "process", "subprocess", "editor")))
     with collector_paused():  # imports make much that lasts, and little garbage
         from backplane.background import Background
         from backplane.files import withdraw, write_when_there_is_room

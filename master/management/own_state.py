@@ -25,7 +25,7 @@ from master.datastore import yang_library
 from master.datastore.locks import LOCKABLE, Datastore, Locks, datastores
 from master.events.notifications import STREAM, Notifications
 from master.role import Role
-from master.transport.call_home import Call
+from master.transport.calls import Call
 
 # By the names that lead to each part, so that a part that a request cannot reach is not built.
 Providers = dict[tuple[str, ...], Callable[[], object]]

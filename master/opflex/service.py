@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 from itertools import count
+from typing import TYPE_CHECKING
 
 from backplane.background import Background
 from backplane.directory import Directory
@@ -22,13 +23,15 @@ from master.commit.commits import Commits
 from master.events.notifications import Notifications
 from master.management.own_state import Providers
 from master.metrics import Metrics
-from master.opflex.connection import Connection
 from master.opflex.engine import Engine
 from master.opflex.masters import Masters
 from master.opflex.observer import Observation, Observer, described
 from master.role import Role
 from master.settings import Settings
 from master.transport.listening import Listener, listen
+
+if TYPE_CHECKING:
+    from master.opflex.connection import Connection
 
 _TICK_SECONDS = 0.1
 _TICKS_BETWEEN_CHECKS = 10
@@ -51,7 +54,7 @@ async def serving_opflex(
     engine = Engine(store, observer)
     commits.on_commit.append(lambda _, changes: engine.committed(changes))
     _show_state(own_state, commits.metrics, engine)
-    connections, work = set[Connection](), Background()
+    connections, work = set["Connection"](), Background()
 
     def follow_role() -> None:
         before, now = engine.masters, Masters.of(role)
@@ -64,10 +67,15 @@ async def serving_opflex(
         if not now.is_active:  # it would not hear of their withdrawal
             engine.change_endpoints(engine.endpoints.clear())
 
+    def accept() -> Connection:
+        from master.opflex.connection import Connection  # with the dialects; many masters have no elements
+
+        return Connection(engine, settings, connections, work)
+
     follow_role()
     role.on_change.append(follow_role)
     try:
-        server = await _listen(settings, lambda: Connection(engine, settings, connections, work))
+        server = await _listen(settings, accept)
         try:
             work.start(_keep_time(engine, connections))
             yield server.sockets[0].getsockname()[1]

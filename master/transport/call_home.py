@@ -10,17 +10,14 @@ import socket
 import ssl
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from enum import Enum
 
-from backplane.addresses import join_address
 from backplane.background import Background, set_within
 from backplane.backoff import Backoff
-from backplane.netconf.messages import timestamp
 from backplane.netconf.ssh_stream import KEEPALIVE_MISSES, asyncssh
 from master.access.accounts import LoginRefused
 from master.role import Role
-from master.settings import Settings, call_home_address
+from master.settings import Settings
+from master.transport.calls import Call, CallState
 from master.transport.listening import handshake_failure
 from master.transport.netconf_tls import serve_connection
 from master.transport.ssh import SshListener
@@ -33,45 +30,6 @@ REDIAL_SECONDS = (0.5, 3.0)  # the first and the longest pause; ncclient listens
 HANDOVER_SECONDS = 5.0
 _REPLY_SECONDS = 0.2
 _ROLE_SECONDS = 1.0  # a lease may run out with no one told
-
-
-class CallState(Enum):
-    """As `cardcage-chassis` names them."""
-
-    STANDBY = "standby"
-    DIALLING = "dialling"
-    LOGGING_IN = "logging-in"
-    CONNECTED = "connected"
-    WAITING = "waiting"
-
-
-@dataclass(eq=False)
-class Call:
-    """One client, and how the connection to it stands. `CallHome` keeps it current."""
-
-    transport: str
-    host: str
-    port: int
-    state: CallState = CallState.STANDBY
-    since: str = field(default_factory=timestamp)
-    user: str = ""
-    problem: str = ""  # why the last attempt or connection ended, until the next login
-
-    @property
-    def url(self) -> str:
-        return f"{self.transport}://{join_address(self.host, self.port)}"
-
-    def become(self, state: CallState, user: str = "") -> None:
-        self.state, self.since, self.user = state, timestamp(), user
-
-    def logged_in(self, user: str) -> None:
-        log.info("call home to %s: %s has logged in", self.url, user)
-        self.become(CallState.CONNECTED, user)
-        self.problem = ""
-
-
-def calls_in(settings: Settings) -> list[Call]:
-    return [Call(*address) for address in dict.fromkeys(map(call_home_address, settings.call_home.clients))]
 
 
 class CallHome:

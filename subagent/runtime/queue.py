@@ -253,10 +253,12 @@ class CommitQueue:
             return Checked(start)
         commit = self._checked.commit
         outcome = self._running.outcome(self._write_ahead(commit, step))
-        timer = asyncio.get_running_loop().call_later(
-            min(_AHEAD_SECONDS, step.seconds / 4),
-            lambda: outcome.done() or outcome.set_result(TimeoutError()),
-        )
+
+        def late() -> None:
+            if not outcome.done():
+                outcome.set_result(TimeoutError())
+
+        timer = asyncio.get_running_loop().call_later(min(_AHEAD_SECONDS, step.seconds / 4), late)
         is_applied = not await outcome and self._ahead == (commit, None)
         timer.cancel()
         now = time.monotonic()

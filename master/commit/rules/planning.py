@@ -15,7 +15,6 @@ from master.cards.registry import Registry
 from master.cards.rule_rights import Authors, RuleRights, authored, is_of_rules
 from master.cards.rule_shares import RuleShares, Share, runs_rules, share_changes
 from master.commit.plan import Plan
-from master.commit.rules.checks import RuleCheck
 from master.commit.transaction import Mode, Transaction
 from meta_policy import rules
 
@@ -70,6 +69,8 @@ class RulePlanner:
         cards = runs_rules(self._registry.cards.values())
         concerned = cards if changes or may_bar else [card for card in cards if card.name in plan.managed]
         sides = {card: (self.share(card, before), self.share(card, tree, plan.authors)) for card in concerned}
+        from master.commit.rules.checks import RuleCheck  # most masters have no rules
+
         check = RuleCheck(self._store.schema, tree, changes)
         strict = transaction.mode is Mode.EDIT or transaction.is_dry_run
         if strict:

@@ -15,7 +15,8 @@ from backplane.netconf.managed import Member
 from master.access.sessions import Sessions
 from master.role import Role
 from master.settings import Settings
-from master.transport.call_home import CallHome, CallState, calls_in
+from master.transport.call_home import CallHome
+from master.transport.calls import CallState, calls_in
 from tests.harness import Wire, wait_for
 from tests.harness.wire import PATIENCE
 
