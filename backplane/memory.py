@@ -10,7 +10,8 @@ from itertools import count
 from types import GenericAlias, ModuleType
 from typing import Any
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_LARGE_BLOCK = 4 << 20  # is kept out of the heap, where it would leave a hole each time that it grew
 _SWITCH_SECONDS = 0.001  # beside a busy thread, the loop waits this long after each of its system calls
 _COLLECT_AFTER = (20_000, 5, 5)  # trees have no cycles, and by default they are walked as they grow
 _PUT_OFF_UNTIL = 200_000  # new objects
@@ -42,12 +43,18 @@ def tune() -> None:
     gc.set_threshold(*_COLLECT_AFTER)
     sys.setswitchinterval(_SWITCH_SECONDS)
     _glibc("mallopt", _M_ARENA_MAX, 1)
+    _glibc("mallopt", _M_MMAP_THRESHOLD, _LARGE_BLOCK)
+    _glibc("mallopt", _M_TRIM_THRESHOLD, 2 * _LARGE_BLOCK)  # as glibc would have set it
+
+
+def trim() -> None:
+    """glibc keeps freed memory unless it is asked."""
+    _glibc("malloc_trim", 0)
 
 
 def give_back() -> None:
-    """glibc keeps freed memory unless it is asked."""
     gc.collect(1)
-    _glibc("malloc_trim", 0)
+    trim()
 
 
 def settle() -> None:

@@ -158,8 +158,15 @@ class XmlEdit(Edit[Element]):
                 _refuse_text(item, text)
             node = parent.by_tag.get(element.tag)  # type: ignore[arg-type]  # comments are not parsed
             if node is None:
-                raise _unknown(schema, parent, element)
-            yield node, element
+                yield from self.others(schema, parent, element)
+            else:
+                yield node, element
+
+    def others(
+        self, schema: Schema, parent: SchemaNode, element: Element
+    ) -> Iterator[tuple[SchemaNode, Element]]:
+        """The members that `element` stands for, which is not one itself."""
+        raise _unknown(schema, parent, element)
 
     def text(self, schema: Schema, leaf: SchemaNode, item: Element) -> str:
         return _text(leaf, item)

@@ -1,0 +1,82 @@
+import random
+
+import pytest
+from lxml import etree
+
+from backplane.errors import RpcError
+from backplane.netconf.parsing import parse_xml
+from backplane.yang.data.edit import Operation
+from backplane.yang.data.tree import EMPTY
+from backplane.yang.encoding import xml_folding
+from backplane.yang.encoding.xml_folding import own_edit
+from backplane.yang.encoding.xml_reader import XmlEdit
+from tests.backplane.yang.bench import config, plain, schema_of
+
+SCHEMA = schema_of("""
+identity animal; identity cat { base animal; }
+container zoo {
+  leaf open { type boolean; }
+  list pen {
+    key id; ordered-by user;
+    leaf id { type string; } leaf sign { type string; } anydata notes;
+    leaf-list keeper { type string; }
+    list guest { key name; leaf name { type string; } leaf kind { type identityref { base animal; } } }
+  }
+}""")
+
+
+@pytest.fixture(autouse=True)
+def small_folds(monkeypatch):
+    monkeypatch.setattr(xml_folding, "FEWEST_ELEMENTS", 5)
+    monkeypatch.setattr(xml_folding, "ENTRIES_IN_A_FOLD", 3)
+
+
+def zoo(seed):
+    """Keys come anywhere, and a prefix is declared above, on the spot, or both."""
+    chance = random.Random(seed)
+
+    def guest(n):
+        kind = chance.choice([">cat", ">up:cat", " xmlns:own='urn:m'>own:cat"])
+        return f"<guest><name>{n}</name><kind{kind}</kind></guest>"
+
+    def pen(n):
+        parts = [guest(n) for n in range(chance.randrange(9))] + [f"<keeper>{n}</keeper>" for n in range(5)]
+        for leaf in (
+            f"<id>{n}</id>",
+            "<sign> a&#13;\n&lt;é </sign>",
+            "<notes><up:x a='1'>up:y</up:x></notes>",
+        ):
+            parts.insert(chance.randint(0, len(parts)), leaf)
+        how = chance.choice(
+            ["", "", " nc:operation='replace'", " y:insert='first'", " nc:operation='remove'"]
+        )
+        return f"<pen{how}>{' '.join(parts)}</pen>\n"
+
+    pens = [pen(n) for n in range(20)]
+    pens.insert(chance.randint(0, 20), "<open>true</open>")
+    return f"<zoo xmlns:up='urn:m'>{''.join(pens)}</zoo>"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_folded_edit_has_shrunk_and_does_the_same_each_time_that_it_is_made(seed):
+    whole, folded = XmlEdit(config(zoo(seed))), own_edit(config(zoo(seed)), Operation.MERGE)
+    for start in (EMPTY, XmlEdit(config(zoo(seed + 1))).applied(SCHEMA, EMPTY), EMPTY):
+        expected = whole.applied(SCHEMA, start)
+        assert plain(folded.applied(SCHEMA, start), SCHEMA) == plain(expected, SCHEMA)
+        assert [*folded.written(SCHEMA, expected)] == [*whole.written(SCHEMA, expected)]
+    assert len([*folded.root.iter()]) < len([*whole.root.iter()]) / 2
+
+
+def test_an_entry_that_was_folded_can_fail_when_the_edit_is_made_again():
+    pens = "".join(f"<pen nc:operation='create'><id>{n}</id></pen>" for n in range(10))
+    edit = own_edit(config(f"<zoo>{pens}</zoo>"), Operation.MERGE)
+    with pytest.raises(RpcError) as refusal:
+        edit.applied(SCHEMA, edit.applied(SCHEMA, EMPTY))
+    assert (refusal.value.tag, str(refusal.value.path)) == ("data-exists", "/zoo/pen[id='0']")
+
+
+def test_a_client_cannot_send_a_fold():
+    edit = own_edit(config(zoo(0)), Operation.MERGE)
+    edit.applied(SCHEMA, EMPTY)
+    sent = etree.tostring(edit.root)
+    assert b"<?folded" in sent and b"<?folded" not in etree.tostring(parse_xml(sent))
