@@ -36,7 +36,7 @@ class Draft:
         return closing(db)
 
     def begin(self, snapshot: Sequence[bytes]) -> None:
-        """Its first record, in pieces, since SQLite would copy a whole one while it holds the GIL."""
+        """Its first record."""
         remove(self.file)
         os.close(os.open(self.file, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600))
         crc, number = 0, self.extent.first
@@ -44,12 +44,7 @@ class Draft:
             crc = zlib.crc32(piece, crc)
         with self._opened() as db:
             db.executescript(CREATE)
-            db.execute(
-                "INSERT INTO records VALUES (?, ?, zeroblob(?))", (number, crc, sum(map(len, snapshot)))
-            )
-            with db.blobopen("records", "body", number) as body:
-                for piece in snapshot:
-                    body.write(piece)
+            insert_in_pieces(db, number, crc, snapshot)
         self.extent = self.extent.extended([crc])
         self._flush_gently()
 
@@ -79,6 +74,14 @@ class Draft:
                 stream.write(witness.encode(self.extent))
                 stream.flush()
                 os.fsync(stream.fileno())
+
+
+def insert_in_pieces(db: sqlite3.Connection, number: int, crc: int, pieces: Sequence[bytes]) -> None:
+    """Of a record that is given whole, SQLite makes two copies, and one of them while it holds the GIL."""
+    db.execute("INSERT INTO records VALUES (?, ?, zeroblob(?))", (number, crc, sum(map(len, pieces))))
+    with db.blobopen("records", "body", number) as body:
+        for piece in pieces:
+            body.write(piece)
 
 
 def free_gently(descriptor: int) -> None:

@@ -21,7 +21,7 @@ from backplane.storage.witness import Extent
 
 log = logging.getLogger(__name__)
 
-_ROWS_IN_A_STATEMENT = 64
+_ROWS_IN_A_STATEMENT, _BYTES_IN_A_STATEMENT = 64, 8 << 20
 _LOG_PAGES = 128  # then the log is written over, and a file that does not grow is synced in half the time
 _CATCH_UP_ROUNDS = 4
 _SHORT_TAIL = (16, 1 << 16)  # records and bytes, that writes may have to wait for
@@ -181,9 +181,10 @@ class SqliteJournal:
         db, last = self._connected(), self._extent.last
         rows = [(last + n, zlib.crc32(body), body) for n, body in enumerate(records, 1)]
         try:
-            if len(rows) > _ROWS_IN_A_STATEMENT:
+            if len(rows) > _ROWS_IN_A_STATEMENT or sum(map(len, records)) > _BYTES_IN_A_STATEMENT:
                 db.execute("BEGIN IMMEDIATE")
-                db.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
+                for number, crc, body in rows:
+                    draft.insert_in_pieces(db, number, crc, [body])
                 db.execute("COMMIT")
             elif rows:
                 # One statement is its own transaction, and after each this thread must wait for the GIL.

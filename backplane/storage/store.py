@@ -339,7 +339,7 @@ class Store:
 
 
 def _encode(changes: Sequence[Change], facts: dict[str, Any]) -> bytes:
-    return msgspec.json.encode(_Record(msgspec.Raw(pack(changes)), facts))
+    return pack(changes, within=lambda rows: _Record(rows, facts))
 
 
 def _prepare(compaction: Compaction, tree: Node, facts: dict[str, Any], pause: Callable[[], None]) -> int:

@@ -7,6 +7,7 @@ A node's annotations are written as the removal of a member `@` beside the node,
 JSON of the node's step and its annotations. A reader that knows no annotations finds nothing to remove.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from sys import intern
@@ -23,28 +24,37 @@ _DECODER = msgspec.json.Decoder(list[tuple[Steps, Any, tuple[Key, ...] | None]])
 _NOTE_DECODER = msgspec.json.Decoder(tuple[Step, dict[str, str]])
 
 
-def pack(changes: Iterable[Change], *, annotated: bool = True) -> bytes:
-    """Cards are given theirs without annotations."""
-    has_notes = False
+class _Plain:
+    """The `enc_hook` for trees. It raises `_Long` for a list of over `most` entries."""
 
-    def plain(value: object) -> object:
-        nonlocal has_notes
+    def __init__(self, most: float = math.inf) -> None:
+        self._most, self.has_notes = most, False
+
+    def of(self, value: object) -> object:
         if isinstance(value, Node):
-            has_notes = has_notes or bool(value.notes)
+            if value.notes:
+                self.has_notes = True
             return value.members
         assert isinstance(value, Entries)
+        if len(value) > self._most:
+            raise _Long
         return list(value.items())
 
-    changes = list(changes)
+
+def pack(
+    changes: Iterable[Change], *, annotated: bool = True, within: Callable[[Any], object] = lambda rows: rows
+) -> bytes:
+    """Cards are given theirs without annotations. `within` puts them in a larger value, to save a copy."""
+    changes, plain = list(changes), _Plain()
     rows = [
         (c.path.steps, None, c.after) if isinstance(c.after, tuple) else (c.path.steps, c.after, None)
         for c in changes
         if type(c.after) is not Annotations
     ]
-    packed = msgspec.json.encode(rows, enc_hook=plain)
-    if not annotated or not (has_notes or len(rows) < len(changes)):
+    packed = msgspec.json.encode(within(rows), enc_hook=plain.of)
+    if not annotated or not (plain.has_notes or len(rows) < len(changes)):
         return packed
-    return msgspec.json.encode([*_note_rows(changes), *rows], enc_hook=plain)
+    return msgspec.json.encode(within([*_note_rows(changes), *rows]), enc_hook=plain.of)
 
 
 def _note_rows(changes: Sequence[Change]) -> list[tuple[Steps, None, None]]:
@@ -62,19 +72,8 @@ class _Long(Exception):
 
 def pack_in_pieces(changes: Sequence[Change], pause: Callable[[], None]) -> list[bytes]:
     """What `pack` gives, for changes that are no new orders. It calls `pause` after each page of a list."""
-    has_notes = any(map(is_of_annotations, changes))
-
-    def plain(value: object) -> object:
-        nonlocal has_notes
-        if isinstance(value, Node):
-            has_notes = has_notes or bool(value.notes)
-            return value.members
-        assert isinstance(value, Entries)
-        if len(value) > PAGE:
-            raise _Long
-        return list(value.items())
-
-    encode, pieces = msgspec.json.Encoder(enc_hook=plain).encode, list[bytes]()
+    plain = _Plain(PAGE)
+    encode, pieces = msgspec.json.Encoder(enc_hook=plain.of).encode, list[bytes]()
 
     def add(before: bytes, value: Any, after: bytes = b"") -> None:
         try:
@@ -103,6 +102,7 @@ def pack_in_pieces(changes: Sequence[Change], pause: Callable[[], None]) -> list
     for change in changes:
         if not is_of_annotations(change):
             add(b"%b[%b," % (b"," if pieces else b"", encode(change.path.steps)), change.after, b",null]")
+    has_notes = plain.has_notes or any(map(is_of_annotations, changes))
     ahead = encode(_note_rows(changes))[1:-1] if has_notes else b""
     return [b"[%b%b" % (ahead, b"," if ahead and pieces else b""), *pieces, b"]"]
 

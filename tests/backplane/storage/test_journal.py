@@ -2,6 +2,7 @@ from contextlib import closing
 
 import pytest
 
+from backplane.storage.inspection import log_of
 from backplane.storage.journal import NotWritten, SqliteJournal
 
 # A small batch is one statement, and a large one a transaction.
@@ -31,6 +32,22 @@ def test_a_batch_whose_last_record_finds_no_room_leaves_nothing(journal, count):
         journal.append([b"small"] * (count - 1) + [bytes(1 << 20)])
     journal.append([b"next"])
     assert journal.read() == [b"first", b"next"]
+
+
+def test_a_large_record_is_stored_whole_or_not_at_all(journal):
+    large = bytes(range(256)) * (9 << 12)
+    journal._db.execute("PRAGMA max_page_count=3000")
+    journal.append([b"small", large])
+    with pytest.raises(NotWritten, match="full"):
+        journal.append([b"lost", large])
+    journal.append([b"next"])
+    assert journal.read() == [b"first", b"small", large, b"next"]
+
+
+def test_small_writes_do_not_keep_the_log_growing(journal):
+    for _ in range(300):
+        journal.append([b"small"])
+    assert log_of(journal.file).stat().st_size < 600_000
 
 
 def test_each_write_is_synced_before_it_returns(journal):
