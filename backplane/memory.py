@@ -3,12 +3,12 @@
 import ctypes
 import gc
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import count
-from types import GenericAlias, ModuleType
-from typing import Any
+from types import ModuleType
+from typing import Any, cast
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _LARGE_BLOCK = 4 << 20  # is kept out of the heap, where it would leave a hole each time that it grew
@@ -98,8 +98,13 @@ def collector_put_off() -> Iterator[None]:
             gc.set_threshold(usual)
 
 
-def leave_out(*modules: str) -> None:
-    """For parts of a library that it always imports and that this process never uses. Any use raises."""
+def leave_out(*modules: str, optional: Iterable[str] = ()) -> None:
+    """For parts of a library that it always imports and that this process never uses. Any use raises.
+
+    The library can do without those that are `optional`, and is told that they are not there.
+    """
+    for module in optional:
+        sys.modules.setdefault(module, cast(ModuleType, None))
     for module in modules:
         sys.modules.setdefault(module, _LeftOut(module))
 
@@ -112,4 +117,4 @@ class _LeftOut(ModuleType):
         def refuse(*_: object, **__: object) -> None:
             raise NotImplementedError(f"{self.__name__} has been left out of this process")
 
-        return type(name, (), {"__new__": refuse, "__class_getitem__": classmethod(GenericAlias)})
+        return type(name, (), {"__new__": refuse})

@@ -91,8 +91,8 @@ def master(
     for_lab: Annotated[Path | None, typer.Option("--endpoints", hidden=True)] = None,
 ) -> None:
     """Run a master, for cards to join."""
-    # Over SSH it moves no files and runs no programs, and its keys have no passphrases.
-    leave_out("bcrypt", *(f"asyncssh.{part}" for part in ("sftp", "scp", "process", "subprocess", "editor")))
+    # Over SSH a master moves no files, and its keys have neither passphrases nor certificates.
+    leave_out("asyncssh.sftp", "asyncssh.scp", optional=["bcrypt", "asyncssh.crypto.x509"])
     with collector_paused():  # imports make much that lasts, and little garbage
         from backplane.background import Background
         from backplane.files import withdraw, write_when_there_is_room

@@ -12,20 +12,21 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
-from msgspec import Struct
 
 from backplane.directory import NAME, Directory
-from backplane.errors import RpcError, SetupError, quoted
+from backplane.errors import RpcError, SetupError
 from backplane.files import read_bytes, write_atomically
 from backplane.netconf.names import CARD_LOGIN, KEY_RULE, KEY_TYPES, MIN_RSA_BITS
 from backplane.netconf.ssh_stream import asyncssh
 from backplane.storage.store import Store
-from master.access.authority import Authority, pem
+
+if TYPE_CHECKING:
+    from master.access.authority import Authority
+    from master.access.certificates import Certificate
 
 ADMIN = "admin"
 MAX_CERTIFICATES = 32  # of one account
@@ -41,17 +42,6 @@ class Account:
     password: str | None = None  # scrypt$n$r$p$salt$hash
     certificates: tuple[str, ...] = ()  # by fingerprint
     namesake_removed: float = 0.0  # when an earlier account of this name was removed
-
-
-class Certificate(Struct, frozen=True):
-    """What matters of a client's certificate, once TLS has verified it."""
-
-    user: str
-    fingerprint: str
-    valid_from: float
-    valid_until: float
-    is_ours: bool  # the chassis's own authority issued it
-    is_admins: bool  # and for the admin's key in the directory
 
 
 class LoginRefused(Exception):
@@ -80,29 +70,6 @@ def _parsed_key(text: str) -> str:
         return _public(asyncssh.import_public_key(text))
     except ValueError:
         raise RpcError("invalid-value", "this is not an SSH public key") from None
-
-
-def _fingerprint(certificate: x509.Certificate) -> str:
-    return certificate.fingerprint(hashes.SHA256()).hex()
-
-
-def _common_name(certificate: x509.Certificate) -> str:
-    """Raises ValueError unless it has just one."""
-    (name,) = certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
-    return str(name.value)
-
-
-def _fingerprint_for(user: str, text: str) -> str:
-    try:
-        certificate = x509.load_pem_x509_certificate(text.encode())
-        name = _common_name(certificate)
-    except (ValueError, x509.InvalidVersion):
-        raise RpcError("invalid-value", "this is not a certificate in PEM with one common name") from None
-    if name != user:
-        raise RpcError(
-            "invalid-value", f"the certificate's common name is {quoted(name)}, and must be {user}"
-        )
-    return _fingerprint(certificate)
 
 
 def _key_pair(file: Path) -> asyncssh.SSHKey:
@@ -142,6 +109,8 @@ class Accounts:
     @cached_property
     def authority(self) -> Authority:
         """Its files are made when it is first needed."""
+        from master.access.authority import Authority
+
         return Authority(self._directory)
 
     def on_change(self, session: int) -> None:
@@ -181,21 +150,9 @@ class Accounts:
         return offered if self.holds(login, offered := _public(key)) else None
 
     def read_certificate(self, der: bytes) -> Certificate:
-        """One that cannot be read, or has not exactly one common name, names no user."""
-        try:
-            certificate = x509.load_der_x509_certificate(der)
-            name = _common_name(certificate)
-        except (ValueError, x509.InvalidVersion):
-            return Certificate("", "", 0.0, 0.0, False, False)
-        is_ours = self.authority.has_issued(certificate)
-        return Certificate(
-            name,
-            _fingerprint(certificate),
-            certificate.not_valid_before_utc.timestamp(),
-            certificate.not_valid_after_utc.timestamp(),
-            is_ours,
-            is_ours and certificate.public_key() == self.authority.admin.public_key(),
-        )
+        from master.access.certificates import read_certificate
+
+        return read_certificate(der, self.authority)
 
     def accept_certificate(self, certificate: Certificate) -> str:
         """One of our own must be listed in the account. Another authority is taken at its word."""
@@ -238,6 +195,8 @@ class Accounts:
         session: int,
         certificates: Sequence[str] = (),
     ) -> None:
+        from master.access.certificates import fingerprint_for
+
         if not keys and password is None and not certificates:
             message = "give a public key, a password or a certificate"
             raise RpcError("missing-element", message, info=[("bad-element", "public-key")])
@@ -248,12 +207,15 @@ class Accounts:
                 old,
                 keys=tuple(map(_parsed_key, keys)) or old.keys,
                 password=hashed or old.password,
-                certificates=tuple(_fingerprint_for(name, text) for text in certificates) or old.certificates,
+                certificates=tuple(fingerprint_for(name, text) for text in certificates) or old.certificates,
             )
             await self._write(name, account, session)
 
     async def issue(self, name: str, request: str, days: int, keep: bool, session: int) -> tuple[str, str]:
         """A certificate for the user, who is made if need be, and the authority's. Both are in PEM."""
+        from master.access.authority import pem
+        from master.access.certificates import fingerprint
+
         try:
             authority = self.authority
         except SetupError as error:
@@ -261,7 +223,7 @@ class Accounts:
         certificate = authority.issue(name, request, days)
         async with self._changing:
             old = self._existing_or_new(name)
-            listed = (*(old.certificates if keep else ()), _fingerprint(certificate))[-MAX_CERTIFICATES:]
+            listed = (*(old.certificates if keep else ()), fingerprint(certificate))[-MAX_CERTIFICATES:]
             await self._write(name, replace(old, certificates=listed), session)
         return pem(certificate), pem(authority.certificate)
 

@@ -20,3 +20,12 @@ def test_a_master_with_gnmi_off_loads_none_of_it(chassis):
     loaded = re.findall(r"^import time:.*\| +(\S+)$", chassis.log("master"), re.MULTILINE)
     assert "master.chassis" in loaded
     assert [name for name in loaded if re.search("gnmi|protobuf|grpc|^h2", name)] == []
+
+
+def test_a_plain_master_loads_neither_certificates_nor_file_transfer(chassis):
+    chassis.environment["PYTHONPROFILEIMPORTTIME"] = "1"
+    chassis.master()
+    assert chassis.run("status").returncode == 0
+    loaded = set(re.findall(r"^import time:.*\| +(\S+)$", chassis.log("master"), re.MULTILINE))
+    assert "asyncssh.connection" in loaded
+    assert loaded.isdisjoint({"asyncssh.sftp", "cryptography.x509", "master.transport.tls"})
