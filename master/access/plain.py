@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from backplane.netconf.element_place import ElementPlace
-from backplane.yang.encoding.xml_reader import OPERATION
+from backplane.yang.encoding.xml_reader import operation_of
 from master.access.rules import Right
 from master.access.scope import Scope
 
@@ -16,14 +16,14 @@ _ON_LEAF = {"merge": (Right.UPDATE, Right.CREATE), "create": (Right.CREATE,), "n
 
 def first_denied_edit(scope: Scope, place: ElementPlace, operation: str) -> tuple[Right, ElementPlace] | None:
     """What the sub-agent holds is not known, so the edit needs every right that it might use."""
-    operation = _operation(place) or operation
+    operation = operation_of(place.element) or operation
     keys = _tested_keys(scope, place)
     if not all(_is_unambiguous(place, key) for key in keys):
         return Right.UPDATE, place
     if operation in _ON_SUBTREE:
         return next(((r, place) for r in _ON_SUBTREE[operation] if not scope.permits_all_below(r)), None)
     # Beside other members, keys only name their entry.
-    members = [child for child in place.children() if child.name not in keys or _operation(child)]
+    members = [child for child in place.children() if child.name not in keys or operation_of(child.element)]
     if place.up is not None and (operation == "create" or not members):
         for right in _ON_LEAF.get(operation, _ANY):
             if not scope.permits(right):
@@ -41,10 +41,6 @@ def leaves_readable(scope: Scope, place: ElementPlace) -> bool:
     if place.text is not None:
         return scope.permits(Right.READ)
     return all(leaves_readable(scope.enter(child), child) for child in place.children())
-
-
-def _operation(place: ElementPlace) -> str | None:
-    return place.element.get(OPERATION, place.element.get("operation"))
 
 
 def _tested_keys(scope: Scope, place: ElementPlace) -> Collection[str]:

@@ -17,7 +17,14 @@ from backplane.netconf.subtree import filter_for
 from backplane.yang.data.changes import Change, diff, patch
 from backplane.yang.data.edit import Operation, element_error
 from backplane.yang.data.tree import EMPTY, bare
-from backplane.yang.encoding.xml_reader import OPERATION, XmlEdit, read_key, read_written, split_tag
+from backplane.yang.encoding.xml_reader import (
+    OPERATION,
+    XmlEdit,
+    operation_of,
+    read_key,
+    read_written,
+    split_tag,
+)
 from backplane.yang.encoding.xml_writer import write_xml
 from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode, per_node
@@ -182,7 +189,7 @@ def _require_known(element: Element, known: Mapping[str, object]) -> None:
 
 
 def _operation(element: Element, inherited: Operation, *allowed: str) -> Operation:
-    given, name = element.get(OPERATION, element.get("operation")), split_tag(element)[1]
+    given, name = operation_of(element), split_tag(element)[1]
     for attribute in set(element.keys()) - {OPERATION, "operation"}:
         info = [("bad-attribute", str(attribute).rpartition("}")[2]), ("bad-element", name)]
         raise RpcError("unknown-attribute", f"the attribute {info[0][1]} has no use on {name}", info=info)

@@ -49,6 +49,11 @@ def read_written(schema: Schema, parent: SchemaNode, element: Element) -> Node:
     return XmlEdit(element).as_written().read(schema, parent)
 
 
+def operation_of(element: Element) -> str | None:
+    """Its `operation` attribute, with or without NETCONF's namespace, which people forget."""
+    return element.get(OPERATION, element.get("operation"))
+
+
 def read_key(schema: SchemaNode, entry: Element) -> Key:
     key = []
     for leaf in schema.keys:
@@ -185,7 +190,7 @@ class XmlEdit(Edit[Element]):
                 message = f"the attribute {name} has no use here"
                 raise attribute_error(node, name.rpartition("}")[2], message, "unknown-attribute")
         return Directives(
-            item.get(OPERATION, item.get("operation")),
+            operation_of(item),
             is_marked_default(node, item.get(_DEFAULT)),
             item.get(_INSERT),
             item.get(_VALUE if node.type else _KEY),
