@@ -60,9 +60,8 @@ class Beat:
         groups: dict[Hashable, list[Subscription]] = {}
         for one in subscribers:
             groups.setdefault(self._sources.access(one.who).rights, []).append(one)
-        await asyncio.gather(
-            *map(self._serve, groups.values())
-        )  # together, so that they share the cards' answers
+        # Together, so that they share the cards' answers.
+        await asyncio.gather(*map(self._serve, groups.values()))
 
     async def _serve(self, group: list[Subscription]) -> None:
         terms, sources = self._terms, self._sources
@@ -73,7 +72,7 @@ class Beat:
         except Exception as error:
             if not isinstance(error, RpcError):
                 log.exception("a sample failed")
-            for one in group:
+            for one in filter(self._subscribers.__contains__, group):
                 one.terminate(f"{SN}:filter-unavailable", f"its data cannot be read: {error}")
             return
         present = [one for one in group if one in self._subscribers]
