@@ -23,7 +23,7 @@ from backplane.yang.data.changes import Change, patch
 from backplane.yang.data.cursor import Cursor
 from backplane.yang.data.outline import Outline
 from backplane.yang.data.state import laid_over
-from backplane.yang.data.tree import Node, Value, as_node, lookup
+from backplane.yang.data.tree import EMPTY, Node, Value, as_node, lookup
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.encoding.salvage import MisfitLog
 from backplane.yang.path import Path, Steps
@@ -108,7 +108,10 @@ class Reads:
         return [member for member, *_ in self._own_state if not member.startswith("ietf-yang-library:")]
 
     async def read(self, caller: Caller, config: Node, query: Query, period: float | None = None) -> Data:
-        """For the configuration `config` and any state over it. A sample waits only for its `period`."""
+        """For the configuration `config` and any state over it.
+
+        A sample waits only for its `period`. Where sub-agents would make a read fail, it is empty.
+        """
         schema = self._store.schema
         if isinstance(query.filter, SubtreeFilter) and query.filter.is_long:
             reach = await as_long_filter(partial(reach_of, query.filter, schema))
@@ -119,9 +122,10 @@ class Reads:
         found = await self._found(caller, config, query, reach, among, period, needed)
         failed = {agent: answer for agent, answer in found.answers.items() if isinstance(answer, RpcError)}
         # A configuration with a hole in it could pass for a backup, so only state may be partly missing.
-        if failed and not query.state:
-            raise next(iter(failed.values()))
-        _require_some(found.answers, reach)
+        if fatal := _fatal(found.answers, reach) if query.state else failed:
+            if not period:
+                raise next(iter(fatal.values()))
+            return Data(schema, EMPTY, {}, (), lacking=dict.fromkeys(fatal, True))
         gaps = found.gaps
 
         def work(budget: Budget) -> Node:
@@ -150,7 +154,8 @@ class Reads:
         reader = msgspec.structs.replace(caller, access=SYSTEM.access)
         cards = list(self._registry.cards.values())
         found = await self._found(reader, self._store.tree, Query(state=True), regions, cards)
-        _require_some(found.answers, regions)
+        if fatal := _fatal(found.answers, regions):
+            raise next(iter(fatal.values()))
         return await bounded(found.tree, lambda whole: whole, found.is_large)
 
     async def _found(
@@ -415,20 +420,23 @@ def _combined(
     )
 
 
-def _require_some(answers: Mapping[SubAgent, object], reach: Sequence[Region]) -> None:
-    """A read fails if all that it asks for is owned by those that failed, and no other card reports there."""
+def _fatal(answers: Mapping[SubAgent, object], reach: Sequence[Region]) -> dict[SubAgent, RpcError]:
+    """The failed owners of `reach`, if they own all of it and no other card reports there."""
     failed = {agent: answer for agent, answer in answers.items() if isinstance(answer, RpcError)}
-    owned = [(region, error) for agent, error in failed.items() for region in agent.regions]
+    owned = [(region, (agent, error)) for agent, error in failed.items() for region in agent.regions]
     for agent, answer in answers.items():
         if isinstance(answer, CardAnswer) and not (answer.state.members or answer.reported.members):
             for fault, region in ((one, region) for one in answer.faults for region in one.regions):
                 verb = "failed on" if fault.tag == "operation-failed" else "refused"
                 failed[agent] = agent.blame(fault.error(), "get", verb, region)
-                owned.append((region, failed[agent]))
-    errors = [next((error for region, error in owned if region.contains(asked)), None) for asked in reach]
+                owned.append((region, (agent, failed[agent])))
+    fatal: dict[SubAgent, RpcError] = {}
+    for asked in reach:
+        if (owner := next((one for region, one in owned if region.contains(asked)), None)) is None:
+            return {}
+        fatal.setdefault(*owner)
     reported = (region for agent in answers if agent not in failed for region in agent.reports)
-    if errors and errors[0] and all(errors) and not any(any(map(r.overlaps, reach)) for r in reported):
-        raise errors[0]
+    return {} if any(any(map(region.overlaps, reach)) for region in reported) else fatal
 
 
 def _placeholder(agent: SubAgent, reach: Sequence[Region]) -> Element:

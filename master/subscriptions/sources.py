@@ -9,14 +9,13 @@ from typing import NamedTuple
 from backplane.errors import RpcError
 from backplane.netconf.filters import Filter
 from backplane.storage.store import Store
-from backplane.yang.data.tree import EMPTY, Node
+from backplane.yang.data.tree import Node
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region, region_at
 from master.access.caller import Caller
 from master.access.nacm import Access, AccessControl
 from master.cards.agents import Card, SubAgent
 from master.cards.registry import Registry
-from master.read.data import Data
 from master.read.in_use import is_behind, slice_of
 from master.read.presentation import Query
 from master.read.reach import reach_of
@@ -72,10 +71,7 @@ class Sources:
         try:
             data = await self.reads.read(reader, self.store.tree, query, seconds)
         except RpcError as error:
-            agents = [agent for agent in self.registry.agents if agent.name in dict(error.info).values()]
-            if not agents:
-                raise access.redacted(error) from None
-            data = Data(schema, EMPTY, {}, (), lacking=dict.fromkeys(agents, True))
+            raise access.redacted(error) from None
         missing = [*map(absence, dict.fromkeys([*data.lacking, *followers]))]
         if shelves := list(self.registry.shelves.values()):
             try:

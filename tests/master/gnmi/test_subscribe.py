@@ -273,6 +273,23 @@ def test_a_card_that_goes_is_reported_and_its_data_is_neither_deleted_nor_repeat
             assert deleted(*stream.until(lambda one: values(one).get(f"{OTHER}/{STATUS}") == "DOWN")) == []
 
 
+def test_a_sample_of_absent_cards_alone_names_them_all_and_deletes_nothing(cards, gnmi):
+    gone = {f"meta/card[name={name}]/available": False for name in "ab"}
+    with gnmi.subscribe(*((f"{line}/{STATUS}", SAMPLE) for line in (ONE, OTHER))) as stream:
+        stream.until_sync()
+        try:
+            cards.kill("b")
+            seen = stream.until(lambda one: values(one) == {B_IS_THERE: False})
+            cards.kill("a")
+            seen += stream.until(lambda one: any(name.startswith("meta") for name in values(one)))
+            assert {name: value for name, value in values(*seen).items() if name in gone} == gone
+        finally:
+            for name in "ab":
+                cards.card(name, "--load", LINES)
+        seen += stream.until(lambda one: True in values(one).values())  # the first card is back
+    assert deleted(*seen) == []
+
+
 def test_a_wildcard_takes_in_a_model_that_comes_later(cards, gnmi):
     with gnmi.subscribe(("*/*/name", ON_CHANGE), ("*/*/*/name", ON_CHANGE), ("*/*/id", ON_CHANGE)) as stream:
         stream.until_sync()
