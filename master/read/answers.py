@@ -22,7 +22,7 @@ from master.access.rules import Right
 from master.cards.agents import Card
 from master.cards.registry import Registry
 from master.read.marks import Gap
-from master.read.presentation import INTENDED, Source
+from master.read.refining import INTENDED, Source
 
 _MAX_TOLD = 100  # of the nodes of one answer that do not fit; the others are only marked
 _MASTERS_ORIGINS = (INTENDED, "ietf-origin:default")

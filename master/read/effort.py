@@ -41,10 +41,12 @@ class _SmallReply(Budget):
         super().allow(work)
 
 
-async def bounded(work: Callable[[Budget], T], shrink: Callable[[T], T] | None, is_large: bool = False) -> T:
+async def bounded(
+    work: Callable[[Budget], T], shrink: Callable[[T], T] | None = lambda whole: whole, is_large: bool = False
+) -> T:
     """Most reads are done at once. A slow filter starts again in a thread, and a large reply in `alone`.
 
-    Without `shrink` it is a sample, whose memory the next one needs again.
+    `shrink` is applied to a large one. None stands for a sample, whose memory the next one needs again.
     """
     if not is_large:
         with suppress(OutOfTime, _Large):

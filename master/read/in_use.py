@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from backplane.errors import RpcError
@@ -14,12 +14,12 @@ from backplane.yang.data.slices import Slices
 from backplane.yang.data.state import within
 from backplane.yang.data.tree import Node
 from backplane.yang.path import Path, Steps
-from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
-from backplane.yang.schema.region import Region, Selector, region_of
-from backplane.yang.validation.dependencies import Dependencies
+from backplane.yang.schema.nodes import Schema, SchemaNode
+from backplane.yang.schema.region import Region
 from backplane.yang.xpath.place import Budget
 from master.cards.agents import Card, State
-from master.read.state_defaults import has_state_defaults
+from master.cards.registry import Registry
+from master.read.answers import CardAnswer
 
 
 def is_behind(card: Card) -> bool:
@@ -106,45 +106,43 @@ class InUse:
         return bool(self._unknown.owner(steps))
 
 
+def behind_in(registry: Registry, reach: Sequence[Region]) -> dict[Card, list[Region]]:
+    """The cards that may not have applied their part of `reach`, each with what only it can tell of."""
+    cards = registry.cards.values()
+    behind = [c for c in cards if is_behind(c) and any(any(map(r.overlaps, reach)) for r in slice_of(c))]
+    held = [region for card in cards if not is_behind(card) for region in slice_of(card)] if behind else []
+    return {
+        card: [
+            region
+            for region in slice_of(card)
+            if any(map(region.overlaps, reach)) and not any(other.contains(region) for other in held)
+        ]
+        for card in behind
+    }
+
+
+def in_use_by(
+    schema: Schema, registry: Registry, answers: Mapping[Card, object], behind: Collection[Card]
+) -> tuple[InUse, list[Steps]]:
+    """By the cards' `answers`. It also gives the nodes to which their owner has given a value that does not fit."""
+    owners = registry.slices
+    owned = [region for card in registry.cards.values() for region in card.regions]
+    unknown, left_out, told = list[Region](), list[Steps](), list[Card]()
+    for card, answer in answers.items():
+        if not isinstance(answer, CardAnswer) or answer.is_partial:
+            unknown += (r for r in card.reports if not any(one.contains(r) for one in owned))
+        if not isinstance(answer, CardAnswer):
+            unknown += card.regions
+            continue
+        unknown += (region for fault in answer.faults for region in fault.regions)
+        left_out += (f.at for f in answer.faults if f.at and owners.owner(f.at) in (card, None))
+        told += [card] * (answer.applied is not None)
+    bad = [steps for steps in left_out if owners.owner(steps)]
+    plain = [region for agent in registry.plain for region in agent.regions]
+    return InUse(schema, registry.routing, behind, told, unknown, left_out, plain), bad
+
+
 def _modelled(schema: Schema, regions: Iterable[Region]) -> Iterator[Region]:
     for region in regions:
         with suppress(RpcError):
             yield region.resolved(schema)
-
-
-def deciding_defaults(schema: Schema, region: Region, *, of_config: bool) -> Iterator[Region]:
-    """What lies outside `region`, and decides which defaults within it are in use (RFC 7950 section 7.6.1).
-
-    That is the entries and presence containers above, the other cases of a choice, and what a `when` reads.
-    """
-    selectors, targets = region.selectors, [schema.root]
-    for selector in selectors:
-        targets = [node for parent in targets for node in parent.named(selector.namespace, selector.name)]
-    for target in targets if selectors else ():
-        if (
-            not (of_config or has_state_defaults(target))
-            or (reads := _read_by_defaults(target, schema)) is None
-        ):
-            continue
-        for depth, node in enumerate(target.lineage[:-1], 1):
-            if node.keys:
-                yield Region((*selectors[:depth], Selector(node.namespace, node.keys[0].name)))
-            elif not node.implicit:
-                yield Region(selectors[:depth])
-        for shared, node in reads:
-            yield Region((*selectors[:shared], *region_of(node).selectors[shared:]))
-
-
-@per_node
-def _read_by_defaults(top: SchemaNode, schema: Schema) -> list[tuple[int, SchemaNode]] | None:
-    """Each node outside `top`, with how many levels its instance shares. None if `top` has no defaults."""
-    if not (leaves := [node for node in top.walk() if node.defaults]):
-        return None
-    reads: set[tuple[int, SchemaNode]] = set()
-    for leaf in leaves:
-        if any(level.whens or level.within for level in leaf.lineage):
-            found = Dependencies(schema, leaf)
-            found.of_node(found.start)
-            reads |= {(read.scope, read.node) for read in found.reads if read.scope < len(top.lineage)}
-    ways = {schema.root, *(level for node in (top, *(n for _, n in reads)) for level in node.lineage[:-1])}
-    return sorted(((shared, node) for shared, node in reads if node not in ways), key=repr)

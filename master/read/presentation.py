@@ -1,41 +1,25 @@
-"""From a tree to the content of a reply: the filter, defaults (RFC 6243), depth and origins (RFC 8526)."""
+"""From a tree to the content of a reply: the filter, defaults (RFC 6243) and depth (RFC 8526)."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple
 
 from backplane.netconf.filters import Filter, assemble
 from backplane.yang.data.cursor import Cursor, View
 from backplane.yang.data.defaults import with_defaults
 from backplane.yang.data.entries import Entries
 from backplane.yang.data.outline import Outline, outlined, targets
-from backplane.yang.data.tree import Entry, Node, Value, as_entries, as_node, label
-from backplane.yang.encoding.xml_writer import DEFAULT_NOTE, ORIGIN
+from backplane.yang.data.tree import Entry, Node, Value, as_node
 from backplane.yang.path import Key, Step, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode, per_node
 from backplane.yang.xpath.place import Budget
 from lfb import sm
 from master.access.scope import Scope
-from master.read.readable import ReadableView, are_defaults, view_node
+from master.read.readable import ReadableView, view_node
+from master.read.refining import Refiner, Source
 from master.read.state_defaults import has_state_defaults
-
-_Note = Mapping[str, str]
-INTENDED = "ietf-origin:intended"
-
-
-class Source(NamedTuple):
-    """Configuration of one origin, at some node. `name` says more, such as which rule.
-
-    One with a `depth` is published state, whose nodes above that depth are only the way to it.
-    """
-
-    origin: str
-    name: str
-    value: Value
-    depth: int = 0
 
 
 class Defaults(Enum):
@@ -101,9 +85,11 @@ def present(
         rendered = ((_cursor(node), _render(node, query.depth, least, budget)) for node in selected)
         content = {cursor: value for cursor, value in rendered if value is not None}
         result = assemble(root, content, content.__getitem__)
-    return (
-        _Refiner(query, budget).members(schema.root, result, sources, tree, None) if query.refines else result
-    )
+    if not query.refines:
+        return result
+    tags = query.defaults is Defaults.TAGGED
+    refiner = Refiner(budget, query.config, query.origins, query.with_origin, tags, query.operational)
+    return refiner.members(schema.root, result, sources, tree, None)
 
 
 def needed_for(schema: Schema, config: Node, query: Query, scope: Scope | None) -> Outline | None:
@@ -188,141 +174,3 @@ def _render(
     if notes and node.only_a_way:  # it and its keys are shown only to lead to what may be read
         notes = {name: note for name, note in notes.items() if name and name not in keys}
     return Node(keys | members, notes)
-
-
-class _Refiner:
-    """Drops and annotates nodes by what they are, and by where their value came from."""
-
-    def __init__(self, query: Query, budget: Budget) -> None:
-        self.query = query
-        self.budget = budget
-
-    def wanted(self, node: SchemaNode, origin: _Note | None) -> bool:
-        origins = self.query.origins
-        return self.query.config in (None, node.config) and (
-            origins is None or origin is None or not node.config or origin[ORIGIN] in origins
-        )
-
-    def members(
-        self, schema: SchemaNode, result: Node, sources: Sequence[Source], tree: Node, inherited: _Note | None
-    ) -> Node:
-        members: dict[str, Value] = {}
-        notes = {member: dict(note) for member, note in (result.notes or {}).items()}
-        for member, value in result.members.items():
-            self.budget.allow(1)
-            child, stored = schema.children[member], tree.members.get(member)
-            here = [
-                s._replace(value=v)
-                for s in sources
-                if (v := as_node(s.value).members.get(member)) is not None
-            ]
-            kept: Value | None
-            if isinstance(value, Node):
-                kept = self.node(child, value, here, stored, inherited)
-            elif child.has_entries and not child.type:
-                kept = self.entries(child, as_entries(value), here, as_entries(stored), inherited) or None
-            else:
-                if isinstance(value, Entries):
-                    kept = self.values(child, value, here, stored, inherited, notes) or None
-                elif child in schema.keys or self.leaf(child, member, here, stored, inherited, notes):
-                    kept = value
-                else:
-                    kept = None
-                by_value = self.query.operational or not child.config  # RFC 8526 section 3.1.1.2
-                at_default = stored is None or (by_value and _is_default(child, stored))
-                if self.query.defaults is Defaults.TAGGED and at_default:
-                    notes.setdefault(member, {})[DEFAULT_NOTE] = "true"
-            if kept is not None:
-                members[member] = kept
-        return Node(members, notes)
-
-    def leaf(
-        self,
-        schema: SchemaNode,
-        name: str,
-        sources: Sequence[Source],
-        stored: Value | None,
-        inherited: _Note | None,
-        notes: dict[str, dict[str, str]],
-    ) -> bool:
-        """Whether it is wanted. Its origin goes into `notes`, under `name`."""
-        origin = _origin(schema, sources, stored)
-        if self.query.with_origin and origin and origin != inherited:
-            notes.setdefault(name, {}).update(origin)
-        return self.wanted(schema, origin)
-
-    def values(
-        self,
-        schema: SchemaNode,
-        result: Entries[Entry],
-        sources: Sequence[Source],
-        stored: Value | None,
-        inherited: _Note | None,
-        notes: dict[str, dict[str, str]],
-    ) -> Entries[Entry]:
-        """Each entry of a leaf-list has an origin of its own."""
-        self.budget.allow(len(result))
-        kept: dict[Key, Entry] = {}
-        for key, entry in result.items():
-            here = [s._replace(value=v) for s in sources if (v := as_entries(s.value).get(key)) is not None]
-            if self.leaf(
-                schema, label(schema.member, key), here, as_entries(stored).get(key), inherited, notes
-            ):
-                kept[key] = entry
-        return Entries(kept)
-
-    def entries(
-        self,
-        schema: SchemaNode,
-        result: Entries[Entry],
-        sources: Sequence[Source],
-        stored: Entries[Entry],
-        inherited: _Note | None,
-    ) -> Entries[Entry]:
-        self.budget.allow(len(result))
-        kept: dict[Key, Entry] = {}
-        for key, entry in result.items():
-            here = [s._replace(value=v) for s in sources if (v := as_entries(s.value).get(key)) is not None]
-            if refined := self.node(schema, as_node(entry), here, stored.get(key), inherited):
-                kept[key] = refined
-        return Entries(kept)
-
-    def node(
-        self,
-        schema: SchemaNode,
-        result: Node,
-        sources: Sequence[Source],
-        stored: Value | None,
-        inherited: _Note | None,
-    ) -> Node | None:
-        origin = _origin(schema, sources, stored)
-        refined = self.members(schema, result, sources, as_node(stored), origin)
-        stands_alone = self.wanted(schema, origin) and not (schema.implicit and result.members)
-        if len(refined.members) <= len(schema.keys) and not stands_alone:
-            return None
-        if self.query.with_origin and origin and origin != inherited:
-            notes = refined.notes or {}
-            refined = Node(refined.members, {**notes, "": {**notes.get("", {}), **origin}})
-        return refined
-
-
-def _is_default(schema: SchemaNode, value: Value) -> bool:
-    if not isinstance(value, Entries):
-        return value in schema.defaults
-    return are_defaults(schema, tuple(value.values()))
-
-
-def _origin(schema: SchemaNode, sources: Sequence[Source], stored: Value | None) -> _Note | None:
-    """RFC 8342 section 5.3.4. Configuration that only a card reports is the system's.
-
-    State has no origin, unless it was published with one. A leaf is not of a source that gave another value.
-    """
-    depth, is_leaf = len(schema.lineage), isinstance(stored, str)
-    sources = [one for one in sources if one.depth <= depth and (not is_leaf or one.value == stored)]
-    if not schema.config and not sources:
-        return None
-    if sources:
-        return {ORIGIN: sources[0].origin} | (
-            {"cardcage-chassis:source": sources[0].name} if sources[0].name else {}
-        )
-    return {ORIGIN: "ietf-origin:default" if stored is None else "ietf-origin:system"}

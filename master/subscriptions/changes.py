@@ -145,9 +145,7 @@ class Feed:
             if before and last is version:
                 visible, changes = before, list[Change]()
             else:
-                visible, changes = await bounded(
-                    partial(self._seen, access, last, version, before), lambda same: same
-                )
+                visible, changes = await bounded(partial(self._seen, access, last, version, before))
             self._visible[rights] = visible
             shared = Changes(version.schema, changes, visible.missing) if before else None
             sample = Sample(Data(version.schema, visible.tree, {}, ()), visible.missing)
