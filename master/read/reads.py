@@ -94,11 +94,17 @@ class Reads:
 
         A sample waits only for its `period`. Where sub-agents would make a read fail, it is empty.
         """
-        schema = self._store.schema
+        schema, shrink = self._store.schema, None if period else partial(packed, stored=config)
+        if not (query.state or self._registry.plain):  # there is no one to ask
+            sources = [Source(INTENDED, "", config)]
+            shown = await bounded(
+                partial(present, schema, sources, config, query, caller.access.root), shrink
+            )
+            return Data(schema, shown, {}, ())
         if isinstance(query.filter, SubtreeFilter) and query.filter.is_long:
             reach = await as_long_filter(partial(reach_of, query.filter, schema))
         else:
-            reach = reach_of(query.filter, schema) if query.state or self._registry.plain else []
+            reach = reach_of(query.filter, schema)
         among = self._registry.agents if query.state else self._registry.plain
         needed = needed_for(schema, config, query, caller.access.root) if query.state else None
         found = await self._found(caller, config, query, reach, among, period, needed)
@@ -120,7 +126,7 @@ class Reads:
                 budget.allow(len(gaps) + entries_in(tree) * sum(not gap.at for gap in gaps))
             return marked(schema, tree, gaps, reach)
 
-        tree = await bounded(work, None if period else partial(packed, stored=config), found.is_large)
+        tree = await bounded(work, shrink, found.is_large)
         plain = {agent: answer for agent, answer in found.answers.items() if isinstance(answer, Element)}
         plain |= {agent: _placeholder(agent, reach) for agent in failed if not isinstance(agent, Card)}
         return Data(schema, tree, plain, reach, lacking=found.lacking)
