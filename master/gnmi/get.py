@@ -12,8 +12,9 @@ from backplane.yang.schema.nodes import Schema
 from master.gnmi.paths import Resolver, Route, text_of
 from master.gnmi.snapshots import Snapshot, models_of, query_of, read
 from master.gnmi.status import Code, Status, invalid
-from master.gnmi.updates import Walk, availability, reply_prefix, response, subtrees
+from master.gnmi.updates import availability, reply_prefix, response, subtrees
 from master.gnmi.values import ENCODINGS, Form
+from master.gnmi.walk import Walk
 from master.management import Caller, Management
 
 VERSION = "0.10.0"

@@ -8,7 +8,7 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import tee
 
@@ -19,13 +19,14 @@ from backplane.yang.data.state import within, without
 from backplane.yang.data.tree import EMPTY, overlay
 from backplane.yang.schema.region import Region
 from master.gnmi.calls import Call, framed
-from master.gnmi.paths import Models, Resolver, Route
+from master.gnmi.paces import StreamTerms
+from master.gnmi.paths import Resolver
 from master.gnmi.snapshots import Snapshot, Trees, models_of, query_of, snapshot_of
-from master.gnmi.status import Code, Status, invalid
-from master.gnmi.updates import Leaves, Walk, availability, is_one_value, reply_prefix, response
+from master.gnmi.status import Code, Status
+from master.gnmi.updates import availability, reply_prefix, response
 from master.gnmi.values import Form
+from master.gnmi.walk import Walk
 from master.management import (
-    SHORTEST_PERIOD,
     Caller,
     Changes,
     Datastore,
@@ -38,7 +39,6 @@ from master.management import (
     Turn,
 )
 
-COUNTER_SECONDS = 5.0  # between the samples of a target-defined subscription's counters
 _INLINE_CHANGES = 200
 _NOTHING = Snapshot({}, frozenset(), 0)
 
@@ -70,66 +70,6 @@ class Outlet:
             gone, back = sorted(after - before), sorted(before - after)
             news = availability(self.form, gone, False) + availability(self.form, back, True)
             await self.send(self.frames([news], snapshot.time))
-
-
-@dataclass(frozen=True)
-class Pace:
-    """When values are sent, in seconds. With no `period`, as they change. `repeats` unchanged ones too."""
-
-    period: float = 0.0
-    repeats: bool = False
-    heartbeat: float = 0.0
-    leaves: Leaves = Leaves.ALL
-
-
-@dataclass(frozen=True)
-class StreamTerms:
-    """The paths of a request that have the same pace, and their routes in `models`."""
-
-    pace: Pace
-    prefix: pb.Path
-    paths: Sequence[pb.Path]
-    models: Models
-    each: Sequence[Sequence[Route]]
-
-
-def _seconds(nanoseconds: int, name: str) -> float:
-    if 0 < nanoseconds < round(SHORTEST_PERIOD * 1e9):
-        raise invalid(f"{name} is in nanoseconds, and must be {SHORTEST_PERIOD:g} s or more, or 0")
-    return nanoseconds / 1e9
-
-
-def _paces(wanted: pb.Subscription, routes: Sequence[Route]) -> list[Pace]:
-    heartbeat = _seconds(wanted.heartbeat_interval, "heartbeat_interval")
-    on_change = Pace(heartbeat=heartbeat)
-    if wanted.mode == pb.ON_CHANGE:
-        return [on_change]
-    period = _seconds(wanted.sample_interval, "sample_interval")
-    sampled = Pace(period or SHORTEST_PERIOD, not wanted.suppress_redundant, heartbeat)
-    if wanted.mode == pb.SAMPLE:
-        return [sampled]
-    if wanted.mode != pb.TARGET_DEFINED:
-        raise invalid("a subscription's mode must be TARGET_DEFINED, ON_CHANGE or SAMPLE")
-    sampled = replace(sampled, period=period or COUNTER_SECONDS)
-    if any(route.shelf for route in routes):  # which tells of no changes
-        return [sampled]
-    kinds = {Leaves.COUNTERS.include(n) for route in routes for n in route.node.walk() if is_one_value(n)}
-    if len(kinds) < 2:
-        return [sampled if True in kinds else on_change]
-    return [replace(on_change, leaves=Leaves.OTHERS), replace(sampled, leaves=Leaves.COUNTERS)]
-
-
-def stream_terms(models: Models, wanted: pb.SubscriptionList) -> list[StreamTerms]:
-    paths = [one.path for one in wanted.subscription]
-    each = Resolver(models, wanted.prefix, Form.of(wanted).used).to_read(paths)
-    groups: dict[Pace, list[int]] = {}
-    for index, one in enumerate(wanted.subscription):
-        for pace in _paces(one, each[index]):
-            groups.setdefault(pace, []).append(index)
-    return [
-        StreamTerms(pace, wanted.prefix, [paths[n] for n in group], models, [each[n] for n in group])
-        for pace, group in groups.items()
-    ]
 
 
 def _nanoseconds(update: Sample | Changes) -> int:

@@ -8,17 +8,18 @@ from contextlib import ExitStack, closing
 
 from gnmi_pb import gnmi_pb2 as pb
 
-from backplane.netconf.names import NETCONF
+from backplane.netconf.names import NETCONF, SUBSCRIBED
 from master.gnmi.calls import Call
+from master.gnmi.paces import stream_terms
 from master.gnmi.paths import Resolver
 from master.gnmi.snapshots import models_of, query_of, read
 from master.gnmi.status import invalid
-from master.gnmi.streams import Outlet, Stream, stream_terms
-from master.gnmi.updates import Walk
+from master.gnmi.streams import Outlet, Stream
+from master.gnmi.walk import Walk
 from master.management import Caller, Management
 
 _SYNC = pb.SubscribeResponse(sync_response=True).SerializeToString()
-_STREAMING = ("urn:ietf:params:xml:ns:yang:ietf-subscribed-notifications", "establish-subscription")
+_STREAMING = (SUBSCRIBED, "establish-subscription")
 
 
 class Subscribe:
