@@ -28,7 +28,7 @@ from lfb.module import Request
 from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.layers import Layer
-from subagent.state.card_state import CardState, read
+from subagent.state.card_state import CardState
 from subagent.state.paths import instance_at
 
 
@@ -104,9 +104,11 @@ class Services:
         seconds = self._module_set.timeouts.get((given.node, module), HANDLER_SECONDS)
         with Request(caller):
             result = await self._runner.call(module, handlers[module], *arguments, seconds=seconds)
-        return (
-            given.output(read(module, "output", schema, given.output(EMPTY).node, result)).inner_xml() or OK
-        )
+        try:
+            output = EMPTY if result is None else from_json(schema, given.output(EMPTY).node, result)
+        except RpcError as error:
+            raise RpcError("operation-failed", f"module {module.name} gave bad output: {error}") from None
+        return given.output(output).inner_xml() or OK
 
 
 def notification_of(schema: Schema, name: str, content: Mapping[str, Any], at: object = None) -> str:

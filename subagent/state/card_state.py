@@ -15,7 +15,6 @@ from backplane.errors import RpcError
 from backplane.netconf.managed import Fault
 from backplane.yang.data.state import Origin, merged, within, without
 from backplane.yang.data.tree import EMPTY, Node, lookup, overlay
-from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.encoding.salvage import Misfit, MisfitLog, salvage_json
 from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode
@@ -156,7 +155,7 @@ class CardState:
         wanted = paths_of(schema, regions) if module.wiring.state else []
         owns, reports = module_set.regions[module], module_set.reports[module]
         faults, is_partial = list[Fault](), False
-        if module.wiring.state and not all(isinstance(lookup(tree, path.steps), str) for path in wanted):
+        if module.wiring.state and not all(has_leaf(tree, path.steps) for path in wanted):
             try:
                 asked = await self._observed(module, module_set, regions, wanted, seconds)
             except RpcError as error:
@@ -165,9 +164,7 @@ class CardState:
             else:
                 if isinstance(asked, Given):  # a virtual card's, which its host has gathered
                     return asked
-                misfits = [
-                    m for m in asked[1] if lies_in(schema, m.at, regions) and not _has_leaf(tree, m.at)
-                ]
+                misfits = [m for m in asked[1] if lies_in(schema, m.at, regions) and not has_leaf(tree, m.at)]
                 tree, faults = overlay(tree, asked[0]), self._faults(module, schema, misfits)
         return Given(
             within(root, tree, owns),
@@ -225,7 +222,7 @@ class CardState:
         ]
 
 
-def _has_leaf(tree: Node, steps: Steps) -> bool:
+def has_leaf(tree: Node, steps: Steps) -> bool:
     return isinstance(lookup(tree, steps), str)
 
 
@@ -251,11 +248,3 @@ def _takes_paths(handler: Handler) -> bool:
         and (one.default is one.empty or one.name == "wanted")
         for one in list(parameters)[:1]
     )
-
-
-def read(module: Module, what: str, schema: Schema, node: SchemaNode, data: object) -> Node:
-    """What a handler has returned."""
-    try:
-        return EMPTY if data is None else from_json(schema, node, data)
-    except RpcError as error:
-        raise RpcError("operation-failed", f"module {module.name} gave bad {what}: {error}") from None

@@ -26,7 +26,7 @@ from backplane.yang.schema.nodes import SchemaNode
 from backplane.yang.schema.region import Region, common, region_at
 from lfb.module import Module
 from subagent.modules.module_set import ModuleSet
-from subagent.state.card_state import CardState, touched
+from subagent.state.card_state import CardState, has_leaf, touched
 from subagent.state.published import Trees
 
 SAMPLE_SECONDS = 0.5
@@ -129,7 +129,7 @@ class Watch:
         self._tell(
             self._told(module, change)
             for change in changes
-            if not any(isinstance(lookup(tree, change.path.steps), str) for tree in published)
+            if not any(has_leaf(tree, change.path.steps) for tree in published)
             if known is sampled.regions or self._lies_in(change.path.steps, known)
         )
         if known is not sampled.regions:
