@@ -124,7 +124,7 @@ def behind_in(registry: Registry, reach: Sequence[Region]) -> dict[Card, list[Re
 def in_use_by(
     schema: Schema, registry: Registry, answers: Mapping[Card, object], behind: Collection[Card]
 ) -> tuple[InUse, list[Steps]]:
-    """By the cards' `answers`. It also gives the nodes to which their owner has given a value that does not fit."""
+    """By the cards' `answers`, with the nodes to which their owner has given a value that does not fit."""
     owners = registry.slices
     owned = [region for card in registry.cards.values() for region in card.regions]
     unknown, left_out, told = list[Region](), list[Steps](), list[Card]()

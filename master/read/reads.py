@@ -31,11 +31,7 @@ from master.cards.registry import Registry
 from master.read.answers import CardAnswer, gaps_in
 from master.read.asking import Answer, Asking
 from master.read.data import Data
-from master.read.effort import (
-    as_long_filter,
-    bounded,
-    entries_in,
-)
+from master.read.effort import as_long_filter, bounded, entries_in
 from master.read.in_use import behind_in, in_use_by
 from master.read.marks import Gap, marked
 from master.read.packed import packed
@@ -58,7 +54,7 @@ class _Found(NamedTuple):
 
     @property
     def lacking(self) -> dict[SubAgent, bool]:
-        named = {gap[0] for gap in self.gaps}
+        named = {gap.card for gap in self.gaps}
         failed = {agent: isinstance(answer, RpcError) for agent, answer in self.answers.items()}
         return {agent: is_failed for agent, is_failed in failed.items() if is_failed or agent.name in named}
 
@@ -97,10 +93,8 @@ class Reads:
         schema, shrink = self._store.schema, None if period else partial(packed, stored=config)
         if not (query.state or self._registry.plain):  # there is no one to ask
             sources = [Source(INTENDED, "", config)]
-            shown = await bounded(
-                partial(present, schema, sources, config, query, caller.access.root), shrink
-            )
-            return Data(schema, shown, {}, ())
+            show = partial(present, schema, sources, config, query, caller.access.root)
+            return Data(schema, await bounded(show, shrink), {}, ())
         if isinstance(query.filter, SubtreeFilter) and query.filter.is_long:
             reach = await as_long_filter(partial(reach_of, query.filter, schema))
         else:

@@ -53,9 +53,8 @@ class Subscription:
         self.sent = self.excluded = 0
         self.patch_id = -1  # of the changes that were given last
         self.is_suspended = self.is_closed = False
-        self.started = (
-            asyncio.Event()
-        )  # from then on nothing is missed; it takes a read if no sample comes first
+        # Once it is set nothing is missed. That takes a read, if no sample comes first.
+        self.started = asyncio.Event()
         self.started.set()
         self.on_resume: Callable[[], None] = lambda: None
         self._is_due, self._release, self._overflowed = is_due, release, overflowed

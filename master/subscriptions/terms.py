@@ -80,10 +80,8 @@ class _Refusal(RpcError):
 
 
 def refusal(identity: str, message: str, hints: Mapping[str, str | int] | None = None) -> RpcError:
-    error, is_of_filter = (
-        _Refusal(_TAGS[identity], message, app_tag=identity),
-        identity.endswith(":filter-unsupported"),
-    )
+    error = _Refusal(_TAGS[identity], message, app_tag=identity)
+    is_of_filter = identity.endswith(":filter-unsupported")
     error.hints = hints or ({"filter-failure-hint": message} if is_of_filter else {})
     return error
 
