@@ -154,25 +154,26 @@ def take_followers_for_owners(patches):
 
 
 @pytest.mark.parametrize(
-    ("plant", "promise"),
+    ("plant", "promise", "likely"),
     [
-        (acknowledge_before_the_write, "acknowledged commits are stored"),
-        (tear_the_write, "no commit is partly stored"),
-        (skip_undo, "cards equal their slices"),
-        (skip_resync, "cards equal their slices"),
-        (spare_every_stray, "cards equal their slices"),
-        (note_the_footprint_after_the_apply, "cards equal their slices"),
-        (drop_the_fence, "no write after its term"),
-        (drop_reservations, "running is valid"),
-        (apply_in_one_wave, "no reference dangles"),
-        (undo_the_first_wave_first, "no reference dangles"),
-        (leave_a_dropped_follower_unmarked, "cards equal their slices"),
-        (take_followers_for_owners, "an absent follower fails no edit"),
+        (acknowledge_before_the_write, "acknowledged commits are stored", 0),
+        (tear_the_write, "no commit is partly stored", 1),
+        (skip_undo, "cards equal their slices", 5),
+        (skip_resync, "cards equal their slices", 5),
+        (spare_every_stray, "cards equal their slices", 16),
+        (note_the_footprint_after_the_apply, "cards equal their slices", 16),
+        (drop_the_fence, "no write after its term", 3),
+        (drop_reservations, "running is valid", 79),
+        (apply_in_one_wave, "no reference dangles", 0),
+        (undo_the_first_wave_first, "no reference dangles", 14),
+        (leave_a_dropped_follower_unmarked, "cards equal their slices", 56),
+        (take_followers_for_owners, "an absent follower fails no edit", 5),
     ],
 )
-def test_a_planted_fault_is_caught(monkeypatch, plant, promise):
+def test_a_planted_fault_is_caught(monkeypatch, plant, promise, likely):
+    """The `likely` seed is tried first, only to save time. A change to the product may make it miss."""
     plant(monkeypatch)
-    assert any(promise in simulate(seed).violations for seed in range(100))
+    assert any(promise in simulate(seed).violations for seed in (likely, *range(100)))
 
 
 def test_two_writers_in_one_term_are_caught():
