@@ -281,7 +281,8 @@ def test_a_load_names_its_links_and_an_unknown_one_is_refused(rack, client):
 
 def test_a_link_that_is_made_again_gets_its_configuration(client):
     ip("a", "link delete a1")
-    assert client.get("/interfaces/interface[name='a1']").findtext(".//{*}oper-status") == "not-present"
+    entry = "/interfaces/interface[name='a1']"
+    wait_for(lambda: client.get(entry).findtext(".//{*}oper-status") == "not-present", "the card to notice")
     with pytest.raises(Refusal, match="a1 is not present"):
         client.edit(interface("a1", mtu(2000)))
     ip("a", "link add a1 type veth peer name far")

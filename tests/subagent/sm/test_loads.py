@@ -7,6 +7,7 @@ from lxml import etree
 
 from tests.harness import Refusal, wait_for
 
+PATIENT = 30  # a load compiles YANG, which takes seconds on a busy machine
 DELETE = ' nc:operation="delete"'
 YANG = """module {name} {{ yang-version 1.1; namespace "urn:{name}"; prefix {name}; revision 2026-01-0{major};
   container {name} {{ list slot {{ key card; leaf card {{ type string; }}
@@ -31,10 +32,10 @@ def create(card):
 
 
 class Bench:
-    def __init__(self, chassis):
+    def __init__(self, chassis, card_timeout=PATIENT):
         self.chassis, self.modules = chassis, chassis.root / "modules"
         self.modules.mkdir()
-        chassis.master("--card-timeout", 2)
+        chassis.master("--card-timeout", card_timeout)
         for card in "ab":
             self.start(card, wait=False)
         self.settle()
@@ -217,16 +218,17 @@ def test_debug_attributes_and_parameters_reach_a_module_and_outlive_a_failed_upg
     assert "speed 2 r7" in log.read_text()
 
 
-@pytest.mark.parametrize(
-    ("code", "message"),
-    [
-        ("import no_such_thing", "ModuleNotFoundError"),
-        ("import time; time.sleep(999)", "did not finish loading"),
-    ],
-)
-def test_a_file_that_fails_or_hangs_leaves_nothing_behind(bench, code, message):
-    (bench.modules / "broken.py").write_text(code)
-    bench.refuses(message, sm(row("broken")))
+def test_a_file_that_fails_leaves_nothing_behind(bench):
+    (bench.modules / "broken.py").write_text("import no_such_thing")
+    bench.refuses("ModuleNotFoundError", sm(row("broken")))
+
+
+def test_a_file_that_hangs_leaves_nothing_behind_and_the_card_still_loads_others(chassis):
+    bench = Bench(chassis, card_timeout=2)
+    (bench.modules / "broken.py").write_text("import time; time.sleep(999)")
+    bench.refuses("did not finish loading", sm(row("broken")))
+    (bench.modules / "broken.py").write_text("import no_such_thing")
+    bench.refuses("ModuleNotFoundError", sm(row("broken")))
 
 
 def test_a_start_hook_that_raises_on_one_card_stops_the_module_on_all(bench):
@@ -262,7 +264,7 @@ def test_a_load_outlives_a_restart_of_either_end_and_a_swap_of_the_card(bench):
     bench.edit(sm(row("lost"), row("kept"), cards="b"))
     bench.edit(speed("kept", 5, "b"))
     chassis.kill("master")
-    chassis.master("--card-timeout", 2)
+    chassis.master("--card-timeout", PATIENT)
     bench.settle()
     assert bench.calls("kept", card="b") == cycle
 
