@@ -1,4 +1,6 @@
+import gc
 import os
+import sys
 from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -30,6 +32,7 @@ SLOWEST = (
     "tests/subagent/",
 )
 
+sys.dont_write_bytecode = False  # or each worker would compile every test anew, in every run
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -37,11 +40,34 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """One cache of compiled models for the run, workers and all, and none in the user's home."""
-    if not hasattr(config, "workerinput"):
+    """One cache of compiled models for workers and runs, and none in the user's home.
+
+    An entry's name covers the compiler's code, so none is stale. `--cache-clear` empties it.
+    """
+    if hasattr(config, "workerinput"):
+        return
+    if hasattr(config, "cache"):
+        os.environ["XDG_CACHE_HOME"] = str(config.cache.mkdir("models"))
+    else:
         cache = TemporaryDirectory(prefix="cardcage-cache-")
         config.add_cleanup(cache.cleanup)
         os.environ["XDG_CACHE_HOME"] = cache.name
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported and collected lasts for the whole run, so the garbage collector need not walk it.
+
+    A master in this process would thaw it all, and so is kept from freezing and thawing.
+    """
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.freeze = gc.unfreeze = lambda: None
+        gc.set_threshold(20_000, 5, 5)
+        gc.enable()
 
 
 def pytest_collection_modifyitems(items):

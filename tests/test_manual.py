@@ -12,7 +12,7 @@ import pytest
 from typer.main import get_command
 
 from cardcage.cli import app
-from tests.harness import REPOSITORY
+from tests.harness import REPOSITORY, Chassis
 
 README = REPOSITORY / "README.md"
 DOCS = sorted((REPOSITORY / "docs").glob("*.md"))
@@ -36,10 +36,17 @@ def arguments(line):
 
 
 @pytest.fixture(scope="module")
-def lab(shared_chassis):
+def real_lab(shared_chassis):
     (shared_chassis.root / "examples").symlink_to(REPOSITORY / "examples")
     shared_chassis.lab("--cards", 2, "--ports", 2)
     return shared_chassis
+
+
+@pytest.fixture
+def lab(real_lab, monkeypatch):
+    """With commands that are forks. Only the README's are about starting as a user does."""
+    monkeypatch.setattr(real_lab, "fork_server", Chassis.fork_server)
+    return real_lab
 
 
 def replay(lab, transcript):
@@ -51,7 +58,8 @@ def replay(lab, transcript):
             assert (result.stdout + result.stderr, result.returncode) == (printed, int(refused)), line
 
 
-def test_the_readmes_commands_print_what_it_shows(lab):
+def test_the_readmes_commands_print_what_it_shows(real_lab):
+    lab = real_lab
     first_commit, shared_table, with_the_tray = blocks(README, "console")
     replay(lab, first_commit)
     replay(lab, shared_table)

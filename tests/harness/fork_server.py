@@ -1,39 +1,40 @@
 """A process that has imported the product, and forks it in place of `python -m cardcage`.
 
-Each fork is a process of its own in all but its ancestry and the seed of `hash`. The server is this file run
-as a script, so no fork has anything of the tests in it.
+Each fork is a process of its own in all but its ancestry, the seed of `hash`, and that it frees nothing as it
+exits. The server is this file run as a script, so no fork has anything of the tests in it.
 """
 
+import asyncio
+import atexit
 import gc
 import importlib
 import json
 import os
 import runpy
+import select
 import signal
 import socket
 import subprocess
 import sys
-import time
+import threading
 from contextlib import ExitStack
 from tempfile import TemporaryFile
+from types import SimpleNamespace
 
-MODULES = (
-    *("backplane.netconf.ssh_stream", "cardcage.cli", "cardcage.client.session", "cardcage.client.documents"),
-    *(
-        "cardcage.lab.supervisor",
-        "master.server",
-        "subagent.modules.loading",
-        "subagent.modules.module_set",
-        "elementpath.regex",
-        "encodings.idna",
-        "master.web.routes",
-        "prometheus_client",
-        "regex",
-        "sortedcontainers",
-    ),
-    "backplane.yang.compiler.modules",
-    *("ncclient.devices.default", "ncclient.transport.ssh"),
-)
+# With what they import. The product imports each only where it needs it.
+MODULES = """
+    backplane.netconf.ssh_stream backplane.yang.compiler.modules
+    cardcage.cli cardcage.client.certificates cardcage.client.documents cardcage.client.edit_files
+    cardcage.client.modelled.changes cardcage.client.modelled.draft cardcage.client.modelled.table
+    cardcage.client.policy_files cardcage.client.rule_files cardcage.client.session cardcage.client.ssh
+    cardcage.lab.etcd cardcage.lab.supervisor
+    master.cops.service master.gnmi.service master.redundancy.cluster master.redundancy.moving
+    master.restconf.service master.server master.web.routes
+    subagent.modules.loading subagent.modules.module_set subagent.proxy.mount
+    subagent.transport.enrolment subagent.transport.ssh_client
+    elementpath.regex encodings.idna httpcore ncclient.devices.default ncclient.transport.ssh
+    prometheus_client regex sortedcontainers tomllib
+""".split()  # noqa: SIM905
 
 
 def _read_at_start_up(environment):
@@ -52,9 +53,19 @@ class ForkServer:
     def suits(self, environment):
         return _read_at_start_up(environment) == _read_at_start_up(self._environment)
 
-    def start(self, arguments, environment, cwd, streams):
+    def start(self, arguments, environment, cwd, streams, kind=None):
         request = {"arguments": arguments, "environment": environment, "cwd": str(cwd)}
-        return Fork(self, arguments, self.ask(request, streams))
+        return (kind or Fork)(self, arguments, self.ask(request, streams))
+
+    def fork_from_here(self):
+        """Like `os.fork`. The child is to be the server, in place of a fresh process."""
+        if pid := os.fork():
+            self._process = SimpleNamespace(wait=lambda: os.waitpid(pid, 0))
+        else:
+            os.dup2(self._theirs.fileno(), 0)
+            self._requests.close()
+        self._theirs.close()
+        return pid
 
     def run(self, arguments, environment, cwd, timeout, input=None):
         with ExitStack() as stack:
@@ -106,12 +117,13 @@ class Fork:
         return self.returncode
 
     def wait(self, timeout=None):
-        began = time.monotonic()
-        while self.poll() is None:
-            if timeout is not None and time.monotonic() - began > timeout:
-                raise subprocess.TimeoutExpired(self.args, timeout)
-            time.sleep(0.01)
-        return self.returncode
+        if self.returncode is None:
+            with open(os.pidfd_open(self.pid), "rb", buffering=0) as ending:
+                watch = select.poll()
+                watch.register(ending, select.POLLIN)
+                if not watch.poll(timeout and 1000 * timeout):
+                    raise subprocess.TimeoutExpired(self.args, timeout)
+        return self.poll()
 
     def send_signal(self, number):
         if self.poll() is None:
@@ -124,7 +136,56 @@ class Fork:
         self.send_signal(signal.SIGKILL)
 
 
+class _LabChild(Fork):
+    """Like `asyncio.subprocess.Process`."""
+
+    def __init__(self, server, arguments, pid):
+        super().__init__(server, arguments, pid)
+        loop, descriptor = asyncio.get_running_loop(), os.pidfd_open(pid)
+        self._ended = asyncio.Event()
+
+        def reap():
+            loop.remove_reader(descriptor)
+            os.close(descriptor)
+            self.poll()
+            self._ended.set()
+
+        loop.add_reader(descriptor, reap)
+
+    async def wait(self):
+        await self._ended.wait()
+        return self.returncode
+
+
+def _fork_the_labs_children():
+    """They come from a server of the lab's own, which dies with the lab as they die with it."""
+    from cardcage import processes
+
+    lab, server = os.getpid(), ForkServer(os.environ)
+    if not (parent := server.fork_from_here()):
+        processes.die_with(lab)
+        _become(*_serve())
+    atexit.register(server.close)
+
+    async def spawn(*arguments):
+        with open(os.devnull) as nothing:
+            arguments, streams = ["--child-of", str(parent), *arguments], (nothing, sys.stdout, sys.stderr)
+            return server.start(arguments, dict(os.environ), os.getcwd(), streams, _LabChild)
+
+    processes.spawn = spawn
+
+
+def _parse_the_masters_models():
+    """Each fork's first compile takes these, as it takes what was parsed to find a model's imports."""
+    from backplane.yang.schema import sources
+    from master.datastore.given_models import OWN, SUBSCRIBING
+
+    for model in sources.find_models([*OWN, *SUBSCRIBING]).values():
+        sources._unused[model.text, model.file] = sources.parse(model.text, model.file)
+
+
 def _warm_up():
+    gc.disable()
     for name in MODULES:
         importlib.import_module(name)
     from typer.main import get_command
@@ -134,8 +195,10 @@ def _warm_up():
     program = get_command(app)
     program.make_context("cardcage", ["--dir", ".", "status"])  # typer imports more as it parses
     dict(program.commands)  # each is built when it is first asked for
+    _parse_the_masters_models()
     gc.collect()
     gc.freeze()  # or each fork's collector would touch, and so copy, every page
+    gc.enable()
     assert len(sys._current_frames()) == 1, "an import started a thread, which a fork would lose"
 
 
@@ -167,7 +230,7 @@ def _serve():
         if status is None:
             os.kill(pid, signal.SIGKILL)
             os.waitpid(pid, 0)
-    sys.exit()
+    os._exit(0)
 
 
 def _become(request, streams):
@@ -185,7 +248,24 @@ def _become(request, streams):
     os.environ.update(request["environment"])
     sys.argv[1:] = request["arguments"]
     sys.path.insert(0, os.getcwd())
-    runpy.run_module("cardcage", run_name="__main__", alter_sys=True)
+    if request["arguments"][:1] == ["lab"]:
+        _fork_the_labs_children()
+    try:
+        runpy.run_module("cardcage", run_name="__main__", alter_sys=True)
+    except SystemExit as ending:
+        _exit(ending.code)
+
+
+def _exit(code):
+    """As Python does, but without freeing each object, which would copy every page that the fork shares."""
+    if not isinstance(code, int | None):
+        print(code, file=sys.stderr)
+        code = 1
+    threading._shutdown()
+    atexit._run_exitfuncs()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(code or 0)
 
 
 if __name__ == "__main__":
