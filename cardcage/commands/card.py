@@ -240,7 +240,7 @@ def card(
         run_until_stopped(ShelfProxy(name, Login(name, lambda: keys), controllers, server).run())
         return
     if server:
-        from subagent.proxy.mount import Proxy
+        from subagent.proxy.regions import Proxy
 
         run_until_stopped(Proxy(Login(name, lambda: keys), controllers, server, owns or []).run())
         return

@@ -1,1 +1,1 @@
-"""Another NETCONF server, mounted in a master whole (`shelf`) or by regions (`mount`)."""
+"""Another NETCONF server, given to a master whole (`shelf`, for `--mount`) or in parts (`regions`)."""
