@@ -16,9 +16,9 @@ from backplane.errors import SetupError
 from backplane.netconf.managed import Member
 from backplane.storage.journal import InUse, locked
 from master.chassis import Chassis
+from master.redundancy.candidacy import Candidacy
 from master.redundancy.etcd import Etcd
 from master.redundancy.journal import EtcdJournal
-from master.redundancy.peer import Peer
 from master.settings import EtcdSettings, Settings
 
 START_SECONDS = 20.0  # beside two leases' time, to find its place
@@ -81,27 +81,27 @@ class Cluster:
             cops_port=chassis.cops_port,
             opflex_address=self._opflex.advertise or join_address(opflex_host, chassis.opflex_port),
         )
-        peer = Peer(chassis, self._etcd, self.journal, self._settings, me)
+        candidacy = Candidacy(chassis, self._etcd, self.journal, self._settings, me)
 
         async def run() -> None:
             try:
-                await peer.run()
+                await candidacy.run()
             except Exception as error:  # what it holds may no longer be what the log says
                 failure.set_result(
                     error
                     if isinstance(error, SetupError)
                     else SetupError(f"cannot follow the log: {error!r}")
                 )
-                peer.has_place.set()
+                candidacy.has_place.set()
 
         chassis.role.on_change.append(lambda: self._point_socket(chassis))
         running = asyncio.create_task(run())
         try:
-            if not await set_within(peer.has_place, START_SECONDS + 2 * self._settings.lease_seconds):
+            if not await set_within(candidacy.has_place, START_SECONDS + 2 * self._settings.lease_seconds):
                 raise SetupError(f"cannot start: {chassis.role.problem or 'no master became active'}")
             if failure.done():
                 raise failure.result()
             yield
         finally:
             running.cancel()
-            await peer.close()
+            await candidacy.close()

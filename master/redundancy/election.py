@@ -22,7 +22,7 @@ class View:
 
 
 class Election:
-    """The keys by which a `Peer` enters, stands and hands over."""
+    """The keys by which a `Candidacy` enters, stands and hands over."""
 
     def __init__(self, etcd: Etcd, prefix: str) -> None:
         self._etcd = etcd

@@ -24,7 +24,7 @@ SETTLE_SECONDS = 15.0  # to learn whether a write has landed
 _PAGE = 64
 
 
-class Authority(NamedTuple):
+class WriteRight(NamedTuple):
     """The right to write, which lasts while the leader's `key` is the one that was created in `term`."""
 
     key: str
@@ -48,7 +48,7 @@ class EtcdJournal:
     def __init__(self, etcd: Etcd, prefix: str) -> None:
         self._etcd, self._log, self._chunks = etcd, f"{prefix}log/", f"{prefix}chunks/"
         self.name = f"the log in etcd under {prefix}"
-        self.authority: Authority | None = None
+        self.write_right: WriteRight | None = None
         self._last = 0
         self._since: list[bytes] | None = None  # the records since a compaction began
 
@@ -132,24 +132,26 @@ class EtcdJournal:
         return _Snapshot(self)
 
     def _write(self, payload: bytes, sizes: tuple[int, ...], replacing_all: bool) -> None:
-        authority, number = self.authority, self._last + 1
-        if authority is None or not authority.is_held():
+        write_right, number = self.write_right, self._last + 1
+        if write_right is None or not write_right.is_held():
             raise NotWritten("this master is not the active one")
         starts = range(0, len(payload), CHUNK_BYTES) if len(payload) > CHUNK_BYTES else ()
-        head = _Head(FORMAT, authority.term, zlib.crc32(payload), sizes, len(starts), replacing_all)
+        head = _Head(FORMAT, write_right.term, zlib.crc32(payload), sizes, len(starts), replacing_all)
         key, entry = self._entry_key(number), msgspec.json.encode(head) + b"\n" + (b"" if starts else payload)
         writes = [put(key, entry)]
         if replacing_all:
             writes += (delete(self._log, key), delete(self._chunks, f"{self._chunks}{number:020}"))
         for index, start in enumerate(starts):
-            chunk = put(self._chunk_key(number, authority.term, index), payload[start : start + CHUNK_BYTES])
-            self._fenced(authority, key, [chunk], None)
-        self._fenced(authority, key, writes, entry)
+            chunk = put(
+                self._chunk_key(number, write_right.term, index), payload[start : start + CHUNK_BYTES]
+            )
+            self._fenced(write_right, key, [chunk], None)
+        self._fenced(write_right, key, writes, entry)
         self._last = number
 
-    def _fenced(self, authority: Authority, key: str, writes: list[Json], entry: bytes | None) -> None:
+    def _fenced(self, write_right: WriteRight, key: str, writes: list[Json], entry: bytes | None) -> None:
         # No later entry either: a delayed copy of this request may arrive after compaction has removed `key`.
-        conditions = [created_at(authority.key, authority.term), created_at(key, 0, past(self._log))]
+        conditions = [created_at(write_right.key, write_right.term), created_at(key, 0, past(self._log))]
         deadline, in_doubt = time.monotonic() + SETTLE_SECONDS, False
         while True:
             try:
@@ -158,15 +160,15 @@ class EtcdJournal:
                 if isinstance(error, Declined) and not in_doubt:
                     raise NotWritten(str(error)) from None
                 in_doubt = True
-                if not authority.is_held() or time.monotonic() > deadline:
-                    authority.give_up(str(error))
+                if not write_right.is_held() or time.monotonic() > deadline:
+                    write_right.give_up(str(error))
                     doubt = "; the change may have been stored all the same" if entry else ""
                     raise NotWritten(f"{error}{doubt}") from None
                 time.sleep(0.05)
                 continue
             if landed:
                 return
-            authority.give_up("another master has become the active one")
+            write_right.give_up("another master has become the active one")
             raise NotWritten("another master has become the active one")
 
     def _attempt(self, conditions: list[Json], writes: list[Json], key: str, entry: bytes | None) -> bool:
@@ -192,14 +194,14 @@ class EtcdJournal:
         self.append([snapshot], replacing_all=True)
 
     def close(self) -> None:
-        self.authority = None
+        self.write_right = None
 
 
 class _Snapshot:
     """The `Compaction` of an `EtcdJournal`: one entry, with the snapshot and the records since."""
 
     def __init__(self, journal: EtcdJournal) -> None:
-        self._journal, self._authority = journal, journal.authority
+        self._journal, self._write_right = journal, journal.write_right
         self._tail = journal._since = list[bytes]()
         self._deflater, self._payload, self._size = zlib.compressobj(1), list[bytes](), 0
 
@@ -207,7 +209,7 @@ class _Snapshot:
         self._payload, self._size = [*map(self._deflater.compress, snapshot)], sum(map(len, snapshot))
 
     def finish(self) -> None:
-        if self._journal.authority is not self._authority:  # another master may have written meanwhile
+        if self._journal.write_right is not self._write_right:  # another master may have written meanwhile
             raise NotWritten("the term has ended")
         payload = b"".join(
             [*self._payload, *map(self._deflater.compress, self._tail), self._deflater.flush()]

@@ -12,7 +12,7 @@ from backplane.storage.journal import InUse, NotWritten, SqliteJournal, locked
 from backplane.storage.store import merged
 from master.redundancy.election import Election
 from master.redundancy.etcd import Etcd, Unreachable
-from master.redundancy.journal import Authority, EtcdJournal
+from master.redundancy.journal import EtcdJournal, WriteRight
 from master.redundancy.lease import Lease
 from master.settings import EtcdSettings
 
@@ -28,7 +28,7 @@ def _alone(settings: EtcdSettings) -> Iterator[EtcdJournal]:
                 running = election.view().members
                 if running or (term := election.stand("(a move)", lease)) is None:
                     raise SetupError(f"stop the masters first: {', '.join(running) or 'one is active'}")
-                journal.authority = Authority(election.leader_key, term, lambda: lease.is_held, lease.drop)
+                journal.write_right = WriteRight(election.leader_key, term, lambda: lease.is_held, lease.drop)
                 yield journal
             finally:
                 lease.revoke()

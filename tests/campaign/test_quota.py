@@ -6,7 +6,7 @@ import pytest
 
 from master.redundancy.election import Election
 from master.redundancy.etcd import Declined, Etcd, delete, put
-from master.redundancy.journal import Authority, EtcdJournal
+from master.redundancy.journal import EtcdJournal, WriteRight
 from master.redundancy.lease import Lease
 from tests.campaign.rig import running
 from tests.harness import Refusal, wait_for
@@ -42,7 +42,7 @@ def test_an_etcd_over_its_quota_refuses_commits_until_there_is_room(tmp_path):
 def test_a_write_that_etcd_stores_while_reporting_no_space_counts_as_stored(tmp_path, monkeypatch):
     with EtcdCluster(tmp_path) as cluster, closing(Etcd(cluster.settings())) as etcd:
         election, journal, lease = Election(etcd, "/c/"), EtcdJournal(etcd, "/c/"), Lease(etcd, 60)
-        journal.authority = Authority(
+        journal.write_right = WriteRight(
             election.leader_key, election.stand("m", lease), lambda: True, lease.drop
         )
         transact = etcd.transact

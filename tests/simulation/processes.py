@@ -20,8 +20,8 @@ from master.chassis import Chassis
 from master.commit.commits import Commits
 from master.datastore.locks import Locks
 from master.management.guard import Guard
+from master.redundancy.candidacy import Candidacy
 from master.redundancy.journal import EtcdJournal
-from master.redundancy.peer import Peer
 from master.role import Role
 from subagent.cardlink.master_session import MasterSession
 from subagent.cardlink.seen_stores import SeenStores
@@ -94,7 +94,7 @@ class Master(_Process):
         self.chassis.store.on_broken = lambda error: world.checker.fail("no internal error", str(error))
         settings = SimpleNamespace(lease_seconds=LEASE_SECONDS, prefix=PREFIX)
         me = managed.Member(name, "127.0.0.1", 0, "", "", 0, 0)
-        self.tasks.start(Peer(self.chassis, self.connection, self.journal, settings, me).run())
+        self.tasks.start(Candidacy(self.chassis, self.connection, self.journal, settings, me).run())
 
     @property
     def thinks_it_leads(self):

@@ -22,7 +22,7 @@ from master.commit.participants import CardPart
 from master.commit.protocol import Step
 from master.commit.transaction import Mode, Transaction
 from master.datastore import history
-from master.redundancy import journal, peer
+from master.redundancy import candidacy, journal
 from subagent.cardlink.master_session import described
 from subagent.runtime import queue
 from tests.simulation import rack
@@ -58,7 +58,7 @@ class World:
     def __init__(self, loop):
         self.loop, self.random, self.etcd = loop, loop.random, MemoryEtcd(loop)
         first = journal.EtcdJournal(self.etcd, PREFIX)
-        first.authority = journal.Authority("nobody", 0, lambda: True, print)
+        first.write_right = journal.WriteRight("nobody", 0, lambda: True, print)
         first.append([_first_record()], replacing_all=True)
         self.checker = Checker(self.etcd)
         self.etcd.on_entry = self.checker.entry_landed
@@ -196,10 +196,12 @@ def _stand_in(patches, loop):
     patches.setattr(journal, "time", clock)
     patches.setattr(agents, "time", SimpleNamespace(monotonic=loop.time))
     patches.setattr(queue, "time", SimpleNamespace(monotonic=lambda: 1000 + loop.time()))  # another host's
-    patches.setattr(peer, "threading", SimpleNamespace(Thread=lambda **_: no_thread, Event=threading.Event))
+    patches.setattr(
+        candidacy, "threading", SimpleNamespace(Thread=lambda **_: no_thread, Event=threading.Event)
+    )
     patches.setattr(Worker, "QUICK_SECONDS", None)  # or the real clock would decide what happens
     patches.setattr(SerialThread, "call", lambda *call: loop.run_in_executor(*call))
-    patches.setattr(peer, "Lease", TimerLease)
+    patches.setattr(candidacy, "Lease", TimerLease)
     patches.setattr(history, "timestamp", lambda: "2000-01-01T00:00:00Z")
     # Small enough for these short runs to split entries and compact the log.
     patches.setattr(journal, "CHUNK_BYTES", loop.random.choice((200, 1 << 19, 1 << 19)))

@@ -15,7 +15,7 @@ from backplane.tls import Tls
 from cardcage.lab import etcd
 from master.redundancy.election import Election
 from master.redundancy.etcd import Etcd, Unreachable, delete, get, past, put
-from master.redundancy.journal import Authority, EtcdJournal
+from master.redundancy.journal import EtcdJournal, WriteRight
 from master.redundancy.lease import Lease
 from tests.harness.etcd import EtcdCluster
 
@@ -60,7 +60,7 @@ class OnEtcd:
         self.lease and self.lease.revoke()
         self.lease, election = Lease(self.etcd, 60), Election(self.etcd, self.prefix)
         journal, term = self.follower(), election.stand("m", self.lease)
-        journal.authority = Authority(election.leader_key, term, lambda: True, lambda why: None)
+        journal.write_right = WriteRight(election.leader_key, term, lambda: True, lambda why: None)
         return journal
 
     def close(self):
@@ -142,7 +142,7 @@ def test_a_compaction_does_not_outlast_its_term(shared):
         successor.read()
         successor.append([b"b"])
         journal.news()
-        journal.authority = successor.authority
+        journal.write_right = successor.write_right
         with pytest.raises(NotWritten, match="term has ended"):
             compaction.finish()
     assert shared.follower().read() == [b"a", b"b"]

@@ -18,7 +18,7 @@ from master.chassis import Chassis
 from master.redundancy.election import Election, View
 from master.redundancy.etcd import Etcd, Unreachable
 from master.redundancy.following import follow
-from master.redundancy.journal import Authority, EtcdJournal
+from master.redundancy.journal import EtcdJournal, WriteRight
 from master.redundancy.lease import Lease
 from master.settings import EtcdSettings
 
@@ -30,7 +30,7 @@ _WATCH_SECONDS = 5.0
 _STEPS = 3  # of one commit on a card: check, apply, and confirm or undo
 
 
-class Peer:
+class Candidacy:
     """Makes this master's `Chassis` active or a standby, as the election goes."""
 
     def __init__(
@@ -73,7 +73,7 @@ class Peer:
             for keys in self._etcd.changes(*self._election.watched, _WATCH_SECONDS):
                 if self._stopped.is_set():
                     return
-                if self._journal.authority is None or not all("/log/" in key for key in keys):
+                if self._journal.write_right is None or not all("/log/" in key for key in keys):
                     with suppress(RuntimeError):  # the loop has closed
                         loop.call_soon_threadsafe(self._woken.set)
 
@@ -89,8 +89,8 @@ class Peer:
     def _end_term(self, why: str) -> None:
         if self._lease:
             self._lease.drop(why)
-        if self._journal.authority:
-            self._journal.authority = None
+        if self._journal.write_right:
+            self._journal.write_right = None
             self._chassis.step_down(why)
 
     async def _look(self) -> None:
@@ -98,8 +98,8 @@ class Peer:
         if lease is None:
             return
         view = await self._call(self._election.view)
-        if authority := self._journal.authority:
-            if view.term != authority.term:
+        if write_right := self._journal.write_right:
+            if view.term != write_right.term:
                 self._end_term("another master has become the active one")
         else:
             # What was begun in a term of its own must not reach into a later one.
@@ -140,10 +140,10 @@ class Peer:
         if term is None:
             return
         await self._chassis.store.catch_up()  # from here on, no earlier term can write
-        self._journal.authority = Authority(
+        self._journal.write_right = WriteRight(
             self._election.leader_key, term, lambda: lease.is_held, lease.drop
         )
-        self._role.holds = lambda: lease.is_held and self._journal.authority is not None
+        self._role.holds = lambda: lease.is_held and self._journal.write_right is not None
         await self._chassis.take_over()
         if lease.is_held:
             log.info("active, in term %d", term)
@@ -182,7 +182,7 @@ class Peer:
     async def close(self) -> None:
         """Another master takes over at once."""
         self._stopped.set()
-        self._journal.authority = None
+        self._journal.write_right = None
         if self._lease:
             await self._call(self._lease.revoke)
         self._threads.shutdown(wait=False, cancel_futures=True)
