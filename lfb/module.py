@@ -5,19 +5,15 @@ from __future__ import annotations
 import logging
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from backplane.directory import NAME, NAME_RULE
-from backplane.yang.data.tree import EMPTY, Node
-from backplane.yang.path import Steps
-from backplane.yang.schema.sources import Model
 from lfb.policy import PolicyWishes
+from lfb.wiring import Handler, Wiring, current_request
 
-Handler = Callable[..., Any]
 H = TypeVar("H", bound=Handler)
 
 MAX_CALL_SECONDS = 86_400.0  # the longest time-out of an RPC or an action
@@ -38,55 +34,6 @@ class CardInfo:
     attributes: dict[str, str]
     directory: Path
     parameters: Mapping[str, str] = field(default_factory=dict)
-
-
-@dataclass
-class Wiring:
-    """What ties a module to the card that runs it."""
-
-    takes_trees: bool = False  # the card's own modules are given their slice, not changes
-    models: Mapping[str, Model] = field(default_factory=dict)  # in addition to those that `yang` names
-    start: Handler | None = None
-    stop: Handler | None = None
-    check: Handler | None = None
-    apply: Handler | None = None
-    state: Handler | None = None
-    render: Handler | None = None
-    actual: Handler | None = None
-    rpcs: dict[str, Handler] = field(default_factory=dict)
-    actions: dict[str, Handler] = field(default_factory=dict)
-    timeouts: dict[tuple[str, str], float] = field(default_factory=dict)  # by "rpc" or "action", and name
-    notify: Callable[[str, Mapping[str, Any], object], None] | None = None
-    publish: Callable[[object, object, str | None, bool], None] | None = None
-    withdraw: Callable[[], None] = lambda: None  # all that it has published
-    tell: Callable[[Steps], None] = lambda _: None  # that its state has changed at a path
-    config: Callable[[object], Any] | None = None
-    tree: Callable[[], Node] = lambda: EMPTY  # that `config` reads
-
-
-@dataclass
-class Request:
-    """What a handler is being called for. A task that the handler starts outlives it, and finds it `over`."""
-
-    caller: str | None
-    tree: Callable[[], Node] | None = None  # the configuration as this call leaves it
-    over: bool = False
-
-    def __enter__(self) -> None:
-        """For the card, around its call of a handler."""
-        self._token = _REQUEST.set(self)
-
-    def __exit__(self, *_: object) -> None:
-        self.over = True
-        _REQUEST.reset(self._token)
-
-
-_REQUEST: ContextVar[Request | None] = ContextVar("request", default=None)
-
-
-def current_request() -> Request:
-    request = _REQUEST.get()
-    return request if request and not request.over else Request(None)
 
 
 class _Logger(logging.Logger):

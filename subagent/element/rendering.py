@@ -16,7 +16,7 @@ from backplane.yang.data.tree import EMPTY, Node, overlay
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.validation.compatibility import check_tree_fits
 from lfb import Module
-from lfb.module import Handler
+from lfb.wiring import Handler
 from subagent.element.element import Element
 from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner
 from subagent.runtime.queue import CommitQueue

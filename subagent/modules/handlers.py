@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from backplane.errors import Refused, RpcError, SetupError
-from lfb.module import Handler, Module
+from lfb.module import Module
+from lfb.wiring import Handler
 
 log = logging.getLogger(__name__)
 

@@ -28,7 +28,8 @@ from backplane.yang.validation.compatibility import check_tree_fits
 from backplane.yang.validation.outside_reads import imported_and_read, outside_reads
 from lfb import sm
 from lfb.forces.classes import LfbClass, class_id
-from lfb.module import Handler, Module
+from lfb.module import Module
+from lfb.wiring import Handler
 from subagent.modules.deviated import Deviated, find_deviated
 
 log = logging.getLogger(__name__)

@@ -21,7 +21,7 @@ from backplane.yang.data.tree import EMPTY, Node, lookup
 from backplane.yang.path import Path, Steps
 from backplane.yang.validation.compatibility import check_changes_fit
 from lfb import Module
-from lfb.module import Handler, Request, current_request
+from lfb.wiring import Handler, Request, current_request
 from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.batches import Call, Difference, calls_for, tree_after

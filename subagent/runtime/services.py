@@ -24,7 +24,7 @@ from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Kind, Schema
 from backplane.yang.schema.region import Region
 from backplane.yang.xpath.place import Budget
-from lfb.module import Request
+from lfb.wiring import Request
 from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner
 from subagent.modules.module_set import ModuleSet
 from subagent.runtime.layers import Layer

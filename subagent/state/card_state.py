@@ -20,7 +20,8 @@ from backplane.yang.path import Path, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.schema.region import Region, common
 from backplane.yang.schema.types import NOT_XML
-from lfb.module import Handler, Module
+from lfb.module import Module
+from lfb.wiring import Handler
 from subagent.modules.handlers import HANDLER_SECONDS, HandlerRunner
 from subagent.modules.module_set import ModuleSet
 from subagent.state.paths import lies_in, paths_of
