@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
+from backplane.addresses import resolving
 from master.cops.handle import Handle
 from master.role import Role
 from master.settings import CopsSettings
@@ -86,7 +87,10 @@ class Connection:
             return self._stream.refuse(error, self._client_type)
         active = self._role.active
         if active and active.cops_port:
-            with suppress(OSError):  # the object holds an IP address, and never a name
+            with (
+                suppress(OSError),
+                resolving(active.host),
+            ):  # the object holds an IP address, and never a name
                 async with asyncio.timeout(_RESOLVE_SECONDS):
                     loop = asyncio.get_running_loop()
                     found = await loop.getaddrinfo(active.host, None, type=socket.SOCK_STREAM)

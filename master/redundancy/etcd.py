@@ -5,10 +5,12 @@ from __future__ import annotations
 from base64 import b64decode, b64encode
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 import httpx
 import msgspec
 
+from backplane.addresses import resolving
 from master.settings import EtcdSettings
 
 REQUEST_SECONDS = 2.0
@@ -63,6 +65,10 @@ def get(key: str, end: str = "", limit: int = 0, revision: int = 0, keys_only: b
     return {"request_range": _span(key, end) | {"limit": limit, "revision": revision, "keys_only": keys_only}}
 
 
+def _host(endpoint: str) -> str:
+    return urlsplit(endpoint).hostname or ""
+
+
 class Outcome(NamedTuple):
     """Of a transaction: whether its conditions held, and what it read."""
 
@@ -83,12 +89,12 @@ class Etcd:
     def call(self, path: str, request: Json, seconds: float = REQUEST_SECONDS) -> Json:
         """Each member is tried once, from the last that answered. So a request must be repeatable."""
         problem, doubtful, first = "", False, self._turn
+        content = msgspec.json.encode(request)
         for turn in range(first, first + len(self._endpoints)):
             endpoint = self._endpoints[turn % len(self._endpoints)]
             try:
-                reply = self._http.post(
-                    f"{endpoint}/v3/{path}", content=msgspec.json.encode(request), timeout=seconds
-                )
+                with resolving(_host(endpoint)):
+                    reply = self._http.post(f"{endpoint}/v3/{path}", content=content, timeout=seconds)
                 answer = msgspec.json.decode(reply.content, type=Json)
             except (httpx.HTTPError, OSError, RuntimeError, msgspec.DecodeError) as error:
                 problem = f"{endpoint}: {str(error) or type(error).__name__}"
@@ -137,7 +143,10 @@ class Etcd:
         endpoint = self._endpoints[self._turn % len(self._endpoints)]
         request = msgspec.json.encode({"create_request": _span(key, end)})
         try:
-            with self._http.stream("POST", f"{endpoint}/v3/watch", content=request, timeout=seconds) as reply:
+            with (
+                resolving(_host(endpoint)),
+                self._http.stream("POST", f"{endpoint}/v3/watch", content=request, timeout=seconds) as reply,
+            ):
                 for line in reply.iter_lines():
                     events = msgspec.json.decode(line).get("result", {}).get("events", [])
                     yield [b64decode(event["kv"]["key"]).decode() for event in events]

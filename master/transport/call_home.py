@@ -11,6 +11,7 @@ import ssl
 from collections.abc import Sequence
 from contextlib import suppress
 
+from backplane.addresses import resolving
 from backplane.background import Background, set_within
 from backplane.backoff import Backoff
 from backplane.netconf.ssh_stream import KEEPALIVE_MISSES, asyncssh
@@ -94,8 +95,9 @@ class CallHome:
         keep_alive = self._settings.call_home.keep_alive
         call.become(CallState.DIALLING)
         try:
-            connection = await _dial(call.host, call.port, keep_alive)
-        except (OSError, UnicodeError) as error:
+            with resolving(call.host):
+                connection = await _dial(call.host, call.port, keep_alive)
+        except OSError as error:
             return f"cannot connect: {_cause(error)}"
         call.become(CallState.LOGGING_IN)
         try:

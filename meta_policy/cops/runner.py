@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import NamedTuple
 
-from backplane.addresses import join_address
+from backplane.addresses import join_address, resolving
 from backplane.backoff import Backoff
 from backplane.errors import SetupError
 from backplane.tls import Tls, is_permitted
@@ -115,11 +115,9 @@ class Pep:
 
     async def _converse(self, address: Address) -> None:
         settings, key = self._settings, self._settings.key
-        try:
+        with resolving(address[0]):
             async with asyncio.timeout(OPEN_SECONDS):
                 reader, writer = await asyncio.open_connection(*address, ssl=self._tls)
-        except UnicodeError:  # from the resolver, for an empty or overlong label
-            raise ConnectionError(f"{address[0]} is not a host name") from None
         stream, peer = Stream(reader, writer, [key] if key else [], key), writer.get_extra_info("peername")
         if not peer:
             stream.close()

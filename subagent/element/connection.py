@@ -9,7 +9,7 @@ from typing import Any
 
 from msgspec import Raw, Struct
 
-from backplane.addresses import join_address, split_address
+from backplane.addresses import join_address, resolving, split_address
 from backplane.opflex.framing import BadStream, Splitter
 from backplane.opflex.messages import (
     DEFAULT_PORT,
@@ -68,7 +68,8 @@ class Connection:
             )
         context = settings.tls.context(server=False) if settings.tls else None
         async with asyncio.timeout(ANSWER_SECONDS):
-            return cls(*await asyncio.open_connection(*address, ssl=context), on_request)
+            with resolving(address[0]):
+                return cls(*await asyncio.open_connection(*address, ssl=context), on_request)
 
     async def identify(self, name: str, domain: str) -> Welcome:
         welcome: list[Welcome] = []

@@ -131,7 +131,7 @@ class Element:
                         await self._rest(connection, address)
                 finally:
                     connection.close()
-            except (OSError, OpflexError, SetupError, UnicodeError) as error:  # the last, for a bad host name
+            except (OSError, OpflexError, SetupError) as error:
                 failures += 1
                 problem = f"OpFlex at {join_address(*address)}: {str(error) or 'no answer'}"
                 needed = Role.REPOSITORY in self._roles_at(address) and self._policy_roots()

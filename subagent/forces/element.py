@@ -11,6 +11,7 @@ from typing import Any
 
 import msgspec
 
+from backplane.addresses import resolving
 from backplane.errors import RpcError, SetupError
 from backplane.logs import about
 from backplane.netconf.managed import Apply, Cause, Check, Undo
@@ -68,8 +69,9 @@ class ForwardingElement:
         try:
             context = self._settings.tls.context(server=False) if self._settings.tls else None
             async with asyncio.timeout(CONNECT_SECONDS):
-                reader, writer = await asyncio.open_connection(host, port, ssl=context)
-        except (SetupError, UnicodeError) as error:
+                with resolving(host):
+                    reader, writer = await asyncio.open_connection(host, port, ssl=context)
+        except SetupError as error:
             raise Rejected(str(error)) from None
         with closing(Link(reader, writer, attempt.counters)) as link:
             attempt.connected()

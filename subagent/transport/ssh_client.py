@@ -6,6 +6,7 @@ import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
+from backplane.addresses import resolving
 from backplane.netconf.ssh_stream import SshStream, asyncssh
 
 
@@ -20,7 +21,7 @@ async def ssh_channel(
 ) -> AsyncIterator[SshStream]:
     """`seconds` is for logging in, and again for opening the channel. `options` are asyncssh's."""
     try:
-        try:
+        with resolving(address[0]):
             async with asyncio.timeout(seconds):
                 connection = await asyncssh.connect(
                     *address,
@@ -32,8 +33,6 @@ async def ssh_channel(
                     agent_path=None,
                     **options,
                 )
-        except UnicodeError:  # from the resolver, for an empty or overlong label
-            raise ConnectionError(f"{address[0]} is not a host name") from None
         try:
             async with asyncio.timeout(seconds):
                 writer, reader, _ = await connection.open_session(subsystem="netconf", encoding=None)

@@ -17,6 +17,7 @@ from master.redundancy.election import Election
 from master.redundancy.etcd import Etcd, Unreachable, delete, get, past, put
 from master.redundancy.journal import EtcdJournal, WriteRight
 from master.redundancy.lease import Lease
+from master.settings import EtcdSettings
 from tests.harness.etcd import EtcdCluster
 
 LARGE = random.Random(1).randbytes(3 << 20)
@@ -260,3 +261,11 @@ def test_a_store_moves_into_etcd_and_back(cluster, chassis):
     chassis.master()
     names = chassis.connect().get_config(setting).iterfind(".//{*}name")
     assert {name.text for name in names} == {"on-sqlite", "on-etcd"}
+
+
+def test_a_member_whose_host_name_cannot_exist_is_unreachable():
+    settings = EtcdSettings(("http://a..b:2379",), allow_plain=True)
+    with closing(Etcd(settings)) as client:
+        with pytest.raises(Unreachable, match=r"a\.\.b is not a host name"):
+            client.call("kv/range", {})
+        assert list(client.changes("a", "b", 1)) == []
