@@ -32,7 +32,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
 class PepSettings:
     """Who a `Pep` is, and which PDPs it tries.
 
-    - `name`: its PEPID.
+    - `name`: its PEPID, in ASCII.
     - `pdps`: pairs of host and port, which are tried in turn.
     - `client_type`: the COPS client-type, which must be the PDP's.
     - `key`: a `Key` that signs each message.
@@ -66,6 +66,8 @@ class Pep:
     """A COPS-PR client. It finds a PDP by its `settings`, and keeps `device` provisioned while it runs."""
 
     def __init__(self, settings: PepSettings, device: Device) -> None:
+        if not settings.name.isascii():
+            raise SetupError(f"{settings.name!r} cannot be a PEP's name; COPS allows only ASCII")
         if not settings.pdps:
             raise SetupError("a PEP needs the address of a PDP")
         if exposed := next((one for one in settings.pdps if not settings.permits(one)), None):

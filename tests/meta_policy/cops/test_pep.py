@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from backplane.errors import SetupError
 from meta_policy import Device, Pep, PepSettings
 from meta_policy.condition_text import parse_condition
 from meta_policy.condition_xml import condition_xml
@@ -93,3 +94,8 @@ async def test_it_goes_on_past_a_pdp_whose_host_name_cannot_exist():
             running = tasks.create_task(Pep(PepSettings("lc1", pdps, allow_plain=True), Device()).run())
             await reached.wait()
             running.cancel()
+
+
+def test_a_name_that_no_pepid_can_hold_is_refused_before_the_pep_runs():
+    with pytest.raises(SetupError, match=r"'zürich'.* ASCII"):
+        Pep(PepSettings("zürich", [("127.0.0.1", 3288)]), Device())
