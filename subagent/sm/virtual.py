@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
 from typing import Protocol
+from weakref import WeakValueDictionary
 
 from backplane.background import Background
 from backplane.errors import Refused, SetupError
@@ -58,6 +59,8 @@ class VirtualCards:
         self._host, self._directory = host, directory
         self._queue, self._state, self._run = queue, state, run
         self._running: dict[str, tuple[sm.VirtualCard, asyncio.Task[None]]] = {}
+        # Those of one name share a directory, so each waits until the one before has stopped or been deleted.
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._tasks = Background()
 
     def _rows(self, sources: ConfigSources) -> tuple[sm.VirtualCard, ...]:
@@ -80,34 +83,36 @@ class VirtualCards:
         wanted = {row.name: row for row in tables.virtual_card}
         for name in self._running.keys() | wanted.keys():
             row, task = self._running.get(name, (None, None))
-            if row != wanted.get(name):
-                self._running.pop(name, None)
-                following = self._tasks.start(self._replace(task, name, wanted.get(name)))
-                if name in wanted:
-                    self._running[name] = wanted[name], following
-
-    async def _replace(
-        self, earlier: asyncio.Task[None] | None, name: str, row: sm.VirtualCard | None
-    ) -> None:
-        directory = self._directory / name
-        if earlier:
-            earlier.cancel()
-            await asyncio.wait([earlier])
-        if row is None:
-            shutil.rmtree(directory, ignore_errors=True)
-            return
-        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        while True:
-            ports = self._module(row)
-            self._state.watchers.add(watcher := partial(_pass_on, ports))
-            try:
+            if row == (new := wanted.get(name)):
+                continue
+            if task:
+                task.cancel()
+                del self._running[name]
+            turn = self._turns.setdefault(name, asyncio.Lock())
+            if new:
                 # Its saved copy lacks any port just gained, and this card holds them all as they are.
-                await self._run(name, ports, directory, restore=earlier is None)
-            except SetupError as error:
-                log.warning("%s; will keep trying", error)
-                await asyncio.sleep(_RETRY_SECONDS)
-            finally:
-                self._state.watchers.discard(watcher)
+                self._running[name] = new, self._tasks.start(self._serve(turn, new, restore=task is None))
+            else:
+                self._tasks.start(self._delete(turn, name))
+
+    async def _delete(self, turn: asyncio.Lock, name: str) -> None:
+        async with turn:
+            shutil.rmtree(self._directory / name, ignore_errors=True)
+
+    async def _serve(self, turn: asyncio.Lock, row: sm.VirtualCard, *, restore: bool) -> None:
+        directory = self._directory / row.name
+        async with turn:
+            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+            while True:
+                ports = self._module(row)
+                self._state.watchers.add(watcher := partial(_pass_on, ports))
+                try:
+                    await self._run(row.name, ports, directory, restore=restore)
+                except SetupError as error:
+                    log.warning("%s; will keep trying", error)
+                    await asyncio.sleep(_RETRY_SECONDS)
+                finally:
+                    self._state.watchers.discard(watcher)
 
     def _module(self, row: sm.VirtualCard) -> Module:
         schema = self._queue.module_set.schema

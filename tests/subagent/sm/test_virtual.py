@@ -1,5 +1,10 @@
+import asyncio
+from unittest import mock
+
 import pytest
 
+from lfb import sm
+from subagent.sm.virtual import VirtualCards
 from tests.harness import Refusal, wait_for
 
 RECORDER = """
@@ -171,3 +176,34 @@ def test_a_commit_on_a_lent_port_in_which_the_host_died_is_taken_off(host):
     host.start()
     host.chassis.await_state("v1", "in-sync")
     assert [line for line in host.applied if "'p9'" in line][-1] == "/interfaces/interface[name='p9'] None"
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("between", [[None], [("p1",), None], [None, ("p1",), None]])
+async def test_a_card_that_is_deleted_and_made_again_at_once_starts_afresh(tmp_path, between):
+    started, found, running = asyncio.Queue(), [], []
+
+    async def run(name, ports, directory, *, restore):
+        found.append((len(running), [file.name for file in directory.iterdir()]))
+        running.append(name)
+        (directory / "card.db").touch()
+        started.put_nowait(name)
+        try:
+            await asyncio.Future()
+        finally:
+            await asyncio.sleep(0)  # a card takes a while to stop
+            running.pop()
+
+    def assign(ports):
+        cards.follow(mock.Mock(virtual_card=[sm.VirtualCard("v", ports)] if ports else []))
+
+    cards = VirtualCards("host", tmp_path, mock.Mock(), mock.Mock(), run)
+    async with asyncio.timeout(30):
+        assign(("p0",))
+        await started.get()
+        for ports in (*between, ("p0",)):
+            assign(ports)
+        await started.get()
+        await cards.close()
+    assert found == [(0, []), (0, [])]
+    assert (tmp_path / "v/card.db").exists()
