@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,6 +14,10 @@ from backplane.errors import RpcError, SetupError
 from backplane.terminal import one_line
 from cardcage.client.output import print_json
 from cardcage.commands.options import Json
+
+if TYPE_CHECKING:
+    from backplane.yang.schema.nodes import Schema
+    from backplane.yang.schema.region import Region
 
 app = typer.Typer()
 
@@ -56,11 +60,23 @@ def _yang(file: Path, directories: Sequence[Path], slow: list[str]) -> str:
     return "a YANG module"
 
 
+def _check_not_the_masters(module: str, verb: str, region: Region, schema: Schema) -> None:
+    """RESTCONF's models get only a warning, since a master without RESTCONF leaves them to cards."""
+    from backplane.opflex.modelled import POLICY
+    from master.datastore.given_models import OF_RESTCONF, own_names
+    from master.settings import Settings
+
+    top, claim = region.nodes(schema)[0], f"module {module} {verb} {region}"
+    if top.module in OF_RESTCONF:
+        print(one_line(f"cardcage: {claim}, which a master that serves RESTCONF refuses"), file=sys.stderr)
+    elif top.module in own_names(Settings()) and (verb, top.member) != ("owns", POLICY):
+        raise SetupError(f"{claim}, which is the master's own")
+
+
 def _modules(file: Path, others: Sequence[str]) -> str:
     from tempfile import TemporaryDirectory
 
     from backplane.yang.schema.revisions import require_valid
-    from master.datastore.given_models import OWN
     from subagent import CardInfo
     from subagent.modules.loading import load_modules
     from subagent.modules.module_set import bind
@@ -73,9 +89,9 @@ def _modules(file: Path, others: Sequence[str]) -> str:
     described = []
     for module in modules:
         shared = {"follows": bound.follows[module], "reports": bound.reports[module]}
-        for verb, region in ((verb, region) for verb, regions in shared.items() for region in regions):
-            if region.nodes(bound.schema)[0].module in OWN:
-                raise SetupError(f"module {module.name} {verb} {region}, which is the master's own")
+        for verb, regions in {"owns": bound.regions[module], **shared}.items():
+            for region in regions:
+                _check_not_the_masters(module.name, verb, region, bound.schema)
         told = "; ".join(f"{verb} {', '.join(map(str, some))}" for verb, some in shared.items() if some)
         described.append(f"the module {module.name}" + (f" ({told})" if told else ""))
     return ", ".join(described)

@@ -17,13 +17,13 @@ from master.settings import Settings
 
 log = logging.getLogger(__name__)
 
-OWN = (
+_OWN = (
     *("cardcage-chassis", "cardcage-history", "cardcage-opflex", "cardcage-rules", "cardcage-sm"),
     *("cardcage-cops", "cardcage-shelves", "notifications", "nc-notifications"),
     *("ietf-datastores", "ietf-origin", "ietf-yang-library", "ietf-netconf-acm", "ietf-netconf-monitoring"),
     *("ietf-netconf-nmda", "ietf-netconf-notifications", "ietf-netconf-with-defaults"),
 )
-_OF_RESTCONF = ("ietf-restconf", "ietf-restconf-monitoring")
+OF_RESTCONF = ("ietf-restconf", "ietf-restconf-monitoring")
 SCHEMA_MOUNT = "ietf-yang-schema-mount"  # a card may own or report /schema-mounts too, for its mount points
 # Served for subscriptions. An operator's or a card's use of them, or of what they import, goes on as before.
 SUBSCRIBING = {
@@ -38,7 +38,7 @@ NETCONF_FEATURES = (
 
 def own_names(settings: Settings) -> list[str]:
     """The built-in modules that no one else may change."""
-    return [*OWN, *(_OF_RESTCONF if settings.restconf else ()), "ietf-netconf"]
+    return [*_OWN, *(OF_RESTCONF if settings.restconf else ()), "ietf-netconf"]
 
 
 def subscribing_names(settings: Settings) -> list[str]:

@@ -117,6 +117,21 @@ def test_check_refuses_a_module_that_reports_in_the_masters_models(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("declared", "status", "said"),
+    [
+        ('"ietf-netconf-acm", owns="/nacm"', 1, "owns /nacm, which is the master's own"),
+        ('"cardcage-opflex", owns="/policy"', 0, "ok, the module m"),
+        ('"ietf-restconf-monitoring", owns="/restconf-state"', 0, "a master that serves RESTCONF refuses"),
+        ('"ietf-restconf-monitoring", reports="/restconf-state"', 0, "a master that serves RESTCONF refuses"),
+    ],
+)
+def test_check_says_which_masters_keep_a_modules_paths_for_themselves(tmp_path, declared, status, said):
+    (tmp_path / "m.py").write_text(f'from subagent import Module\nm = Module("m", {declared})')
+    checked = CliRunner().invoke(check.app, [str(tmp_path / "m.py")])
+    assert (checked.exit_code, said in checked.output) == (status, True), checked.output
+
+
+@pytest.mark.parametrize(
     ("follows", "reports", "dropped"),
     [
         ([], [], False),
