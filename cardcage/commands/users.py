@@ -2,16 +2,21 @@
 
 import os
 import re
+import sys
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from backplane.errors import SetupError, quoted
+from backplane.errors import RpcError, SetupError, quoted
 from cardcage.client import roles
 from cardcage.client.output import print_json, print_table
 from cardcage.client.roles import Role
 from cardcage.commands.options import Dir, Json, ask_password, connect, file_or_input, valid_name
+
+if TYPE_CHECKING:
+    from cardcage.client.session import Client
 
 app = typer.Typer(help="Let operators in, or out.", no_args_is_help=True)
 
@@ -43,6 +48,17 @@ def _pem(file: Path) -> str:
     if "PRIVATE KEY" in text:
         raise SetupError(f"{file} holds a private key, which must stay here; give a file without it")
     return text
+
+
+def _warn_if_no_account(client: "Client", name: str) -> None:
+    """Not an error: a role may be given before the credentials are."""
+    with suppress(RpcError):  # the caller may not list the accounts, or the master is too old to
+        if all(user["name"] != name for user in client.output("cardcage-chassis", "get-users")["user"]):
+            print(
+                f"cardcage: {name} has no account, so only the role is set;"
+                " to make one, give --key, --password or --certificate",
+                file=sys.stderr,
+            )
 
 
 @app.command()
@@ -78,6 +94,8 @@ def add(
         roles.assign(client, name, role)  # first, so that they never have more rights than were meant
         if key or password or certificate:
             client.rpc("set-user", given)
+        else:
+            _warn_if_no_account(client, name)
 
 
 @app.command()

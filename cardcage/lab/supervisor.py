@@ -85,7 +85,8 @@ class Lab:
             except TimeoutError:
                 raise SetupError(f"the lab was not in sync after {START_SECONDS:g} s") from None
             masters = f"{self._masters} masters" if self._masters > 1 else "A master"
-            print(f"{masters} and {len(self._names)} cards of {self._ports} ports are running.")
+            cards = f"{len(self._names)} card{'s' * (len(self._names) != 1)}"
+            print(f"{masters} and {cards} of {self._ports} port{'s' * (self._ports != 1)} are running.")
             print(endpoints.how_to_connect(self._directory, self._endpoints, processes.program()), flush=True)
             await asyncio.shield(supervisor)
         finally:

@@ -286,3 +286,16 @@ def test_an_enrolment_that_could_not_be_used_leaves_the_cards_key_as_it_is(lab):
 def test_attaching_a_host_to_an_unknown_card_names_that_card(lab):
     with pytest.raises(SetupError, match="lc9 is not a simulated card that is running"):
         run("sim", "lc9", "attach", "eth9/1", "02:00:00:00:00:01")
+
+
+def test_a_role_for_a_name_without_an_account_is_kept_with_a_warning(lab):
+    early = run("user", "add", "dora", "--role", "operator")
+    assert (early.exit_code, early.stdout, "dora has no account" in early.stderr) == (0, "", True)
+    assert run("user", "add", "dora", "--password", stdin="a long password\n").stderr == ""
+    assert ["dora", "operator"] in [line.split()[:2] for line in run("user", "list").stdout.splitlines()]
+    assert run("user", "add", "dora", "--role", "admin").stderr == ""
+
+
+def test_a_lab_counts_one_card_in_the_singular(lab):
+    wait_for(lambda: "are running" in lab.log("lab"))
+    assert "A master and 1 card of 8 ports are running." in lab.log("lab")
