@@ -34,6 +34,7 @@ class Operation(Enum):
 
 
 _MERGE, _REPLACE, _CREATE, _DELETE, _REMOVE, _NONE = Operation
+Table = tuple[SchemaNode, dict[Key, Entry]]  # a list, and entries of it
 _ByName = dict[object, SchemaNode]
 _RELATIVE = ("before", "after")
 _WRITING = ("merge", "replace", "create")
@@ -126,8 +127,8 @@ class Edit(ABC, Generic[Item]):
         """
         raise KeyError
 
-    def table(self, parent: SchemaNode, item: Item) -> Node | None:
-        """A short cut for data that is just one long list, of plain entries that are alike."""
+    def table(self, parent: SchemaNode, item: Item, is_state: bool) -> Table | None:
+        """A short cut for an item that holds just one long list, of plain entries that are alike."""
         return None
 
 
@@ -214,8 +215,8 @@ class _Editor(Generic[Item]):
     def members(self, parent: SchemaNode, old: Node, holder: Item, inherited: Operation) -> Node:
         if self.plain and not needs_tree(parent):
             return self.plain.members(parent, old, holder, inherited)
-        if not (self.editing or old.members) and (table := self.edit.table(parent, holder)):
-            return table
+        if inherited is not _NONE and (table := self.edit.table(parent, holder, not self.editing)):
+            return _with_table(EMPTY if inherited is _REPLACE else old, *table)
         members = {} if inherited is _REPLACE else dict(old.members)
         lists: dict[SchemaNode, tuple[Entries[Entry], _List]] = {}
         cases: dict[Choice, str] = {}
@@ -408,6 +409,12 @@ def is_marked_default(node: SchemaNode, text: str | None) -> bool | None:
     if text is not None and text.strip() not in ("true", "1", "false", "0"):
         raise attribute_error(node, "default", f"{quoted(text)} is neither true nor false")
     return None if text is None else text.strip() in ("true", "1")
+
+
+def _with_table(old: Node, node: SchemaNode, given: dict[Key, Entry]) -> Node:
+    if entries := as_entries(old.members.get(node.member)):
+        entries = entries.joined(Entries(given), lambda was, new: _merged(as_node(was), as_node(new)))
+    return Node(old.members | {node.member: entries or Entries(given)}, old.notes)
 
 
 def _merged(old: Node, new: Node) -> Node:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import zlib
 from base64 import b64decode, b64encode
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 from lxml import etree
 from lxml.etree import _Element as Element
@@ -16,21 +17,28 @@ from lxml.etree import _Element as Element
 from backplane.memory import trim
 from backplane.yang.data.edit import Operation
 from backplane.yang.encoding.xml_reader import XmlEdit
+from backplane.yang.encoding.xml_text import escape
 from backplane.yang.schema.nodes import Schema, SchemaNode
 
 FEWEST_ELEMENTS = 150_000  # of an edit that is worth folding
 ENTRIES_IN_A_FOLD = 256
 _MAX_PREFIXES = 32  # each entry is written with all that are in scope
 _BYTES_BETWEEN_TRIMS = 1 << 20
+_HAS_ELEMENT = etree.XPath("boolean(descendant::*[$number])")
 
 
 def own_edit(config: Element, default: Operation) -> XmlEdit:
     """For XML that nothing else reads once the edit has first been made."""
-    is_large = len(config) and _HAS_ELEMENT(config, number=FEWEST_ELEMENTS)
+    is_large = _HAS_ELEMENT(config, number=FEWEST_ELEMENTS)
     return (_FoldingEdit if is_large else XmlEdit)(config, default)
 
 
-_HAS_ELEMENT = etree.XPath("boolean(descendant::*[$number])")
+def _can_fold(holder: Element) -> bool:
+    return len(holder.nsmap) <= _MAX_PREFIXES
+
+
+def _text_of(entries: Sequence[Element]) -> str:
+    return "".join([etree.tostring(entry, encoding=str) for entry in entries])
 
 
 class _FoldingEdit(XmlEdit):
@@ -42,7 +50,8 @@ class _FoldingEdit(XmlEdit):
         run: list[Element] = []
         for node, element in super().members(schema, parent, item):
             if len(run) == ENTRIES_IN_A_FOLD:
-                self._fold(item, run)
+                if _can_fold(item):
+                    self._fold(item, run, _text_of(run))
                 run = []
             yield node, element
             if node.has_entries and element.getparent() is item:
@@ -50,11 +59,18 @@ class _FoldingEdit(XmlEdit):
             else:
                 run = []
 
-    def _fold(self, holder: Element, entries: Sequence[Element]) -> None:
-        if len(holder.nsmap) > _MAX_PREFIXES:
+    def texts(self, holder: Element) -> Iterator[str]:
+        """The next is asked for only once the last has been found to hold just entries."""
+        if len(holder) <= ENTRIES_IN_A_FOLD or not _can_fold(holder):
+            yield from super().texts(holder)
             return
-        text = b"".join([etree.tostring(entry, with_tail=False) for entry in entries])
-        entries[0].addprevious(etree.PI("folded", b64encode(zlib.compress(text, 1))))
+        children, before = iter(holder), escape(holder.text or "")
+        while run := list(islice(children, ENTRIES_IN_A_FOLD)):
+            yield before + (text := _text_of(run))
+            self._fold(holder, run, text)
+
+    def _fold(self, holder: Element, entries: Sequence[Element], text: str) -> None:
+        entries[0].addprevious(etree.PI("folded", b64encode(zlib.compress(text.encode(), 1))))
         for entry in entries:
             entry.clear()  # which is quicker than moving it out whole
             holder.remove(entry)

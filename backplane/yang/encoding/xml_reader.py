@@ -13,6 +13,7 @@ from backplane.yang.data.edit import (
     Directives,
     Edit,
     Operation,
+    Table,
     annotation_error,
     attribute_error,
     element_error,
@@ -21,7 +22,7 @@ from backplane.yang.data.edit import (
 )
 from backplane.yang.data.tree import Node, Value
 from backplane.yang.encoding.anydata import content_of
-from backplane.yang.encoding.xml_table import read_table
+from backplane.yang.encoding.xml_table import inner_text, read_table
 from backplane.yang.encoding.xml_text import split_tag as split_tag
 from backplane.yang.encoding.xml_writer import DEFAULT_NAMESPACE
 from backplane.yang.path import Key, Steps
@@ -210,10 +211,15 @@ class XmlEdit(Edit[Element]):
     def plain_entry(self, node: SchemaNode, item: Element, is_state: bool) -> dict[str, Value]:
         return _plain_members(node, item, is_state)
 
-    def table(self, parent: SchemaNode, item: Element) -> Node | None:
+    def table(self, parent: SchemaNode, item: Element, is_state: bool) -> Table | None:
         if len(item) < _FEWEST_IN_A_TABLE:
             return None
         with suppress(KeyError, RpcError):
-            if (node := parent.by_tag[str(item[0].tag)]).keys:
-                return Node({node.member: read_table(node, item, _plain_members(node, item[0], True))})
+            node = parent.by_tag[str((first := item[0]).tag)]
+            if node.keys and (is_state or node.config) and not node.within:
+                return node, read_table(node, first, _plain_members(node, first, is_state), self.texts(item))
         return None
+
+    def texts(self, holder: Element) -> Iterator[str]:
+        """Its content, in pieces that end with whole elements."""
+        yield inner_text(holder)

@@ -1,4 +1,4 @@
-"""Reading a list whose entries differ only in the text of their leaves, as those of a sample mostly do.
+"""Reading a list whose entries differ only in the text of their leaves, as in most samples and bulk edits.
 
 lxml makes an object for each element that is looked at. Here only the first entry is read that way. Its tags
 become a pattern for the serialized text of all, since equal tags under one parent have equal namespaces.
@@ -15,49 +15,58 @@ from typing import Any
 from lxml import etree
 from lxml.etree import _Element as Element
 
-from backplane.yang.data.entries import PAGE, Entries
+from backplane.yang.data.entries import PAGE
 from backplane.yang.data.tree import Entry, Node, Value
 from backplane.yang.path import Key
 from backplane.yang.schema.nodes import SchemaNode
 from backplane.yang.schema.types import NO_PREFIXES, SPACE
+from backplane.yang.xpath.syntax import Prefixes
 
 _LONGEST_ENTRY = 8192  # characters, of the first
 _TAG = re.compile("<[^>]*>")
 _BLANK = f"[{SPACE}]*+"
 _TEXT = "([^<&]*+)"  # a text that needs an entity is left to lxml
-_START = re.compile(_TAG.pattern + _BLANK)
 
 
-def read_table(node: SchemaNode, holder: Element, first: Mapping[str, Value]) -> Entries[Entry]:
-    """The entries of `node` in `holder`, of which the `first` has been read, and has leaves and containers.
-
-    Raises KeyError or RpcError unless they are alike and good, and `holder` has nothing else.
-    """
+def inner_text(holder: Element) -> str:
+    """All between its tags."""
     text = etree.tostring(holder, encoding=str, with_tail=False)
-    start = _START.match(text)
-    assert start
-    at, leaves = start.end(), list[Element]()
-    tags = (tag[0] for tag in _TAG.finditer(text, at, at + _LONGEST_ENTRY))
-    matches = re.compile(_pattern(node, holder[0], tags, leaves)).finditer(text, at)
+    return text[text.index(">") + 1 : text.rindex("<")]
+
+
+def read_table(
+    node: SchemaNode, element: Element, first: Mapping[str, Value], texts: Iterable[str]
+) -> dict[Key, Entry]:
+    """The entries of `node` in `texts`. The first, which is `element`, has only leaves and containers.
+
+    Raises KeyError or RpcError unless they are alike and good, and the texts have nothing else.
+    """
     entries: dict[Key, Entry] = {}
-    while page := list(islice(matches, PAGE)):
-        *starts, end = at, *map(re.Match.end, page)
-        if starts != list(map(re.Match.start, page)):
+    pattern, leaves, count = None, list[Prefixes](), 0
+    for text in texts:
+        at = len(text) - len(text.lstrip(SPACE))
+        if pattern is None:
+            tags = (tag[0] for tag in _TAG.finditer(text, at, at + _LONGEST_ENTRY))
+            pattern = re.compile(_pattern(node, element, tags, leaves))
+        matches = pattern.finditer(text, at)
+        while page := list(islice(matches, PAGE)):
+            *starts, end = at, *map(re.Match.end, page)
+            if starts != list(map(re.Match.start, page)):
+                raise KeyError
+            columns = zip(leaves, zip(*map(re.Match.groups, page), strict=True), strict=True)
+            rows, at, count = _rows(node, first, columns, len(page)), end, count + len(page)
+            keys = zip(*[map(itemgetter(leaf.member), rows) for leaf in node.keys], strict=True)
+            entries.update(zip(keys, map(Node, rows), strict=True))
+        if at < len(text) or len(entries) < count:
             raise KeyError
-        columns = zip(leaves, zip(*map(re.Match.groups, page), strict=True), strict=True)
-        rows, at = _rows(node, first, columns, len(page)), end
-        keys = zip(*[map(itemgetter(leaf.member), rows) for leaf in node.keys], strict=True)
-        entries.update(zip(keys, map(Node, rows), strict=True))
-    if len(entries) < len(holder) or not _TAG.fullmatch(text, at):
-        raise KeyError
-    return Entries(entries)
+    return entries
 
 
-def _pattern(node: SchemaNode, element: Element, tags: Iterator[str], leaves: list[Element]) -> str:
-    """It has a group for each leaf, whose element is added to `leaves`."""
+def _pattern(node: SchemaNode, element: Element, tags: Iterator[str], leaves: list[Prefixes]) -> str:
+    """It has a group for each leaf, whose prefixes are added to `leaves`."""
     start = _next(tags)
     if node.type:
-        leaves.append(element)
+        leaves.append(element.nsmap if node.type.prefixed else NO_PREFIXES)
     if start.endswith("/>"):
         return re.escape(start) + "()" * bool(node.type) + _BLANK
     inner = "".join([_pattern(node.by_tag[str(child.tag)], child, tags, leaves) for child in element])
@@ -73,7 +82,7 @@ def _next(tags: Iterator[str]) -> str:
 def _rows(
     parent: SchemaNode,
     first: Mapping[str, Value],
-    columns: Iterator[tuple[Element, Sequence[str]]],
+    columns: Iterator[tuple[Prefixes, Sequence[str]]],
     count: int,
 ) -> list[dict[str, Any]]:
     """The members of `count` nodes that are like the `first`. Each of `columns` has the texts of one leaf."""
@@ -85,8 +94,8 @@ def _rows(
             values = map(Node, _rows(node, value.members, columns, count))
         else:
             assert node.type
-            element, texts = next(columns)
-            values = node.type.parse_all(texts, element.nsmap if node.type.prefixed else NO_PREFIXES)
+            prefixes, texts = next(columns)
+            values = node.type.parse_all(texts, prefixes)
         for row, one in zip(rows, values, strict=True):
             row[member] = one
     return rows

@@ -2,6 +2,10 @@
 
 import pytest
 
+from backplane.errors import RpcError
+from backplane.yang.data.edit import Operation
+from backplane.yang.data.tree import EMPTY
+from backplane.yang.encoding import xml_folding
 from backplane.yang.encoding.salvage import salvage_xml
 from backplane.yang.encoding.xml_reader import XmlEdit
 from backplane.yang.encoding.xml_writer import write_xml
@@ -44,7 +48,7 @@ def both_ways(monkeypatch, data):
 
 def test_like_entries_are_read_as_a_table(monkeypatch):
     data = rows()
-    assert XmlEdit(data).table(SCHEMA.root.children["m:top"], data[0])
+    assert XmlEdit(data).table(SCHEMA.root.children["m:top"], data[0], True)
     quickly, slowly = both_ways(monkeypatch, data)
     assert quickly == slowly
     assert (len(quickly[1]), quickly[2]) == (150, [])
@@ -79,3 +83,48 @@ def test_like_entries_are_read_as_a_table(monkeypatch):
 def test_an_odd_entry_gives_the_same_tree_and_misfits(monkeypatch, odd, old, new):
     quickly, slowly = both_ways(monkeypatch, rows(odd, old, new))
     assert quickly == slowly
+
+
+def item(n, inside="", how=""):
+    return f"<row{how}><id>{n}</id><part>p</part>{inside}</row>"
+
+
+@pytest.mark.parametrize("is_folded", [False, True])
+@pytest.mark.parametrize("default", ["merge", "replace", "none"])
+@pytest.mark.parametrize(
+    "odd",
+    [
+        "",
+        "text",
+        "<other>new</other>",
+        item(3, "<none><a>again</a></none><flag/>"),
+        item(99, "<none><a>&lt;</a></none><flag/>"),
+        item(99, "<stats><in>1</in></stats>"),
+        item(70000, "<none><a>x</a></none><flag/>"),
+        item(1, how=" nc:operation='delete'"),
+    ],
+)
+def test_an_edit_of_like_entries_does_what_it_would_entry_by_entry(monkeypatch, is_folded, default, odd):
+    stored = "".join(item(n, "<pet>cat</pet><none><a>old</a></none>") for n in range(40, -1, -1))
+    start = XmlEdit(config(f"<top><other>old</other>{stored}</top>")).applied(SCHEMA, EMPTY)
+    given = [item(n, f"<none><a>{n}</a></none><flag/>") for n in range(2, 60)]
+    given.insert(45, odd)
+    monkeypatch.setattr(xml_folding, "FEWEST_ELEMENTS", 5 if is_folded else 5000)
+    monkeypatch.setattr(xml_folding, "ENTRIES_IN_A_FOLD", 10)
+
+    def outcomes(make):
+        edit = make(config(f"<top> {' '.join(given)}</top>"), Operation(default))
+        for tree in (start, EMPTY):
+            try:
+                yield write_xml(SCHEMA, SCHEMA.root, edit.applied(SCHEMA, tree))
+            except RpcError as error:
+                yield error.tag, str(error)
+
+    quickly = list(outcomes(xml_folding.own_edit))
+    monkeypatch.setattr(XmlEdit, "table", lambda *_: None)
+    assert quickly == list(outcomes(XmlEdit))
+
+
+def test_like_entries_with_state_are_no_edit():
+    with pytest.raises(RpcError, match="state, not configuration"):
+        XmlEdit(rows()).applied(SCHEMA, EMPTY)
