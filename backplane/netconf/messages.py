@@ -118,11 +118,11 @@ def choice_of(operation: Element, name: str, *choices: str) -> str:
     return value or choices[0]
 
 
-def only_parameters(operation: Element, *names: str, repeated: Iterable[str] = ()) -> None:
+def only_parameters(operation: Element, *names: str) -> None:
     seen = set()
     for parameter in operation:
         name = split_tag(parameter)[1]
-        if (name not in names or name in seen) and name not in repeated:
+        if name not in names or name in seen:
             message = (
                 f"{split_tag(operation)[1]} takes no {'second ' * (name in seen)}parameter {quoted(name)}"
             )

@@ -12,7 +12,7 @@ from msgspec import Struct
 from backplane.errors import RpcError
 from backplane.netconf.messages import timestamp
 from backplane.storage.store import Store
-from backplane.yang.data.changes import Change, inverse, patch, whole_diff
+from backplane.yang.data.changes import Change, holder_of, inverse, patch, whole_diff
 from backplane.yang.data.tree import Node
 from backplane.yang.encoding.listing import redacted_path
 from backplane.yang.encoding.packing import pack, unpack
@@ -101,10 +101,6 @@ class History:
         self, caller: Caller, cards: list[str], changes: Sequence[Change], before: Node, after: Node
     ) -> Entry:
         packed = pack(inverse(self._store.schema.root, before, after, changes))
-        common = changes[0].path.steps
-        for change in changes:
-            while change.path.steps[: len(common)] != common:
-                common = common[:-1]
         return Entry(
             timestamp(),
             caller.user,
@@ -112,7 +108,7 @@ class History:
             caller.host or "",
             tuple(cards),
             len(changes),
-            redacted_path(self._store.schema.root, common)[:200],
+            redacted_path(self._store.schema.root, holder_of(changes))[:200],
             packed.decode() if len(packed) <= MAX_BYTES else "",
             caller.comment,
         )

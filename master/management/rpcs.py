@@ -24,7 +24,7 @@ from backplane.yang.encoding.xml_text import escape
 from backplane.yang.operations import ACTION, Message
 from backplane.yang.path import Path
 from backplane.yang.schema.nodes import Kind, SchemaNode
-from backplane.yang.schema.region import Region, Selector, region_at
+from backplane.yang.schema.region import region_at, region_of
 from lfb.module import MAX_CALL_SECONDS
 from master.access.caller import Caller
 from master.access.passwords import hashed, leading_to_passwords
@@ -137,9 +137,9 @@ class Rpcs:
             at = at[:-1]
         tree, deciding = self._store.tree, action.deciding(len(at))
         if lookup(tree, at) is None:
-            regions = [region_at(action.schema, at), *map(_region_of, deciding)]
+            regions = [region_at(action.schema, at), *map(region_of, deciding)]
             tree = await self._reads.with_state(caller, regions)
-        elif of_state := [_region_of(node) for node in deciding if not node.config]:
+        elif of_state := [region_of(node) for node in deciding if not node.config]:
             tree = await self._reads.with_state(caller, of_state)
         if lookup(tree, at) is None:
             raise RpcError("data-missing", f"{Path(at)} does not exist", Path(at))
@@ -154,7 +154,7 @@ class Rpcs:
             except RpcError:
                 if not consulted:
                     raise
-        return given.checked(await self._reads.with_state(caller, [*map(_region_of, consulted)]))
+        return given.checked(await self._reads.with_state(caller, [*map(region_of, consulted)]))
 
     async def _ask(self, caller: Caller, agent: SubAgent, body: str, name: str) -> Element:
         (label,) = caller.labels(1)
@@ -177,10 +177,6 @@ class Rpcs:
                 RpcError("operation-failed", str(error)), given.node.name, "sent bad output", None
             ) from None
         return caller.access.readable_output(given, output)
-
-
-def _region_of(node: SchemaNode) -> Region:
-    return Region(tuple(Selector(level.namespace, level.name) for level in node.lineage))
 
 
 def _chosen(agents: Sequence[Agent], chosen: str, rpc: str) -> Agent:

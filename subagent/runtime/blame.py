@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from backplane.errors import RpcError
 from backplane.netconf.names import CHASSIS
-from backplane.yang.data.changes import Change
+from backplane.yang.data.changes import Change, holder_of
 from backplane.yang.path import Path
 from lfb import Module
 
@@ -36,10 +36,4 @@ def refusal_at(error: RpcError, path: Path | None) -> RpcError:
 
 
 def _holder(changes: Sequence[Change]) -> Path | None:
-    if not changes:
-        return None
-    common = changes[0].path.steps
-    for change in changes:
-        while change.path.steps[: len(common)] != common:
-            common = common[:-1]
-    return Path(common) or changes[0].path
+    return (Path(holder_of(changes)) or changes[0].path) if changes else None

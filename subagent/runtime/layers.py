@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from backplane.yang.data.entries import Entries
+from backplane.yang.data.state import has_other_case
 from backplane.yang.data.tree import EMPTY, Entry, Node, Value, as_entries, as_node
 from backplane.yang.schema.nodes import SchemaNode
 
@@ -66,14 +67,7 @@ def _node(schema: SchemaNode, upper: Node, lower: Node, last: _Stacking) -> Node
     members = dict(upper.members)
     for member, below in lower.members.items():
         child = schema.children[member]
-        rivals = (
-            node
-            for choice, case in child.within
-            for other, nodes in choice.cases.items()
-            if other != case
-            for node in nodes
-        )
-        if not any(rival.member in upper.members for rival in rivals):
+        if not has_other_case(child, upper.members):
             inner = _Stacking(*(as_node(side).members.get(member) for side in last))
             value = _value(child, upper.members.get(member), below, _FIRST if inner.result is None else inner)
             members[member] = below if value is None else value

@@ -57,6 +57,15 @@ def is_of_annotations(change: Change) -> bool:
     return type(change.after) is Annotations
 
 
+def holder_of(changes: Sequence[Change]) -> Steps:
+    """The deepest node that holds all of them. There must be one at least."""
+    common = changes[0].path.steps
+    for change in changes:
+        while change.path.steps[: len(common)] != common:
+            common = common[:-1]
+    return common
+
+
 def diff(schema: SchemaNode, before: Node, after: Node, steps: Steps = ()) -> list[Change]:
     """The topmost nodes that differ. A container without presence is never one: its members are."""
     changes: list[Change] = []

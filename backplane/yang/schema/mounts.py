@@ -8,7 +8,7 @@ from typing import NamedTuple
 from backplane.errors import RpcError, quoted
 from backplane.yang.path import Path, Step, Steps
 from backplane.yang.schema.nodes import Schema, SchemaNode
-from backplane.yang.schema.region import Match, Region, Selector
+from backplane.yang.schema.region import Region, region_along
 
 Mounts = Callable[[Steps], Schema | None]  # the schema that is mounted at a node, if one is
 
@@ -38,12 +38,7 @@ class Position(NamedTuple):
 
     @property
     def region(self) -> Region:
-        return Region(
-            tuple(
-                Selector(node.namespace, node.name, tuple(map(Match, step.key_names, step.key)))
-                for node, step in zip(self.nodes, self.steps, strict=True)
-            )
-        )
+        return region_along(self.nodes, self.steps)
 
     def child(self, node: SchemaNode, step: Step) -> Position:
         steps, nodes = (*self.steps, step), (*self.nodes, node)

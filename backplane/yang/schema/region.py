@@ -153,10 +153,15 @@ def region_of(node: SchemaNode) -> Region:
 
 
 def region_at(schema: Schema, steps: Steps) -> Region:
+    return region_along(schema.root.at(steps).lineage, steps)
+
+
+def region_along(nodes: Sequence[SchemaNode], steps: Steps) -> Region:
+    """`nodes` are those of the steps, which may lead through a mount point."""
     return Region(
         tuple(
             Selector(node.namespace, node.name, tuple(map(Match, step.key_names, step.key)))
-            for node, step in zip(schema.root.at(steps).lineage, steps, strict=True)
+            for node, step in zip(nodes, steps, strict=True)
         )
     )
 
