@@ -1,4 +1,4 @@
-"""Running a master: its store, its listeners, and the start of each session.
+"""Running a master: its store and its listeners.
 
 What is off by default is imported only where it is on, which saves memory and time at the start.
 """
@@ -19,21 +19,12 @@ from backplane.directory import Directory
 from backplane.errors import RpcError, SetupError
 from backplane.files import NO_ROOM, RETRY_SECONDS, withdraw, write_atomically, write_when_there_is_room
 from backplane.memory import settle
-from backplane.netconf.admission import Admission
-from backplane.netconf.channel import Channel, Closed, SocketStream, Stream
-from backplane.netconf.messages import Hello
-from backplane.netconf.names import REDUNDANT, SUB_AGENT
 from backplane.storage.backup import advice_on_damage
 from backplane.storage.journal import InUse
 from backplane.storage.store import Store
-from master.access.sessions import Peer, Session
-from master.cardlink.agent_notifications import AgentNotifications
-from master.cardlink.agent_session import AgentService, AgentSession
-from master.cardlink.joining import Joining
 from master.chassis import Chassis
-from master.datastore.yang_library import capabilities
+from master.entrance import Entrance
 from master.management import Management
-from master.netconf.operator_session import OperatorService
 from master.opflex.service import serving_opflex
 from master.role import Role
 from master.settings import Settings
@@ -60,59 +51,6 @@ class Serving(Struct, frozen=True):
     failure: asyncio.Future[SetupError]  # set if the master cannot go on
     management: Management
     tls_ports: dict[str, int]  # of the protocols over TLS that are on, by their tables' names
-
-
-class _Door:
-    def __init__(self, chassis: Chassis) -> None:
-        self._chassis = chassis
-        self.admission = Admission()  # the large requests of all protocols take turns
-        self._operators = OperatorService(chassis.management, chassis.sessions, self.admission)
-        store, registry, commits = chassis.store, chassis.registry, chassis.commits
-        joining = Joining(store, registry, commits)
-        events = AgentNotifications(store, registry, chassis.notifications, commits.metrics)
-        self.agents = AgentService(
-            chassis.settings,
-            store,
-            chassis.role,
-            chassis.sessions,
-            registry,
-            commits,
-            joining,
-            events,
-            chassis.watches,
-        )
-
-    async def from_socket(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        await self.enter(Peer(), SocketStream(reader, writer))
-
-    async def enter(self, peer: Peer, stream: Stream) -> None:
-        sessions = self._chassis.sessions
-        if len(sessions.open) >= self._chassis.settings.max_sessions or sessions.stopping:
-            log.warning("refused a session: %d are open", len(sessions.open))
-            stream.close(flush=False)
-            return
-        owner = f"user {peer.user}" if peer.user else f"card {peer.card}"
-        session = sessions.begin(peer, Channel(stream, owner=owner))
-        await asyncio.wait([session.tasks.start(self._run(session))])
-
-    async def _run(self, session: Session) -> None:
-        chassis, reason = self._chassis, "it failed"
-        try:
-            redundant = (REDUNDANT,) * chassis.role.is_redundant
-            own = Hello((*capabilities(chassis.store.schema), *redundant), str(session.id))
-            hello = await session.channel.greet(own, chassis.settings.hello_timeout)
-            session.greeted = True
-            if session.peer.user:  # whatever its hello claims
-                chassis.events.session_start(session)
-                reason = await self._operators.serve(session)
-            elif hello.has(SUB_AGENT):
-                reason = await AgentSession(self.agents, session, hello).serve()
-            else:
-                reason = "only sub-agents may connect this way"
-        except Closed as error:
-            reason = str(error)
-        finally:
-            chassis.sessions.end(session, reason, flush=True)
 
 
 @asynccontextmanager
@@ -151,14 +89,14 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
             raise SetupError(error.message) from None
         chassis.commits.index.build(store.schema, store.tree)
         settle()
-        door = _Door(chassis)
+        entrance = Entrance(chassis)
         logins = Logins(chassis.accounts)
-        ssh = SshListener(settings, chassis.accounts, chassis.sessions, logins, door.enter)
+        ssh = SshListener(settings, chassis.accounts, chassis.sessions, logins, entrance.enter)
         port = await ssh.listen()
         stack.callback(ssh.close)
         commits, role, own_state = chassis.commits, chassis.role, chassis.own_state
         opflex = serving_opflex(settings, directory, store, commits, role, chassis.notifications, own_state)
-        chassis.opflex_port = door.agents.opflex_port = await stack.enter_async_context(opflex)
+        chassis.opflex_port = entrance.agents.opflex_port = await stack.enter_async_context(opflex)
         if settings.cops:
             from master.cops.service import serving_cops
 
@@ -172,9 +110,9 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
 
             tls = TlsAccess(settings, directory, chassis.accounts, chassis.sessions, logins)
             stack.enter_context(closing(tls))
-            tls_ports = await _listen_with_tls(stack, chassis, door, tls)
+            tls_ports = await _listen_with_tls(stack, chassis, entrance, tls)
         write_when_there_is_room(lambda: keep_page_token(directory), later)
-        await _listen_for_cards(stack, directory, door, later)
+        await _listen_for_cards(stack, directory, entrance, later)
         if cluster:
             await stack.enter_async_context(cluster.taking_part(chassis, port, failure))
         if chassis.calls:
@@ -197,19 +135,21 @@ async def serving(directory: Directory, settings: Settings) -> AsyncIterator[Ser
 
 
 async def _listen_with_tls(
-    stack: AsyncExitStack, chassis: Chassis, door: _Door, tls: TlsAccess
+    stack: AsyncExitStack, chassis: Chassis, entrance: Entrance, tls: TlsAccess
 ) -> dict[str, int]:
     """Gives the ports, by the names of the settings' tables."""
     ports: dict[str, int] = {}
     if options := chassis.settings.restconf:
         from master.restconf.service import serving_restconf
 
-        restconf = serving_restconf(options, tls, chassis.management, door.admission, chassis.own_state)
+        restconf = serving_restconf(options, tls, chassis.management, entrance.admission, chassis.own_state)
         ports["restconf"] = await stack.enter_async_context(restconf)
     if options := chassis.settings.netconf_tls:
         from master.transport.netconf_tls import serving_netconf_tls
 
-        ports["netconf-tls"] = await stack.enter_async_context(serving_netconf_tls(tls, options, door.enter))
+        ports["netconf-tls"] = await stack.enter_async_context(
+            serving_netconf_tls(tls, options, entrance.enter)
+        )
     if options := chassis.settings.gnmi:
         from master.gnmi.service import serving_gnmi
 
@@ -240,12 +180,12 @@ def _open_store(
 
 
 async def _listen_for_cards(
-    stack: AsyncExitStack, directory: Directory, door: _Door, later: Background
+    stack: AsyncExitStack, directory: Directory, entrance: Entrance, later: Background
 ) -> None:
     async def listen() -> bool:
         """False if the disk has no room even for a name."""
         try:
-            cards = await asyncio.start_unix_server(door.from_socket, str(directory.socket), backlog=256)
+            cards = await asyncio.start_unix_server(entrance.from_socket, str(directory.socket), backlog=256)
             directory.socket.chmod(0o600)
         except OSError as error:
             if error.errno in NO_ROOM:

@@ -7,7 +7,7 @@ RFC 6241 sections 7 and 8, RFC 5277 and RFC 8341, with no encoding. A protocol d
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -19,7 +19,7 @@ from backplane.errors import RpcError
 from backplane.netconf.filters import Filter
 from backplane.netconf.shelf import SHELVES
 from backplane.storage.store import Store
-from backplane.yang.data.changes import Change, annotation_diff, diff, patch, whole_diff
+from backplane.yang.data.changes import Change
 from backplane.yang.data.edit import Edit
 from backplane.yang.data.tree import Node, lookup
 from backplane.yang.encoding.xml_reader import XmlEdit, split_tag
@@ -28,13 +28,10 @@ from backplane.yang.schema.mounts import Position
 from backplane.yang.schema.nodes import Schema
 from backplane.yang.schema.region import Region
 from backplane.yang.validation.full_check import validate_tree
-from backplane.yang.validation.incremental import prune_false_when
 from master.access.caller import SYSTEM, Caller
 from master.access.nacm import AccessControl
 from master.access.rules import Right
 from master.access.sessions import Ending, Sessions
-from master.cards import sm_tables
-from master.cards.agents import Card
 from master.cards.plain_edits import PlainEdit, split_edit
 from master.cards.registry import Registry
 from master.commit.commits import Commits
@@ -43,6 +40,7 @@ from master.commit.transaction import CommitResult, Mode, Transaction, only_path
 from master.datastore.candidate import Candidate
 from master.datastore.history import Version
 from master.datastore.locks import Datastore, Locks, datastores, lock_denied
+from master.management.candidate_writes import CandidateWrites
 from master.management.forwarded import Forwarded
 from master.management.guard import Guard
 from master.management.rpcs import Answers, Rpcs
@@ -97,7 +95,6 @@ class Management:
     _subscriptions: Subscriptions
     _dynamic: DynamicSubscriptions
     _shelves: Shelves
-    _worker: Worker = field(default_factory=lambda: Worker("candidate"))
     _splitter: Worker = field(default_factory=lambda: Worker("plain-edits"))
 
     @property
@@ -122,6 +119,10 @@ class Management:
     @cached_property
     def _forwarded(self) -> Forwarded:
         return Forwarded(partial(self.read, SYSTEM, Datastore.RUNNING))
+
+    @cached_property
+    def _candidate_writes(self) -> CandidateWrites:
+        return CandidateWrites(self._store, self._guard, self._registry, self._candidate)
 
     def caller(
         self, user: str, session: int, host: str | None, message_id: str | None, rpc: tuple[str, str] | None
@@ -278,50 +279,7 @@ class Management:
         if target is Datastore.RUNNING:
             return await self._confirmation.write(transaction)
 
-        def edited(schema: Schema, cards: Mapping[str, Card], before: Node) -> Node:
-            after = sm_tables.reconciled(schema, before, transaction.applied(schema, before), cards)
-            changes = diff(schema.root, before, after)
-            self._guard.admit_changes(
-                transaction, [*changes, *annotation_diff(before, after, (), schema.root)], after
-            )
-            return prune_false_when(schema, before, after, changes, transaction.written(schema, after))
-
-        def admit() -> None:
-            if transaction.is_dry_run:
-                self._guard.require_active()
-            else:
-                self._guard.require_writable(transaction.caller, target)
-
-        async def change(before: Node) -> Node:
-            while True:
-                admit()
-                schema = self.schema
-                after = await self._worker.run(partial(edited, schema, dict(self._registry.cards), before))
-                if schema is self.schema:
-                    admit()
-                    return after
-
-        created = transaction.creates(self._candidate.tree)
-        if transaction.is_dry_run:
-            await change(self._candidate.tree)
-        else:
-            await self._candidate.edit(change, whole=transaction.is_whole)
-        return CommitResult(created=created)
-
-    def _from_candidate(self, who: Caller, mode: Mode) -> Transaction:
-        """The candidate as it is each time that the commit is worked out."""
-        taken: list[tuple[Node, Node, Callable[[], None]]] = []
-
-        def take() -> None:
-            if mode is Mode.EDIT:
-                self._guard.require_writable(who, Datastore.CANDIDATE)
-            taken[:] = [(self._store.tree, *self._candidate.to_commit())]
-
-        def rewrite(tree: Node) -> Node:
-            (running, wanted, _), root = taken[0], self.schema.root
-            return wanted if tree is running else patch(root, tree, whole_diff(root, running, wanted))
-
-        return Transaction(who, rewrite, mode, before_plan=take, on_stored=lambda: taken[0][2]())
+        return await self._candidate_writes.edit(transaction)
 
     @_redacting
     async def validate(self, who: Caller, source: Datastore | Edit[Any]) -> None:
@@ -329,7 +287,7 @@ class Management:
         if isinstance(source, Edit):
             await self._edit(who, Datastore.RUNNING, source, Mode.VALIDATE, None)
         elif source is Datastore.CANDIDATE:
-            await self._commits.commit(self._from_candidate(who, Mode.VALIDATE))
+            await self._commits.commit(self._candidate_writes.to_commit(who, Mode.VALIDATE))
         else:
             await asyncio.to_thread(validate_tree, self.schema, self._store.tree)
 
@@ -338,7 +296,9 @@ class Management:
         self, who: Caller, confirm: ConfirmOptions | None, persist_id: str | None
     ) -> CommitResult:
         self._guard.require_active()
-        return await self._confirmation.commit(self._from_candidate(who, Mode.EDIT), confirm, persist_id)
+        return await self._confirmation.commit(
+            self._candidate_writes.to_commit(who, Mode.EDIT), confirm, persist_id
+        )
 
     @_redacting
     async def cancel_commit(self, who: Caller, persist_id: str | None) -> None:
