@@ -39,11 +39,11 @@ class Gate:
         self.open = self._open.set
 
     def before(self, function):
-        def held(*arguments):
+        def held(*arguments, **named):
             self._reached.set()
             assert threading.current_thread() is not threading.main_thread(), "it runs on the event loop"
             assert self._open.wait(PATIENCE)
-            return function(*arguments)
+            return function(*arguments, **named)
 
         return held
 
