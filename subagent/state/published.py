@@ -52,11 +52,11 @@ class Published:
             return self._under(schema)
 
     def _under(self, schema: Schema) -> Trees:
-        """A node goes when the model that defines it is unloaded."""
+        """A node goes when the model that defines it is unloaded, or gives it another shape."""
         known, trees = self._held
         if known and known is not schema:
-            present = set(map(repr, schema.root.walk()))
-            if gone := [region_of(node) for node in known.root.walk() if repr(node) not in present]:
+            present = set(map(_shape, schema.root.walk()))
+            if gone := [region_of(node) for node in known.root.walk() if _shape(node) not in present]:
                 trees = {kind: without(known.root, tree, gone) for kind, tree in trees.items()}
                 self._bytes = sum(_size(value) for tree in trees.values() for value in tree.members.values())
             self._held = schema, trees
@@ -123,6 +123,10 @@ class Published:
 
 def _invalid(why: str) -> RpcError:
     return RpcError("invalid-value", why)
+
+
+def _shape(node: SchemaNode) -> object:
+    return repr(node), node.kind, node.key_names
 
 
 def _size(value: Value | None) -> int:
