@@ -30,7 +30,7 @@ MODULES = """
     cardcage.lab.etcd cardcage.lab.supervisor
     master.cops.service master.gnmi.service master.redundancy.cluster master.redundancy.moving
     master.restconf.service master.server master.web.routes
-    subagent.modules.loading subagent.modules.module_set subagent.proxy.mount
+    subagent.modules.loading subagent.modules.module_set subagent.proxy.regions
     subagent.transport.enrolment subagent.transport.ssh_client
     elementpath.regex encodings.idna httpcore ncclient.devices.default ncclient.transport.ssh
     prometheus_client regex sortedcontainers tomllib
