@@ -17,7 +17,7 @@ from master.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_OWN = (
+OWN = (
     *("cardcage-chassis", "cardcage-history", "cardcage-opflex", "cardcage-rules", "cardcage-sm"),
     *("cardcage-cops", "cardcage-shelves", "notifications", "nc-notifications"),
     *("ietf-datastores", "ietf-origin", "ietf-yang-library", "ietf-netconf-acm", "ietf-netconf-monitoring"),
@@ -38,7 +38,7 @@ NETCONF_FEATURES = (
 
 def own_names(settings: Settings) -> list[str]:
     """The built-in modules that no one else may change."""
-    return [*_OWN, *(OF_RESTCONF if settings.restconf else ()), "ietf-netconf"]
+    return [*OWN, *(OF_RESTCONF if settings.restconf else ()), "ietf-netconf"]
 
 
 def subscribing_names(settings: Settings) -> list[str]:
