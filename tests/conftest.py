@@ -22,14 +22,17 @@ REAL_STARTS = (
 )
 # A long file that began last would leave the other workers idle.
 SLOWEST = (
-    "tests/simulation/",
     "tests/campaign/",
+    "tests/backplane/yang/validation/",
+    "tests/simulation/",
     "tests/master/redundancy/",
     "tests/subagent/sm/",
     "tests/test_",
     "tests/cardcage/",
     "tests/master/",
     "tests/subagent/",
+    "tests/released/",
+    "tests/backplane/yang/compiler/",
 )
 
 sys.dont_write_bytecode = False  # or each worker would compile every test anew, in every run
