@@ -48,7 +48,7 @@ def await_pings(*addresses):
 
 def start(chassis, *cards):
     for card in cards:
-        chassis.card(card, "--load", EXAMPLE / "switch.py", prefix=inside(card), wait=False)
+        chassis.card(card, "--load", EXAMPLE / "switch.py", namespace=f"{PREFIX}-{card}", wait=False)
     for card in cards:
         chassis.await_state(card, "in-sync")
 

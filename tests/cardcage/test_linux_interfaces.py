@@ -77,7 +77,7 @@ def connect(chassis):
 
 def start_card(chassis, node, *arguments):
     own = ["--enrolment", f"{node}.enrolment", "--dir", chassis.root / node]
-    chassis.card(node, *own, *arguments, wait=False, prefix=inside(node))
+    chassis.card(node, *own, *arguments, wait=False, namespace=namespace(node))
 
 
 def await_card(client, node, state="in-sync"):
@@ -121,8 +121,10 @@ def rack(tmp_path_factory):
             stack.callback(subprocess.check_call, ["ip", "netns", "delete", namespace(node)])
         cable()
         chassis = stack.enter_context(Chassis(tmp_path_factory.mktemp("linux")))
-        chassis.master("--host", MASTER, prefix=inside("master"))
-        for enrolling in [chassis.start(f"enrol-{n}", "enrol", n, prefix=inside("master")) for n in "ab"]:
+        chassis.master("--host", MASTER, namespace=namespace("master"))
+        for enrolling in [
+            chassis.start(f"enrol-{n}", "enrol", n, namespace=namespace("master")) for n in "ab"
+        ]:
             assert enrolling.wait() == 0
         start_card(chassis, "a", *linux("a0,a1"))
         start_card(chassis, "b", *linux("b0"))
@@ -263,9 +265,9 @@ def test_a_lost_carrier_is_notified(client):
 def test_a_load_names_its_links_and_an_unknown_one_is_refused(rack, client):
     def load(links):
         arguments = ["module", "load", "c", "linux-interfaces", "--parameter", f"links={links}"]
-        return rack.start("load", *arguments, prefix=inside("master")).wait()
+        return rack.start("load", *arguments, namespace=namespace("master")).wait()
 
-    rack.start("c", "card", "--name", "c", prefix=inside("b"))
+    rack.start("c", "card", "--name", "c", namespace=namespace("b"))
     await_card(client, "c")
     assert load("b1,b7") == 1
     assert "no link b7; the links are: b0, b1, " in rack.log("load")

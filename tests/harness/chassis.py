@@ -22,7 +22,7 @@ def wait_for(condition, what="a condition", seconds=PATIENCE):
     while not (result := condition()):
         waited = time.monotonic() - began
         assert waited < seconds, f"gave up waiting for {what}"
-        time.sleep(min(max(0.02, waited / 20), 0.1))
+        time.sleep(min(max(0.02, waited / 5), 0.1))
     return result
 
 
@@ -48,13 +48,19 @@ class Chassis:
     def _can_fork(self, options):
         return self.fork_server and not options and self.fork_server.suits(self.environment)
 
-    def start(self, name, *arguments, prefix=(), **options):
-        """`cardcage ARGUMENTS` in the background, with its output in `log(name)`."""
+    def start(self, name, *arguments, prefix=(), namespace=None, **options):
+        """`cardcage ARGUMENTS` in the background, with its output in `log(name)`.
+
+        `namespace` names a network namespace for it to run in.
+        """
         arguments = list(map(str, arguments))
         with open(os.devnull) as nothing, (self.root / f"{name}.log").open("ab") as log:
             if not prefix and self._can_fork(options):
-                process = self.fork_server.start(arguments, self.environment, self.root, (nothing, log, log))
+                streams = nothing, log, log
+                process = self.fork_server.start(arguments, self.environment, self.root, streams, namespace)
             else:
+                if namespace:
+                    prefix = ["ip", "netns", "exec", namespace, *prefix]
                 command = [*prefix, sys.executable, "-m", "cardcage", *arguments]
                 process = subprocess.Popen(
                     command,

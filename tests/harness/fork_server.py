@@ -6,6 +6,7 @@ exits. The server is this file run as a script, so no fork has anything of the t
 
 import asyncio
 import atexit
+import ctypes
 import gc
 import importlib
 import json
@@ -17,7 +18,7 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from tempfile import TemporaryFile
 from types import SimpleNamespace
 
@@ -30,7 +31,7 @@ MODULES = """
     cardcage.lab.etcd cardcage.lab.supervisor
     master.cops.service master.gnmi.service master.redundancy.cluster master.redundancy.moving
     master.restconf.service master.server master.web.routes
-    subagent.modules.loading subagent.modules.module_set subagent.proxy.regions
+    subagent.modules.loading subagent.modules.module_set subagent.proxy.regions subagent.proxy.shelf
     subagent.transport.enrolment subagent.transport.ssh_client
     elementpath.regex encodings.idna httpcore ncclient.devices.default ncclient.transport.ssh
     prometheus_client regex sortedcontainers tomllib
@@ -53,8 +54,8 @@ class ForkServer:
     def suits(self, environment):
         return _read_at_start_up(environment) == _read_at_start_up(self._environment)
 
-    def start(self, arguments, environment, cwd, streams, kind=None):
-        request = {"arguments": arguments, "environment": environment, "cwd": str(cwd)}
+    def start(self, arguments, environment, cwd, streams, namespace=None, kind=None):
+        request = {"arguments": arguments, "environment": environment, "cwd": str(cwd), "netns": namespace}
         return (kind or Fork)(self, arguments, self.ask(request, streams))
 
     def fork_from_here(self):
@@ -170,7 +171,7 @@ def _fork_the_labs_children():
     async def spawn(*arguments):
         with open(os.devnull) as nothing:
             arguments, streams = ["--child-of", str(parent), *arguments], (nothing, sys.stdout, sys.stderr)
-            return server.start(arguments, dict(os.environ), os.getcwd(), streams, _LabChild)
+            return server.start(arguments, dict(os.environ), os.getcwd(), streams, kind=_LabChild)
 
     processes.spawn = spawn
 
@@ -182,6 +183,16 @@ def _parse_the_masters_models():
 
     for model in sources.find_models([*OWN, *SUBSCRIBING]).values():
         sources._unused[model.text, model.file] = sources.parse(model.text, model.file)
+
+
+def _read_annotations(struct):
+    """msgspec does that once for each class, when it first decodes one."""
+    from msgspec.msgpack import Decoder
+
+    for kind in struct.__subclasses__():
+        with suppress(TypeError, NameError):  # it is never decoded
+            Decoder(kind)
+        _read_annotations(kind)
 
 
 def _warm_up():
@@ -196,6 +207,7 @@ def _warm_up():
     program.make_context("cardcage", ["--dir", ".", "status"])  # typer imports more as it parses
     dict(program.commands)  # each is built when it is first asked for
     _parse_the_masters_models()
+    _read_annotations(importlib.import_module("msgspec").Struct)
     gc.collect()
     gc.freeze()  # or each fork's collector would touch, and so copy, every page
     gc.enable()
@@ -243,6 +255,10 @@ def _become(request, streams):
         new.reconfigure(line_buffering=name == "stderr" or old.write_through)
         setattr(sys, name, new)
         setattr(sys, f"__{name}__", new)
+    if request["netns"]:
+        with open(f"/run/netns/{request['netns']}") as namespace:
+            if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), 0):
+                sys.exit(f"cannot enter {namespace.name}: {os.strerror(ctypes.get_errno())}")
     os.chdir(request["cwd"])
     os.environ.clear()
     os.environ.update(request["environment"])
