@@ -76,6 +76,8 @@ def rest(served):
     """The admin's client, on the configuration that the cards began with."""
     client = served.restconf()
     ports = {"m:top": {"port": [{"name": "a/1"}, {"name": "b/1"}]}}
-    assert client.patch("", ("remove", "/m:site"), ("replace", "/m:top", ports)).status == 200
+    # Ports that stayed would keep their order, which is that in which the cards happened to join.
+    assert client.patch("", ("remove", "/m:site"), ("remove", "/m:top")).status == 200
+    assert client.patch("", ("replace", "/m:top", ports)).status == 200
     yield client
     client.close()
