@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.harness import REPOSITORY
+from tests.harness import PATIENT, REPOSITORY
 from tests.harness.reader import Reader, files_of
 
 
@@ -12,7 +12,7 @@ from tests.harness.reader import Reader, files_of
 def reader(shared_chassis):
     (shared_chassis.root / "examples").symlink_to(REPOSITORY / "examples")
     reader = Reader(shared_chassis)
-    shared_chassis.lab("--cards", 2)
+    shared_chassis.lab("--cards", 2, *PATIENT)
     return reader
 
 

@@ -14,6 +14,8 @@ from tests.harness.restconf import Restconf
 from tests.harness.wire import BASE_1_1, PATIENCE, SUB_AGENT, Wire
 
 REPOSITORY = Path(__file__).parents[2]
+# For a master whose cards load modules. A load compiles YANG, which takes seconds on a busy machine.
+PATIENT = ("--card-timeout", 30)
 
 
 def wait_for(condition, what="a condition", seconds=PATIENCE):

@@ -10,7 +10,8 @@ _OPTIONS = {"lc1": (), "lc2": ("--max-rules", 3, "--attribute", "role=spine")}
 
 
 class RuleBench:
-    def __init__(self, chassis):
+    def __init__(self, chassis, *options):
+        self._options = options
         self.chassis = chassis
         self.lc1, self.lc2 = (CuedCard(chassis, name) for name in _OPTIONS)
         for name in _OPTIONS:
@@ -22,7 +23,7 @@ class RuleBench:
         self.chassis.card(name, "--load", "sim-card", "--load", MODULE, *options, wait=False)
 
     def start_master(self):
-        self.chassis.master()
+        self.chassis.master(*self._options)
         for name in _OPTIONS:
             self.chassis.await_state(name, "in-sync")
         self.operator = self.chassis.connect()

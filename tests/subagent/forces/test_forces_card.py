@@ -24,7 +24,7 @@ from lfb.forces.messages import (
     flags,
 )
 from subagent.settings import ForcesSettings
-from tests.harness import REPOSITORY, wait_for
+from tests.harness import PATIENT, REPOSITORY, wait_for
 
 PLAIN = "from subagent import Module\n\ndef create(card):\n    return Module('plain')\n"
 ROLE = {"AttrName": "role", "AttrVal": "edge"}
@@ -32,7 +32,7 @@ ROLE = {"AttrName": "role", "AttrVal": "edge"}
 
 @pytest.fixture(scope="module")
 def chassis(shared_chassis):
-    shared_chassis.master()
+    shared_chassis.master(*PATIENT)
     shared_chassis.operator = shared_chassis.connect()
     (shared_chassis.root / "plain.py").write_text(PLAIN)
     return shared_chassis

@@ -7,7 +7,7 @@ import pytest
 from lxml import etree
 
 from cardcage.client.rule_files import rules_edit
-from tests.harness import REPOSITORY, Refusal, wait_for
+from tests.harness import PATIENT, REPOSITORY, Refusal, wait_for
 from tests.harness.cued_card import ports
 from tests.harness.cued_module import TOO_FAST
 from tests.harness.rule_bench import RuleBench
@@ -19,7 +19,7 @@ BARE = {"lc1/1": 1}
 
 @pytest.fixture(scope="module")
 def shared(shared_chassis):
-    return RuleBench(shared_chassis)
+    return RuleBench(shared_chassis, *PATIENT)
 
 
 @pytest.fixture

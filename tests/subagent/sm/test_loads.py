@@ -5,9 +5,8 @@ import shutil
 import pytest
 from lxml import etree
 
-from tests.harness import Refusal, wait_for
+from tests.harness import PATIENT, Refusal, wait_for
 
-PATIENT = 30  # a load compiles YANG, which takes seconds on a busy machine
 DELETE = ' nc:operation="delete"'
 YANG = """module {name} {{ yang-version 1.1; namespace "urn:{name}"; prefix {name}; revision 2026-01-0{major};
   container {name} {{ list slot {{ key card; leaf card {{ type string; }}
@@ -32,10 +31,10 @@ def create(card):
 
 
 class Bench:
-    def __init__(self, chassis, card_timeout=PATIENT):
+    def __init__(self, chassis, options=PATIENT):
         self.chassis, self.modules = chassis, chassis.root / "modules"
         self.modules.mkdir()
-        chassis.master("--card-timeout", card_timeout)
+        chassis.master(*options)
         for card in "ab":
             self.start(card, wait=False)
         self.settle()
@@ -224,7 +223,7 @@ def test_a_file_that_fails_leaves_nothing_behind(bench):
 
 
 def test_a_file_that_hangs_leaves_nothing_behind_and_the_card_still_loads_others(chassis):
-    bench = Bench(chassis, card_timeout=2)
+    bench = Bench(chassis, ("--card-timeout", 2))
     (bench.modules / "broken.py").write_text("import time; time.sleep(999)")
     bench.refuses("did not finish loading", sm(row("broken")))
     (bench.modules / "broken.py").write_text("import no_such_thing")
@@ -264,7 +263,7 @@ def test_a_load_outlives_a_restart_of_either_end_and_a_swap_of_the_card(bench):
     bench.edit(sm(row("lost"), row("kept"), cards="b"))
     bench.edit(speed("kept", 5, "b"))
     chassis.kill("master")
-    chassis.master("--card-timeout", PATIENT)
+    chassis.master(*PATIENT)
     bench.settle()
     assert bench.calls("kept", card="b") == cycle
 
