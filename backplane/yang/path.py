@@ -70,7 +70,7 @@ class Path(Struct, frozen=True):
         return bool(self.steps)
 
     def __str__(self) -> str:
-        return "".join(f"/{step.name}{step.predicates()}" for step in self.steps) or "/"
+        return "".join([f"/{step.name}{step.predicates()}" for step in self.steps]) or "/"
 
     def __repr__(self) -> str:
         return f"<Path {self}>"

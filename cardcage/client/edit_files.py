@@ -24,7 +24,7 @@ from backplane.netconf.names import CHASSIS, NETCONF, NMDA
 from backplane.netconf.parsing import parse_xml
 from backplane.netconf.shelf import NAME, ROOT, SHELVES
 from backplane.yang.data.spellings import as_written
-from backplane.yang.encoding.xml_reader import OPERATION, YANG, XmlEdit, operation_of, split_tag
+from backplane.yang.encoding.xml_reader import OPERATION, YANG, XmlEdit, operation_attribute, split_tag
 from backplane.yang.encoding.xml_text import quote
 from backplane.yang.schema.nodes import Kind, Schema, SchemaNode
 from cardcage.client.documents import UNAVAILABLE
@@ -210,7 +210,7 @@ class EditFile:
         held = _unmark(holder, found)
         schema, parent = self._below(holder, schema, parent)
         for element in list(holder):
-            if (node := parent.by_tag.get(str(element.tag))) is None or operation_of(element):
+            if (node := parent.by_tag.get(str(element.tag))) is None or operation_attribute(element):
                 if node and node.config and not node.type and node.kind is not Kind.ANYDATA:
                     self._strip(element, schema, node, (*way, _identity(schema, node, element)), found)
             elif not node.config:
@@ -272,7 +272,7 @@ class EditFile:
             if (node := schema.root.by_tag.get(str(top.tag))) and node.has_entries:
                 lists.add(node)
                 named.add((*way, _identity(schema, node, top)))
-            if top.tag != SHELVES and not operation_of(top):
+            if top.tag != SHELVES and not operation_attribute(top):
                 top.set(OPERATION, "replace")
                 if node and node.user_ordered and not top.get(f"{{{YANG}}}insert"):
                     top.set(f"{{{YANG}}}insert", "last")

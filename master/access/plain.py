@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from backplane.netconf.element_place import ElementPlace
-from backplane.yang.encoding.xml_reader import operation_of
+from backplane.yang.encoding.xml_reader import operation_attribute
 from master.access.rules import Right
 from master.access.scope import Scope
 
@@ -16,14 +16,16 @@ _ON_LEAF = {"merge": (Right.UPDATE, Right.CREATE), "create": (Right.CREATE,), "n
 
 def first_denied_edit(scope: Scope, place: ElementPlace, operation: str) -> tuple[Right, ElementPlace] | None:
     """What the sub-agent holds is not known, so the edit needs every right that it might use."""
-    operation = operation_of(place.element) or operation
+    operation = operation_attribute(place.element) or operation
     keys = _tested_keys(scope, place)
     if not all(_is_unambiguous(place, key) for key in keys):
         return Right.UPDATE, place
     if operation in _ON_SUBTREE:
         return next(((r, place) for r in _ON_SUBTREE[operation] if not scope.permits_all_below(r)), None)
     # Beside other members, keys only name their entry.
-    members = [child for child in place.children() if child.name not in keys or operation_of(child.element)]
+    members = [
+        child for child in place.children() if child.name not in keys or operation_attribute(child.element)
+    ]
     if place.up is not None and (operation == "create" or not members):
         for right in _ON_LEAF.get(operation, _ANY):
             if not scope.permits(right):

@@ -13,7 +13,7 @@ from backplane.netconf.element_place import ElementPlace, discard
 from backplane.netconf.messages import attributes_of, serialize
 from backplane.netconf.parsing import parse_own
 from backplane.yang.data.edit import Operation
-from backplane.yang.encoding.xml_reader import OPERATION, operation_of, read_key, split_tag
+from backplane.yang.encoding.xml_reader import OPERATION, operation_attribute, read_key, split_tag
 from backplane.yang.encoding.xml_text import quote
 from backplane.yang.schema.nodes import Schema, SchemaNode
 from backplane.yang.schema.region import Region, Selector
@@ -111,11 +111,11 @@ class _Splitter:
         keys = _keys(element, [region.selectors[depth] for _, region in owners], node)
         key_text = "".join(map(serialize, keys))
         inner = self.cut(element, owners, depth + 1, node)
-        sweeping = operation_of(element) in (*_REMOVING, "replace")
+        sweeping = operation_attribute(element) in (*_REMOVING, "replace")
         if sweeping:
             self.touched |= dict.fromkeys(owners)
             inner = {agent: inner.get(agent, "") for agent, _ in owners}
-        if operation_of(element) == "delete":  # it need not exist for each of those that share it
+        if operation_attribute(element) == "delete":  # it need not exist for each of those that share it
             _set_operation(element, "remove")
         pieces = {agent: wrap(element, key_text + text) for agent, text in inner.items()}
         left_for_master = len(element) > len(keys) or (node is not None and (sweeping or not inner))
@@ -140,7 +140,7 @@ def write_back(edit: PlainEdit, earlier: Element) -> Iterator[str]:
     old = [element for region in edit.regions for element in _roots(region, earlier)]
 
     def created(element: Element, selector: Selector) -> bool:
-        if operation_of(element) in _REMOVING:
+        if operation_attribute(element) in _REMOVING:
             return False
         # Which leaves are keys is not known, unless the registration says. Keys come first, if there are any.
         keys = _keys(element, [selector], None) or [

@@ -104,8 +104,8 @@ class CommitWriter:
     @property
     def _pending(self) -> dict[Card, list[Change]]:
         """With the followers that fell silent during the commit."""
-        dropped = (part.agent for part in self._cards if part.is_dropped)
-        return self._plan.pending | {card: self._plan.present[card] for card in dropped}
+        plan = self._plan
+        return plan.pending | {p.agent: plan.present[p.agent] for p in self._cards if p.is_dropped}
 
     def _facts(self) -> dict[str, object]:
         transaction, plan = self._transaction, self._plan
@@ -153,13 +153,13 @@ class CommitWriter:
                 part.agent.synced(part.doubts_at_start)
         if plan.trimmed:
             context.registry.trim(plan.trimmed)
-        for card, share in self._pending.items():
+        for card, share in (pending := self._pending).items():
             card.suspect(context.store.schema, [change for change in share if change.after is None])
         if plan.before.members.get(SETTINGS) is not plan.tree.members.get(SETTINGS):
             context.registry.regrant(plan.before)
         # A card's new modules may own or follow what another commit has changed since this one was planned.
         loaded = () if context.store.tree is plan.tree else self._schema_change.records
-        for card in (*self._pending, *self._rerouted(), *loaded):
+        for card in (*pending, *self._rerouted(), *loaded):
             card.mark_out_of_sync()
         if plan.changes:
             for listener in context.listeners:

@@ -41,6 +41,8 @@ class Locks:
         self, datastore: Datastore, session_id: int, confirming: bool = False
     ) -> tuple[int, str] | None:
         """The other session that keeps this one from writing, and how."""
+        if not self.holders and self.confirming is None:
+            return None
         for locked in _DURABLE if datastore in _DURABLE else (datastore,):  # they hold the same data
             if (holder := self.holders.get(locked, session_id)) != session_id:
                 return holder, f"{locked.value} is locked by session {holder}"

@@ -11,7 +11,7 @@ from backplane.netconf.names import CHASSIS, NMDA
 from backplane.yang.data.edit import Operation
 from backplane.yang.encoding.json_codec import from_json
 from backplane.yang.encoding.listing import MAX_LINES, Listing, listing
-from backplane.yang.encoding.xml_folding import own_edit
+from backplane.yang.encoding.xml_folding import FoldingEdit
 from backplane.yang.encoding.xml_reader import XmlEdit, split_tag
 from backplane.yang.operations import Message
 from master.management import Caller, ConfirmOptions, Datastore, Management, Query
@@ -125,7 +125,7 @@ class DatastoreOperations:
     async def _edit(
         self, caller: Caller, target: Datastore, config: Element, default: Operation, test_only: bool = False
     ) -> None:
-        await self._management.edit(caller, target, own_edit(config, default), dry_run=test_only)
+        await self._management.edit(caller, target, FoldingEdit(config, default), dry_run=test_only)
 
     async def commit(self, caller: Caller, operation: Element) -> None:
         seconds, persist = text_of(operation, "confirm-timeout"), text_of(operation, "persist")

@@ -10,7 +10,7 @@ from lxml.etree import _Element as Element
 from backplane.errors import RpcError, quoted
 from backplane.netconf.messages import bad_element
 from backplane.netconf.names import CHASSIS, MONITORING, NETCONF, NMDA, NOTIFICATION
-from backplane.yang.encoding.xml_reader import OPERATION, split_tag
+from backplane.yang.encoding.xml_reader import operation_attribute, split_tag
 from backplane.yang.schema.nodes import Choice, Kind, Schema, SchemaNode
 from backplane.yang.schema.types import NO_PREFIXES, SPACE, String
 
@@ -27,13 +27,14 @@ def check_parameters(schema: Schema, namespace: str, operation: Element) -> None
 def _check_members(parent: SchemaNode, holder: Element) -> None:
     seen: set[str] = set()
     cases: dict[Choice, str] = {}
-    for text in (holder.text, *(element.tail for element in holder)):
+    elements = list(holder)
+    for text in [holder.text, *[element.tail for element in elements]]:
         if text and text.strip(SPACE):
             message = f"{parent.name} holds elements, not the text {quoted(text)}"
             raise bad_element(parent.name, message, "bad-element")
-    for element in holder:
+    for element in elements:
         name = split_tag(element)[1]
-        node = next(iter(parent.named(None, name)), None)
+        node = parent.by_name[name][0] if name in parent.by_name else None
         if node is None and parent.kind is Kind.CONTAINER and len(holder) == 1:
             _check_empty(name, element)  # the handler says which datastores there are
             return
@@ -53,7 +54,7 @@ def _check_empty(name: str, element: Element) -> None:
 
 
 def _check_member(node: SchemaNode, element: Element) -> None:
-    if OPERATION in element.attrib or "operation" in element.attrib:
+    if element.keys() and operation_attribute(element) is not None:
         message = f"{node.name} takes no attribute operation; put it on the nodes that it is for"
         info = [("bad-attribute", "operation"), ("bad-element", node.name)]
         raise RpcError("unknown-attribute", message, layer="protocol", info=info)

@@ -20,7 +20,7 @@ from backplane.yang.data.tree import EMPTY, bare
 from backplane.yang.encoding.xml_reader import (
     OPERATION,
     XmlEdit,
-    operation_of,
+    operation_attribute,
     read_key,
     read_written,
     split_tag,
@@ -189,7 +189,7 @@ def _require_known(element: Element, known: Mapping[str, object]) -> None:
 
 
 def _operation(element: Element, inherited: Operation, *allowed: str) -> Operation:
-    given, name = operation_of(element), split_tag(element)[1]
+    given, name = operation_attribute(element), split_tag(element)[1]
     for attribute in set(element.keys()) - {OPERATION, "operation"}:
         info = [("bad-attribute", str(attribute).rpartition("}")[2]), ("bad-element", name)]
         raise RpcError("unknown-attribute", f"the attribute {info[0][1]} has no use on {name}", info=info)

@@ -75,7 +75,8 @@ class HandlerRunner:
             ) from None
 
     def _begin(self, module: Module, handler: Handler, arguments: tuple[object, ...]) -> Awaitable[Any]:
-        if inspect.iscoroutinefunction(handler):
+        code = getattr(handler, "__code__", None)  # `inspect` takes as long as a short handler does
+        if code.co_flags & inspect.CO_COROUTINE if code else inspect.iscoroutinefunction(handler):
             running: Awaitable[Any] = handler(*arguments)
             return running
         return self._plain(module, handler, arguments)

@@ -8,7 +8,7 @@ from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError
 from backplane.netconf.element_place import ElementPlace
-from backplane.yang.encoding.xml_reader import operation_of
+from backplane.yang.encoding.xml_reader import operation_attribute
 from backplane.yang.schema.region import Region
 
 _INSERT = "{urn:ietf:params:xml:ns:yang:1}insert"
@@ -37,7 +37,7 @@ def _check_children(parent: ElementPlace, regions: Sequence[Region], depth: int)
         if any(len(region.selectors) == depth + 1 for region in here):
             continue
         element = place.element
-        operation = "insert" if _INSERT in element.attrib else operation_of(element)
+        operation = "insert" if _INSERT in element.attrib else operation_attribute(element)
         is_key = place.name in keys and place.namespace == parent.namespace and not len(element)
         if operation not in (None, "merge", "create") or not (here or is_key):
             raise _too_wide(f"{operation or 'merge'} on {place.name}", here or regions)

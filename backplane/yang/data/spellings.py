@@ -97,7 +97,8 @@ class _Through:
     """Stands in for an `Edit`, and reads some of its values another way."""
 
     def __init__(self, edit: Any) -> None:
-        self.edit, self.plain_entry = edit, edit.plain_entry  # asked for each entry of a long list
+        self.edit, self.plain_entry = edit, edit.plain_entry  # these are asked for often
+        self.table, self.directives = edit.table, edit.directives
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.edit, name)

@@ -9,14 +9,14 @@ from __future__ import annotations
 import zlib
 from base64 import b64decode, b64encode
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import islice
 
 from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.memory import trim
-from backplane.yang.data.edit import Operation
-from backplane.yang.encoding.xml_reader import XmlEdit
+from backplane.yang.encoding.xml_reader import Members, XmlEdit
 from backplane.yang.encoding.xml_text import escape
 from backplane.yang.schema.nodes import Schema, SchemaNode
 
@@ -24,34 +24,33 @@ FEWEST_ELEMENTS = 150_000  # of an edit that is worth folding
 ENTRIES_IN_A_FOLD = 256
 _MAX_PREFIXES = 32  # each entry is written with all that are in scope
 _BYTES_BETWEEN_TRIMS = 1 << 20
-_HAS_ELEMENT = etree.XPath("boolean(descendant::*[$number])")
-
-
-def own_edit(config: Element, default: Operation) -> XmlEdit:
-    """For XML that nothing else reads once the edit has first been made."""
-    is_large = _HAS_ELEMENT(config, number=FEWEST_ELEMENTS)
-    return (_FoldingEdit if is_large else XmlEdit)(config, default)
-
-
-def _can_fold(holder: Element) -> bool:
-    return len(holder.nsmap) <= _MAX_PREFIXES
 
 
 def _text_of(entries: Sequence[Element]) -> str:
     return "".join([etree.tostring(entry, encoding=str) for entry in entries])
 
 
-class _FoldingEdit(XmlEdit):
+class FoldingEdit(XmlEdit):
+    """For XML that nothing else reads once the edit has first been made."""
+
     _untrimmed = 0
 
-    def members(
-        self, schema: Schema, parent: SchemaNode, item: Element
-    ) -> Iterator[tuple[SchemaNode, Element]]:
+    @cached_property
+    def _is_large(self) -> bool:
+        return bool(self.root.xpath(f"boolean(descendant::*[{FEWEST_ELEMENTS}])"))
+
+    def _is_to_fold(self, holder: Element) -> bool:
+        return len(holder) > ENTRIES_IN_A_FOLD and self._is_large and len(holder.nsmap) <= _MAX_PREFIXES
+
+    def members(self, schema: Schema, parent: SchemaNode, item: Element) -> Members:
+        members = super().members(schema, parent, item)
+        return self._folding(item, members) if self._is_to_fold(item) else members
+
+    def _folding(self, item: Element, members: Members) -> Members:
         run: list[Element] = []
-        for node, element in super().members(schema, parent, item):
+        for node, element in members:
             if len(run) == ENTRIES_IN_A_FOLD:
-                if _can_fold(item):
-                    self._fold(item, run, _text_of(run))
+                self._fold(item, run, _text_of(run))
                 run = []
             yield node, element
             if node.has_entries and element.getparent() is item:
@@ -61,7 +60,7 @@ class _FoldingEdit(XmlEdit):
 
     def texts(self, holder: Element) -> Iterator[str]:
         """The next is asked for only once the last has been found to hold just entries."""
-        if len(holder) <= ENTRIES_IN_A_FOLD or not _can_fold(holder):
+        if not self._is_to_fold(holder):
             yield from super().texts(holder)
             return
         children, before = iter(holder), escape(holder.text or "")
@@ -79,9 +78,7 @@ class _FoldingEdit(XmlEdit):
             self._untrimmed = 0
             trim()
 
-    def others(
-        self, schema: Schema, parent: SchemaNode, element: Element
-    ) -> Iterator[tuple[SchemaNode, Element]]:
+    def others(self, schema: Schema, parent: SchemaNode, element: Element) -> Members:
         if not isinstance(element, etree._ProcessingInstruction):
             return super().others(schema, parent, element)
         text = b"<entries>%b</entries>" % zlib.decompress(b64decode(element.text or ""))

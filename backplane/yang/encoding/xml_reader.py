@@ -39,6 +39,8 @@ _FEWEST_IN_A_TABLE = 16
 _VERBATIM = "{urn:cardcage:yang:chassis}verbatim"
 _DEFAULT = f"{{{DEFAULT_NAMESPACE}}}default"
 
+Members = Iterator[tuple[SchemaNode, Element]]
+
 
 def read_xml(schema: Schema, parent: SchemaNode, element: Element) -> Node:
     """The children of `element` as members of `parent`, state too. Of attributes, only annotations count."""
@@ -50,7 +52,7 @@ def read_written(schema: Schema, parent: SchemaNode, element: Element) -> Node:
     return XmlEdit(element).as_written().read(schema, parent)
 
 
-def operation_of(element: Element) -> str | None:
+def operation_attribute(element: Element) -> str | None:
     """Its `operation` attribute, with or without NETCONF's namespace, which people forget."""
     return element.get(OPERATION, element.get("operation"))
 
@@ -154,9 +156,7 @@ class XmlEdit(Edit[Element]):
                 return False
         return self.default is Operation.MERGE
 
-    def members(
-        self, schema: Schema, parent: SchemaNode, item: Element
-    ) -> Iterator[tuple[SchemaNode, Element]]:
+    def members(self, schema: Schema, parent: SchemaNode, item: Element) -> Members:
         if text := item.text:
             _refuse_text(item, text)
         for element in item:
@@ -168,9 +168,7 @@ class XmlEdit(Edit[Element]):
             else:
                 yield node, element
 
-    def others(
-        self, schema: Schema, parent: SchemaNode, element: Element
-    ) -> Iterator[tuple[SchemaNode, Element]]:
+    def others(self, schema: Schema, parent: SchemaNode, element: Element) -> Members:
         """The members that `element` stands for, which is not one itself."""
         raise _unknown(schema, parent, element)
 
@@ -191,7 +189,7 @@ class XmlEdit(Edit[Element]):
                 message = f"the attribute {name} has no use here"
                 raise attribute_error(node, name.rpartition("}")[2], message, "unknown-attribute")
         return Directives(
-            operation_of(item),
+            operation_attribute(item),
             is_marked_default(node, item.get(_DEFAULT)),
             item.get(_INSERT),
             item.get(_VALUE if node.type else _KEY),

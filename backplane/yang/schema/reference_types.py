@@ -208,16 +208,20 @@ def path_as_xml(path: Path, schema: Schema) -> tuple[str, dict[str, str]]:
     node: SchemaNode | None = schema.root
     for step in path.steps:
         node = node and node.children.get(step.member)  # below a mount point there is none
-        leaves = dict(zip(node.key_names, node.keys or (node,), strict=False)) if node else {}
-        key, modules = list(step.key), [step.module]
-        for n, (name, text) in enumerate(zip(step.key_names, step.key, strict=False)):
-            if name not in leaves:
-                modules += _MODULE.findall(text)
-            elif (type_ := leaves[name].type) and type_.prefixed:
-                with suppress(RpcError, KeyError):  # what it names may have left the models
-                    key[n], used = type_.to_xml(text)
-                    prefixes |= used
-        known = ((name, schema.namespaces.get(name) or schema.mounted.get(name)) for name in modules)
-        prefixes |= {name: namespace for name, namespace in known if namespace}
-        steps.append(step._replace(key=tuple(key)))
+        modules = [step.module]
+        if step.key:
+            leaves = dict(zip(node.key_names, node.keys or (node,), strict=False)) if node else {}
+            key = list(step.key)
+            for n, (name, text) in enumerate(zip(step.key_names, step.key, strict=False)):
+                if name not in leaves:
+                    modules += _MODULE.findall(text)
+                elif (type_ := leaves[name].type) and type_.prefixed:
+                    with suppress(RpcError, KeyError):  # what it names may have left the models
+                        key[n], used = type_.to_xml(text)
+                        prefixes |= used
+            step = Step(step.member, tuple(key), step.key_names)
+        for name in modules:
+            if namespace := schema.namespaces.get(name) or schema.mounted.get(name):
+                prefixes[name] = namespace
+        steps.append(step)
     return xml_form(Path(tuple(steps))), prefixes

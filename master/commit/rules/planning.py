@@ -37,9 +37,8 @@ class RulePlanner:
 
     def add_to(self, plan: Plan, transaction: Transaction, shares: dict[Card, list[Change]]) -> None:
         before, tree, rights = plan.before, plan.tree, self.rights
-        plan.changes_rules, changes_rights = (
-            before.members.get(top) is not tree.members.get(top) for top in (rules.TOP, NACM)
-        )
+        plan.changes_rules = before.members.get(rules.TOP) is not tree.members.get(rules.TOP)
+        changes_rights = before.members.get(NACM) is not tree.members.get(NACM)
         if not (
             plan.changes_rules
             or changes_rights

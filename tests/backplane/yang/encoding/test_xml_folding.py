@@ -8,7 +8,7 @@ from backplane.netconf.parsing import parse_xml
 from backplane.yang.data.edit import Operation
 from backplane.yang.data.tree import EMPTY
 from backplane.yang.encoding import xml_folding
-from backplane.yang.encoding.xml_folding import own_edit
+from backplane.yang.encoding.xml_folding import FoldingEdit
 from backplane.yang.encoding.xml_reader import XmlEdit
 from tests.backplane.yang.bench import config, plain, schema_of
 
@@ -59,7 +59,7 @@ def zoo(seed):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_folded_edit_has_shrunk_and_does_the_same_each_time_that_it_is_made(seed):
-    whole, folded = XmlEdit(config(zoo(seed))), own_edit(config(zoo(seed)), Operation.MERGE)
+    whole, folded = XmlEdit(config(zoo(seed))), FoldingEdit(config(zoo(seed)), Operation.MERGE)
     for start in (EMPTY, XmlEdit(config(zoo(seed + 1))).applied(SCHEMA, EMPTY), EMPTY):
         expected = whole.applied(SCHEMA, start)
         assert plain(folded.applied(SCHEMA, start), SCHEMA) == plain(expected, SCHEMA)
@@ -69,14 +69,14 @@ def test_a_folded_edit_has_shrunk_and_does_the_same_each_time_that_it_is_made(se
 
 def test_an_entry_that_was_folded_can_fail_when_the_edit_is_made_again():
     pens = "".join(f"<pen nc:operation='create'><id>{n}</id></pen>" for n in range(10))
-    edit = own_edit(config(f"<zoo>{pens}</zoo>"), Operation.MERGE)
+    edit = FoldingEdit(config(f"<zoo>{pens}</zoo>"), Operation.MERGE)
     with pytest.raises(RpcError) as refusal:
         edit.applied(SCHEMA, edit.applied(SCHEMA, EMPTY))
     assert (refusal.value.tag, str(refusal.value.path)) == ("data-exists", "/zoo/pen[id='0']")
 
 
 def test_a_client_cannot_send_a_fold():
-    edit = own_edit(config(zoo(0)), Operation.MERGE)
+    edit = FoldingEdit(config(zoo(0)), Operation.MERGE)
     edit.applied(SCHEMA, EMPTY)
     sent = etree.tostring(edit.root)
     assert b"<?folded" in sent and b"<?folded" not in etree.tostring(parse_xml(sent))

@@ -120,7 +120,7 @@ def test_an_edit_of_like_entries_does_what_it_would_entry_by_entry(monkeypatch, 
             except RpcError as error:
                 yield error.tag, str(error)
 
-    quickly = list(outcomes(xml_folding.own_edit))
+    quickly = list(outcomes(xml_folding.FoldingEdit))
     monkeypatch.setattr(XmlEdit, "table", lambda *_: None)
     assert quickly == list(outcomes(XmlEdit))
 
