@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import warnings
+from functools import lru_cache
 from typing import Any
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # it names algorithms that cryptography has deprecated
     import asyncssh as asyncssh
+
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from backplane.netconf.channel import STALL_SECONDS
 
@@ -24,6 +27,8 @@ def _unlogged(*_: object, **__: object) -> None:
 # asyncssh writes a line for its debug log about each packet, whether or not that log is on.
 asyncssh.packet.SSHPacketLogger.log_sent_packet = _unlogged  # type: ignore[method-assign]
 asyncssh.packet.SSHPacketLogger.log_received_packet = _unlogged  # type: ignore[method-assign]
+# It also prepares the key anew for each packet, which takes longer than encrypting a short one.
+vars(asyncssh.crypto.cipher)["AESGCM"] = lru_cache(64)(AESGCM)
 
 
 def send_no_filler(connection: asyncssh.SSHServerConnection) -> None:

@@ -98,7 +98,7 @@ class Store:
         self._compacting: asyncio.Task[None] | None = None
         self._pace = _Pace()
         self._queue: list[_Write] = []
-        self._writer: asyncio.Task[None] | None = None
+        self._appending: asyncio.Future[None] | None = None
         self._facts: dict[str, Any] = {}
         self.tree = EMPTY
         self.schema = Schema({}, {})
@@ -184,7 +184,7 @@ class Store:
         plain = msgspec.to_builtins(dict(facts or {}))
         done: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
         self._queue.append(_Write(changes, plain, on_stored, done, trees))
-        self._start_writer()
+        self._write_next()
         if error := await done:  # if the caller is cancelled, the write still goes ahead
             raise error
 
@@ -193,21 +193,15 @@ class Store:
         plain = msgspec.to_builtins(dict(facts))
         self._note(plain)
         self._deferred.append(_encode((), plain))
-        self._start_writer()
-
-    def _start_writer(self) -> None:
-        if self._writer is None or self._writer.done():
-            self._writer = asyncio.create_task(self._drain(), context=Context())  # it is no one commit's
+        self._write_next()
 
     async def _at_rest(self) -> None:
-        if self._writer:
-            await asyncio.shield(self._writer)
-        await self._compacted()
-
-    async def _compacted(self) -> None:
-        while self._compacting:
-            self._pace.is_awaited.set()
-            await asyncio.shield(self._compacting)
+        while self._appending or self._compacting:
+            if self._appending:
+                await asyncio.wait([self._appending])
+            elif self._compacting:
+                self._pace.is_awaited.set()
+                await asyncio.shield(self._compacting)
 
     async def catch_up(self) -> None:
         """Take up what another writer has appended."""
@@ -230,34 +224,51 @@ class Store:
         self.is_new = False
         self.on_followed(before)
 
-    async def _drain(self) -> None:
+    def _write_next(self) -> None:
+        """Hand all that waits to the thread, unless it is busy."""
+        if self._appending or not (self._queue or self._deferred):
+            return
+        if self._broken and self._compacting:  # whose end calls this again
+            self._pace.is_awaited.set()
+            return
         if self._retry:
             self._retry.cancel()
-        while self._queue or self._deferred:
+        batch, self._queue = self._queue, []
+        try:
             if self._broken:
-                await self._compacted()
-            batch, self._queue = self._queue, []
-            try:
-                if self._broken:
-                    self._mend(self._broken)
-                deferred = len(self._deferred)
-                await self._thread.call(self._append, [*self._deferred], batch)
-            except Exception as error:  # the writers hold cards, so they must hear of any failure
-                if not isinstance(error, NotWritten):
-                    self._break(error)
-                for write in batch:
-                    write.finish(RpcError("resource-denied", f"cannot write the store: {error}"))
-                if self._deferred and not self._queue:
-                    self._backoff.failed()
-                    self._retry = asyncio.get_running_loop().call_later(
-                        self._backoff.pause, self._start_writer
-                    )
-                    return
-                continue
-            del self._deferred[:deferred]
-            while batch:  # nothing that a writer holds is to stay for the compaction
-                self._publish(batch.pop(0))
-            self._compact_if_due()
+                self._mend(self._broken)
+            self._appending = self._thread.call(self._append, [*self._deferred], batch)
+        except Exception as error:
+            self._failed(batch, error)
+        else:
+            ended = partial(self._appended, len(self._deferred), batch)
+            self._appending.add_done_callback(ended, context=Context())  # it is no one commit's
+
+    def _appended(self, deferred: int, batch: list[_Write], appending: asyncio.Future[None]) -> None:
+        try:
+            if not (error := appending.exception()):
+                del self._deferred[:deferred]
+                while batch:  # nothing that a writer holds is to stay for the compaction
+                    self._publish(batch.pop(0))
+        finally:
+            self._appending = None
+        if error:
+            self._failed(batch, error)
+            return
+        self._compact_if_due()
+        self._write_next()
+
+    def _failed(self, batch: Sequence[_Write], error: BaseException) -> None:
+        """The writers hold cards, so they must hear of any failure."""
+        if not isinstance(error, NotWritten):
+            self._break(error)
+        for write in batch:
+            write.finish(RpcError("resource-denied", f"cannot write the store: {error}"))
+        if self._queue:
+            self._write_next()
+        elif self._deferred:
+            self._backoff.failed()
+            self._retry = asyncio.get_running_loop().call_later(self._backoff.pause, self._write_next)
 
     def _append(self, records: list[bytes], batch: Sequence[_Write]) -> None:
         """In the store's thread, since a large write takes long to encode."""
@@ -283,7 +294,7 @@ class Store:
             self._break(SetupError(f"memory no longer matches {self._journal.name}: {error!r}"))
         write.finish()
 
-    def _break(self, error: Exception) -> None:
+    def _break(self, error: BaseException) -> None:
         """What is on disk is not known to be what is in memory, so nothing more may be written."""
         if not isinstance(error, SetupError):
             error = SetupError(f"a write to {self._journal.name} may not have landed: {error!r}")
@@ -326,8 +337,9 @@ class Store:
             self._break(error)
         await self._compactor.call(compaction.close)
         self._compacting = None
-        if self._writer and self._writer.done():
+        if not self._appending:
             self._compact_if_due()
+            self._write_next()
 
     async def close(self) -> None:
         await self._at_rest()

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, compress, count, islice, repeat
 from operator import is_not
 from typing import Generic, TypeVar
+from weakref import ref
 
 from rpds import HashTrieMap
 
@@ -22,11 +23,12 @@ T = TypeVar("T")
 class Entries(Generic[T]):
     """The value of a list or a leaf-list in a `Node`: its entries by key."""
 
-    __slots__ = ("_page_of", "_pages", "_size")
+    __slots__ = ("__weakref__", "_origin", "_page_of", "_pages", "_size")
 
     def __init__(self, items: Mapping[Key, T] | None = None) -> None:
         items = items or {}
         self._size = len(items)
+        self._origin: tuple[ref[Entries[T]], Key] | None = None  # a version that differs only at this key
         self._page_of: HashTrieMap[Key, int] | None = None  # one page needs no index
         if self._size <= PAGE:
             self._pages = [dict(items)]
@@ -61,6 +63,12 @@ class Entries(Generic[T]):
 
     def updated(self, updates: Mapping[Key, T | None]) -> Entries[T]:
         """A version with each key set, or removed for None. New keys go last."""
+        result = self._updated(updates)
+        if len(updates) == 1:
+            result._origin = ref(self), next(iter(updates))
+        return result
+
+    def _updated(self, updates: Mapping[Key, T | None]) -> Entries[T]:
         if self._page_of is None or len(updates) > self._size:
             merged = self._pages[0].copy() if self._page_of is None else dict(self.items())
             for key, value in updates.items():
@@ -147,6 +155,9 @@ class Entries(Generic[T]):
 
     def differing(self, other: Entries[T]) -> list[tuple[Key, T | None, T | None]]:
         """Each key whose entries are not the same object, with both. New keys come last."""
+        if other._origin and other._origin[0]() is self:
+            was, now = self.get(key := other._origin[1]), other.get(key)
+            return [] if was is now else [(key, was, now)]
         if self._size == other._size and len(self._pages) == len(other._pages):
             found: list[tuple[Key, T | None, T | None]] = []
             for old, new in compress(

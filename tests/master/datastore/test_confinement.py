@@ -73,7 +73,6 @@ class Master:
 
     def close(self):
         if self.store:
-            self.store._writer = None  # its loop has ended
             asyncio.run(self.store.close())
 
     def join(self, name, texts, owns="", rpcs=(), unchecked=False):
