@@ -195,7 +195,7 @@ class SqliteJournal:
                 raise self._in_doubt(error) from None
             if not self._landed_anyway(db):
                 raise NotWritten(_cause(error)) from None
-        self._extent = self._extent.extended(crc for _, crc, _ in rows)
+        self._extent = self._extent.extended([crc for _, crc, _ in rows])
         if (since := self._since) is not None:
             since += records
         try:

@@ -26,7 +26,7 @@ class Extent(NamedTuple):
     digest: int = 0
 
     def extended(self, checksums: Iterable[int]) -> Extent:
-        packed = b"".join(one.to_bytes(4) for one in checksums)
+        packed = b"".join([one.to_bytes(4) for one in checksums])
         return Extent(self.first, self.last + len(packed) // 4, zlib.crc32(packed, self.digest))
 
 

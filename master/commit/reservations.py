@@ -52,7 +52,7 @@ class Reservations:
         try:
             while True:
                 made = work_out()
-                wanted = await made if isinstance(made, Awaitable) else made
+                wanted = made if isinstance(made, Reservation) else await made
                 blocker = self._blocker(wanted, ticket)
                 if blocker is None:
                     self.held.append(wanted)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import insort
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -44,8 +45,9 @@ class Version(NamedTuple):
     time: str  # of the latest commit; empty if there has been none
 
 
-def _mark(number: int, entry: Entry) -> int:
-    return int.from_bytes(blake2b(f"{number} {entry.time}".encode(), digest_size=8).digest())
+@lru_cache(2 * MAX_COMMITS)
+def _mark(number: int, time: str) -> int:
+    return int.from_bytes(blake2b(f"{number} {time}".encode(), digest_size=8).digest())
 
 
 class Past(NamedTuple):
@@ -90,7 +92,9 @@ class History:
 
     def _toggle(self, number: int, entry: Entry) -> None:
         """Commits may land out of order, so the version is made of all the entries, not of the last."""
-        self.version = Version(self.version.tag ^ _mark(number, entry), max(self.version.time, entry.time))
+        self.version = Version(
+            self.version.tag ^ _mark(number, entry.time), max(self.version.time, entry.time)
+        )
 
     def next_number(self) -> int:
         """A commit that fails uses its number up, since the logs have it."""

@@ -7,7 +7,7 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
@@ -157,7 +157,7 @@ class CommitQueue:
         commit = (self._link, step.sequence)
         self._newest = max(self._newest, commit)
         try:
-            async with asyncio.timeout(step.seconds):
+            async with asyncio.timeout(step.seconds) if self._turn.locked() else nullcontext():
                 await self._turn.acquire()
         except TimeoutError:
             raise RpcError("operation-failed", "it is still applying an earlier change") from None

@@ -1,4 +1,5 @@
 import random
+import weakref
 
 import pytest
 
@@ -41,3 +42,21 @@ def test_joining_and_mapping_give_what_a_dict_would_and_leave_the_original(size)
         assert (list(result.items()), len(result)) == (list(wanted.items()), len(wanted))
         assert all(result.get(key) == wanted.get(key) for key in model | more)
     assert dict(entries.items()) == model
+
+
+@pytest.mark.parametrize("size", [3, 1000])
+@pytest.mark.parametrize(
+    ("key", "value"), [("1", "new"), ("1", "old"), ("1", None), ("x", "new"), ("x", None)]
+)
+def test_one_update_differs_alike_from_its_own_base_and_from_an_equal_list(size, key, value):
+    base = Entries({(str(n),): "old" for n in range(size)})
+    after, twin = base.updated({(key,): value}), Entries(dict(base.items()))
+    assert base.differing(after) == twin.differing(after)
+    assert twin.updated({("2",): "other"}).differing(after) != twin.differing(after)
+
+
+def test_an_update_does_not_keep_its_base_alive():
+    base = Entries({("a",): "old"})
+    after, gone = base.updated({("a",): None}), weakref.ref(base)
+    del base
+    assert gone() is None and not after
