@@ -69,7 +69,7 @@ class Entries(Generic[T]):
         return result
 
     def _updated(self, updates: Mapping[Key, T | None]) -> Entries[T]:
-        if self._page_of is None or len(updates) > self._size:
+        if self._page_of is None or len(updates) >= self._size:
             merged = self._pages[0].copy() if self._page_of is None else dict(self.items())
             for key, value in updates.items():
                 if value is None:
