@@ -1,7 +1,8 @@
 """A process that has imported the product, and forks it in place of `python -m cardcage`.
 
-Each fork is a process of its own in all but its ancestry, the seed of `hash`, and that it frees nothing as it
-exits. The server is this file run as a script, so no fork has anything of the tests in it.
+Each fork is a process of its own in all but its ancestry and the seed of `hash`. To save time, it hashes
+passwords cheaply, and frees nothing as it exits. The server is this file run as a script, so no fork has
+anything else of the tests in it.
 """
 
 import asyncio
@@ -207,6 +208,7 @@ def _warm_up():
     program.make_context("cardcage", ["--dir", ".", "status"])  # typer imports more as it parses
     dict(program.commands)  # each is built when it is first asked for
     _parse_the_masters_models()
+    importlib.import_module("master.access.accounts")._SCRYPT = (16, 1, 1)
     _read_annotations(importlib.import_module("msgspec").Struct)
     gc.collect()
     gc.freeze()  # or each fork's collector would touch, and so copy, every page
