@@ -9,7 +9,7 @@ lab: .venv/installed
 	@exec $(BIN)/cardcage lab
 
 test: .venv/installed
-	$(BIN)/pytest -n 5 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[lint]'
