@@ -1,12 +1,19 @@
-"""Run many seeds on every core, or show all that happened under one."""
+"""Run many seeds on every core, or show all that happened under one.
+
+Before many seeds, the other seeded tests run with all their examples.
+"""
 
 import argparse
+import os
+import subprocess
 import sys
 import time
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
+from tests.harness import REPOSITORY
+from tests.harness.effort import SEEDED_FILES, THOROUGH
 from tests.simulation.world import simulate
 
 
@@ -29,6 +36,8 @@ def main():
         for when, what in result.trace:
             print(f"{when:9.4f} {what}")
         return bool(result.violations)
+    command = [sys.executable, "-m", "pytest", "-q", "-n", "auto", "--dist", "loadfile", *SEEDED_FILES]
+    seeded_tests = subprocess.run(command, cwd=REPOSITORY, env=os.environ | {THOROUGH: "1"})
     seeds, start = range(options.first, options.first + options.seeds), time.monotonic()
     events, failed = Counter(), 0
     with ProcessPoolExecutor() as pool:
@@ -42,7 +51,7 @@ def main():
     print(f"{len(seeds):,} seeds in {time.monotonic() - start:.0f} s: {failed} failed")
     if failed:
         print("to see one: .venv/bin/python -m tests.simulation.soak --show SEED")
-    return bool(failed)
+    return bool(failed or seeded_tests.returncode)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@ import random
 import pytest
 
 from tests.harness import NETCONF, Refusal
+from tests.harness.effort import examples
 from tests.master.subscriptions.subscriber import (
     METERS,
     MODULE,
@@ -111,7 +112,7 @@ def test_a_copy_that_follows_the_patches_equals_a_read_under_any_filter(operator
     subscribers = [synced(connect(), datastore, wanted) for wanted in FILTERS]
     subscribers += [synced(connect("reader"), datastore, wanted) for wanted in FILTERS[:2]]
     choose = random.Random(datastore).choice
-    for _ in range(25):
+    for _ in range(examples(10, 25)):
         for _ in range(choose(range(1, 6))):
             random_step(operator, choose)
         for subscriber in subscribers:

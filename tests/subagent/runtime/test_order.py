@@ -15,6 +15,7 @@ from subagent import Change, Module
 from subagent.modules.handlers import HandlerRunner
 from subagent.modules.module_set import bind
 from subagent.runtime.applier import Applier
+from tests.harness.effort import examples
 
 TABLES, KEYS = "abcd", "123"
 MAX_SEARCH = 14  # changes
@@ -124,7 +125,7 @@ def mixed(random, before, after):
     return {"top": {name: random.choice((before, after))["top"][name] for name in TABLES}}
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(examples(6, 24)))
 def test_every_change_leaves_the_hardware_sound_and_undo_runs_backwards(seed, tmp_path):
     random, told = Random(seed), []
     model = Model(random)

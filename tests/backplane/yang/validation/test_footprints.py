@@ -20,6 +20,7 @@ from tests.backplane.yang.validation.test_oracle import (
     model,
     random_edit,
 )
+from tests.harness.effort import examples
 
 
 def overlap(name, seed, rounds):
@@ -44,7 +45,7 @@ def overlap(name, seed, rounds):
 
 @pytest.mark.parametrize("name", MODELS | BEYOND_LIBYANG)
 def test_changes_that_do_not_conflict_are_valid_together(name):
-    overlap(name, 3, 50)
+    overlap(name, 3, examples(25, 50))
 
 
 SCHEMA = schema_of("""

@@ -13,6 +13,7 @@ from backplane.yang.validation.full_check import check_everything, validate_tree
 from backplane.yang.validation.incremental import prune_false_when, validate_changes
 from backplane.yang.validation.index import Index
 from tests.backplane.yang.bench import edited, module, schema_of
+from tests.harness.effort import examples
 
 # Every value is one of 1, 2 and 3, so that references often resolve and entries often collide.
 PRELUDE = """
@@ -278,4 +279,4 @@ def libyang_judge(body):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_both_checks_agree_with_libyang(name):
-    assert is_mixed(run_chain(model(name), 2, 300, libyang_judge(MODELS[name])))
+    assert is_mixed(run_chain(model(name), 2, examples(150, 300), libyang_judge(MODELS[name])))

@@ -12,6 +12,7 @@ from tests.backplane.yang.validation.test_oracle import (
     plain_judge,
     run_chain,
 )
+from tests.harness.effort import examples
 
 MODEL = """
 list a {{ key k; uses k; leaf v {{ type n; default 2; }} leaf-list s {{ type n; }}
@@ -72,7 +73,7 @@ def random_model(seed, is_ours):
     return MODEL.format(*musts, when, extra=CONDITIONAL * is_ours)
 
 
-@pytest.mark.parametrize("first", range(0, 24, 6))
+@pytest.mark.parametrize("first", range(0, examples(6, 24), 6))
 def test_the_indexes_change_no_verdict(first):
     verdicts = []
     for seed in range(first, first + 6):
@@ -83,7 +84,7 @@ def test_the_indexes_change_no_verdict(first):
 
 def test_libyang_gives_the_same_verdicts():
     verdicts = []
-    for seed in range(12):
+    for seed in range(examples(6, 12)):
         body = random_model(seed, is_ours=False)
         verdicts += run_chain(schema_of(PRELUDE + body), seed, 60, libyang_judge(body))
     assert is_mixed(verdicts)
