@@ -101,10 +101,12 @@ def write_failure(file: Path, error: OSError) -> SetupError:
     return SetupError(f"cannot write {file}: {error.strerror}")
 
 
-def write_atomically(file: Path, data: bytes, *, withdrawn: bool = False) -> None:
+def write_atomically(
+    file: Path, data: bytes, *, withdrawn: bool = False, only_if: Callable[[], bool] = lambda: True
+) -> None:
     """Replace `file` with a synced copy that only its owner can read.
 
-    With `withdrawn`, it takes the room that `withdraw` kept.
+    With `withdrawn`, it takes the room that `withdraw` kept. `only_if` is asked after the sync, which is slow.
     """
     try:
         draft = file.with_name(f".{file.name}.{os.urandom(6).hex()}")
@@ -116,10 +118,10 @@ def write_atomically(file: Path, data: bytes, *, withdrawn: bool = False) -> Non
                 stream.write(data)
                 stream.truncate()
                 os.fsync(stream.fileno())
-            draft.replace(file)
-        except OSError:
+            if only_if():
+                draft.replace(file)
+        finally:
             draft.unlink(missing_ok=True)
-            raise
     except OSError as error:
         raise write_failure(file, error) from None
 

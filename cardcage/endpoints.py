@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import shlex
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -71,8 +72,8 @@ def is_of(file: Path, name: str) -> bool:
         return True
 
 
-def write(file: Path, endpoints: Endpoints) -> None:
-    write_atomically(file, json.dumps(endpoints, indent=2).encode() + b"\n", withdrawn=True)
+def write(file: Path, endpoints: Endpoints, only_if: Callable[[], bool] = lambda: True) -> None:
+    write_atomically(file, json.dumps(endpoints, indent=2).encode() + b"\n", withdrawn=True, only_if=only_if)
 
 
 def read(file: Path) -> Endpoints:

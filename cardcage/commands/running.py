@@ -123,10 +123,13 @@ def master(
         async with serving(chassis, settings) as server:
             file = for_lab or chassis.endpoints
 
-            def publish() -> None:
+            def is_ours() -> bool:
                 """Masters that share a directory leave the file to the active one."""
-                if server.role.is_active or endpoints.is_of(file, settings.name):
-                    endpoints.write(file, endpoints.describe(chassis, settings, server, os.getpid()))
+                return server.role.is_active or endpoints.is_of(file, settings.name)
+
+            def publish() -> None:
+                if is_ours():  # and again, since a successor may write its own meanwhile
+                    endpoints.write(file, endpoints.describe(chassis, settings, server, os.getpid()), is_ours)
 
             def publish_when_there_is_room() -> None:
                 later.cancel()
