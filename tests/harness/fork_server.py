@@ -179,10 +179,13 @@ def _fork_the_labs_children():
 
 def _parse_the_masters_models():
     """Each fork's first compile takes these, as it takes what was parsed to find a model's imports."""
+    from backplane.yang.compiler.modules import compile_schema
     from backplane.yang.schema import sources
     from master.datastore.given_models import OWN, SUBSCRIBING
 
-    for model in sources.find_models([*OWN, *SUBSCRIBING]).values():
+    models = sources.find_models([*OWN, *SUBSCRIBING])
+    compile_schema(models)  # which leaves their patterns translated
+    for model in models.values():
         sources._unused[model.text, model.file] = sources.parse(model.text, model.file)
 
 
