@@ -2,12 +2,14 @@
 
 import codecs
 import errno
+import fcntl
 import logging
 import os
 import re
 import sys
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,7 @@ STANDARD_INPUT = Path("/dev/stdin")  # it is never opened, since a socket cannot
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 RETRY_SECONDS = (0.5, 5.0)  # the first and the longest pause before a write is tried again
 
+_TURN_SECONDS = 0.5
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -102,11 +105,12 @@ def write_failure(file: Path, error: OSError) -> SetupError:
 
 
 def write_atomically(
-    file: Path, data: bytes, *, withdrawn: bool = False, only_if: Callable[[], bool] = lambda: True
+    file: Path, data: bytes, *, withdrawn: bool = False, only_if: Callable[[], bool] | None = None
 ) -> None:
     """Replace `file` with a synced copy that only its owner can read.
 
-    With `withdrawn`, it takes the room that `withdraw` kept. `only_if` is asked after the sync, which is slow.
+    With `withdrawn`, it takes the room that `withdraw` kept. `only_if` is asked last, and writers that give
+    one take turns from then on.
     """
     try:
         draft = file.with_name(f".{file.name}.{os.urandom(6).hex()}")
@@ -118,12 +122,29 @@ def write_atomically(
                 stream.write(data)
                 stream.truncate()
                 os.fsync(stream.fileno())
-            if only_if():
-                draft.replace(file)
+            with _turn_in(file.parent) if only_if else nullcontext():
+                if only_if is None or only_if():
+                    draft.replace(file)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise write_failure(file, error) from None
+
+
+@contextmanager
+def _turn_in(directory: Path) -> Iterator[None]:
+    """A process that is frozen in its turn is waited for only briefly."""
+    descriptor, deadline = os.open(directory, os.O_RDONLY), time.monotonic() + _TURN_SECONDS
+    try:
+        while time.monotonic() < deadline:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                time.sleep(0.001)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _spare(file: Path) -> Path:

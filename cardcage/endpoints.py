@@ -72,7 +72,7 @@ def is_of(file: Path, name: str) -> bool:
         return True
 
 
-def write(file: Path, endpoints: Endpoints, only_if: Callable[[], bool] = lambda: True) -> None:
+def write(file: Path, endpoints: Endpoints, only_if: Callable[[], bool] | None = None) -> None:
     write_atomically(file, json.dumps(endpoints, indent=2).encode() + b"\n", withdrawn=True, only_if=only_if)
 
 
