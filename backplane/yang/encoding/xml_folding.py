@@ -6,28 +6,27 @@ processing instruction that holds them compressed. No client can send one, as it
 
 from __future__ import annotations
 
-import zlib
+import gzip
+import io
 from base64 import b64decode, b64encode
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import islice
 
 from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.memory import trim
 from backplane.yang.encoding.xml_reader import Members, XmlEdit
-from backplane.yang.encoding.xml_text import escape
 from backplane.yang.schema.nodes import Schema, SchemaNode
 
 FEWEST_ELEMENTS = 150_000  # of an edit that is worth folding
 ENTRIES_IN_A_FOLD = 256
 _MAX_PREFIXES = 32  # each entry is written with all that are in scope
-_BYTES_BETWEEN_TRIMS = 1 << 20
+_BYTES_BETWEEN_TRIMS = 4 << 20
 
 
-def _text_of(entries: Sequence[Element]) -> str:
-    return "".join([etree.tostring(entry, encoding=str) for entry in entries])
+def _fold_of(packed: bytes) -> Element:
+    return etree.PI("folded", b64encode(packed))
 
 
 class FoldingEdit(XmlEdit):
@@ -50,7 +49,7 @@ class FoldingEdit(XmlEdit):
         run: list[Element] = []
         for node, element in members:
             if len(run) == ENTRIES_IN_A_FOLD:
-                self._fold(item, run, _text_of(run))
+                self._fold(item, run)
                 run = []
             yield node, element
             if node.has_entries and element.getparent() is item:
@@ -58,18 +57,24 @@ class FoldingEdit(XmlEdit):
             else:
                 run = []
 
-    def texts(self, holder: Element) -> Iterator[str]:
-        """The next is asked for only once the last has been found to hold just entries."""
+    def text_of_table(self, holder: Element) -> str:
+        """A list whose entries look alike is folded in one piece, which is much quicker."""
         if not self._is_to_fold(holder):
-            yield from super().texts(holder)
-            return
-        children, before = iter(holder), escape(holder.text or "")
-        while run := list(islice(children, ENTRIES_IN_A_FOLD)):
-            yield before + (text := _text_of(run))
-            self._fold(holder, run, text)
+            return super().text_of_table(holder)
+        first = etree.QName(holder[0])
+        alike = f"count(n:{first.localname}) = count(*) and count(.//*) = count(*) * (1 + count(*[1]//*))"
+        if not holder.xpath(alike, namespaces={"n": first.namespace or ""}):
+            raise KeyError
+        with gzip.GzipFile(mode="wb", compresslevel=1, fileobj=(packed := io.BytesIO())) as stream:
+            etree.ElementTree(holder).write(stream, encoding="utf-8", with_tail=False)
+        del holder[:]
+        holder.append(_fold_of(packed.getvalue()))
+        trim()
+        return gzip.decompress(packed.getvalue()).decode()
 
-    def _fold(self, holder: Element, entries: Sequence[Element], text: str) -> None:
-        entries[0].addprevious(etree.PI("folded", b64encode(zlib.compress(text.encode(), 1))))
+    def _fold(self, holder: Element, entries: Sequence[Element]) -> None:
+        text = b"<entries>%b</entries>" % b"".join([etree.tostring(entry) for entry in entries])
+        entries[0].addprevious(_fold_of(gzip.compress(text, 1)))
         for entry in entries:
             entry.clear()  # which is quicker than moving it out whole
             holder.remove(entry)
@@ -81,5 +86,5 @@ class FoldingEdit(XmlEdit):
     def others(self, schema: Schema, parent: SchemaNode, element: Element) -> Members:
         if not isinstance(element, etree._ProcessingInstruction):
             return super().others(schema, parent, element)
-        text = b"<entries>%b</entries>" % zlib.decompress(b64decode(element.text or ""))
-        return super().members(schema, parent, etree.fromstring(text, etree.XMLParser(huge_tree=True)))
+        text = gzip.decompress(b64decode(element.text or ""))
+        return self.members(schema, parent, etree.fromstring(text, etree.XMLParser(huge_tree=True)))

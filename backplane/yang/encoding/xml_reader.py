@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from operator import attrgetter
 
+from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.errors import RpcError, quoted
@@ -22,7 +23,7 @@ from backplane.yang.data.edit import (
 )
 from backplane.yang.data.tree import Node, Value
 from backplane.yang.encoding.anydata import content_of
-from backplane.yang.encoding.xml_table import inner_text, read_table
+from backplane.yang.encoding.xml_table import read_table
 from backplane.yang.encoding.xml_text import split_tag as split_tag
 from backplane.yang.encoding.xml_writer import DEFAULT_NAMESPACE
 from backplane.yang.path import Key, Steps
@@ -215,9 +216,9 @@ class XmlEdit(Edit[Element]):
         with suppress(KeyError, RpcError):
             node = parent.by_tag[str((first := item[0]).tag)]
             if node.keys and (is_state or node.config) and not node.within:
-                return node, read_table(node, first, _plain_members(node, first, is_state), self.texts(item))
+                members = _plain_members(node, first, is_state)
+                return node, read_table(node, first, members, lambda: self.text_of_table(item))
         return None
 
-    def texts(self, holder: Element) -> Iterator[str]:
-        """Its content, in pieces that end with whole elements."""
-        yield inner_text(holder)
+    def text_of_table(self, holder: Element) -> str:
+        return etree.tostring(holder, encoding=str, with_tail=False)

@@ -7,12 +7,11 @@ become a pattern for the serialized text of all, since equal tags under one pare
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from operator import itemgetter
 from typing import Any
 
-from lxml import etree
 from lxml.etree import _Element as Element
 
 from backplane.yang.data.entries import PAGE
@@ -26,50 +25,50 @@ _LONGEST_ENTRY = 8192  # characters, of the first
 _TAG = re.compile("<[^>]*>")
 _BLANK = f"[{SPACE}]*+"
 _TEXT = "([^<&]*+)"  # a text that needs an entity is left to lxml
-
-
-def inner_text(holder: Element) -> str:
-    """All between its tags."""
-    text = etree.tostring(holder, encoding=str, with_tail=False)
-    return text[text.index(">") + 1 : text.rindex("<")]
+_START = re.compile(_TAG.pattern + _BLANK)
 
 
 def read_table(
-    node: SchemaNode, element: Element, first: Mapping[str, Value], texts: Iterable[str]
+    node: SchemaNode, element: Element, first: Mapping[str, Value], serialize: Callable[[], str]
 ) -> dict[Key, Entry]:
-    """The entries of `node` in `texts`. The first, which is `element`, has only leaves and containers.
+    """The entries of `node` in the parent of `element`, which is the `first` and has leaves and containers.
 
-    Raises KeyError or RpcError unless they are alike and good, and the texts have nothing else.
+    `serialize` gives that parent's text, and may take it apart. Raises KeyError or RpcError unless the
+    entries are alike and good, and the parent has nothing else.
     """
-    entries: dict[Key, Entry] = {}
-    pattern, leaves, count = None, list[Prefixes](), 0
-    for text in texts:
-        at = len(text) - len(text.lstrip(SPACE))
-        if pattern is None:
-            tags = (tag[0] for tag in _TAG.finditer(text, at, at + _LONGEST_ENTRY))
-            pattern = re.compile(_pattern(node, element, tags, leaves))
-        matches = pattern.finditer(text, at)
-        while page := list(islice(matches, PAGE)):
-            *starts, end = at, *map(re.Match.end, page)
-            if starts != list(map(re.Match.start, page)):
-                raise KeyError
-            columns = zip(leaves, zip(*map(re.Match.groups, page), strict=True), strict=True)
-            rows, at, count = _rows(node, first, columns, len(page)), end, count + len(page)
-            keys = zip(*[map(itemgetter(leaf.member), rows) for leaf in node.keys], strict=True)
-            entries.update(zip(keys, map(Node, rows), strict=True))
-        if at < len(text) or len(entries) < count:
+    prefixes, text = list(_prefixes(node, element)), serialize()
+    start = _START.match(text)
+    assert start
+    entries, at, count = dict[Key, Entry](), start.end(), 0
+    tags = (tag[0] for tag in _TAG.finditer(text, at, at + _LONGEST_ENTRY))
+    matches = re.compile(_pattern(node, element, tags)).finditer(text, at)
+    while page := list(islice(matches, PAGE)):
+        *starts, end = at, *map(re.Match.end, page)
+        if starts != list(map(re.Match.start, page)):
             raise KeyError
+        columns = zip(prefixes, zip(*map(re.Match.groups, page), strict=True), strict=True)
+        rows, at, count = _rows(node, first, columns, len(page)), end, count + len(page)
+        keys = zip(*[map(itemgetter(leaf.member), rows) for leaf in node.keys], strict=True)
+        entries.update(zip(keys, map(Node, rows), strict=True))
+    if len(entries) < count or not _TAG.fullmatch(text, at):
+        raise KeyError
     return entries
 
 
-def _pattern(node: SchemaNode, element: Element, tags: Iterator[str], leaves: list[Prefixes]) -> str:
-    """It has a group for each leaf, whose prefixes are added to `leaves`."""
-    start = _next(tags)
+def _prefixes(node: SchemaNode, element: Element) -> Iterator[Prefixes]:
+    """Of each leaf."""
     if node.type:
-        leaves.append(element.nsmap if node.type.prefixed else NO_PREFIXES)
+        yield element.nsmap if node.type.prefixed else NO_PREFIXES
+    for child in element:
+        yield from _prefixes(node.by_tag[str(child.tag)], child)
+
+
+def _pattern(node: SchemaNode, element: Element, tags: Iterator[str]) -> str:
+    """It has a group for each leaf."""
+    start = _next(tags)
     if start.endswith("/>"):
         return re.escape(start) + "()" * bool(node.type) + _BLANK
-    inner = "".join([_pattern(node.by_tag[str(child.tag)], child, tags, leaves) for child in element])
+    inner = "".join([_pattern(node.by_tag[str(child.tag)], child, tags) for child in element])
     return re.escape(start) + (_TEXT if node.type else _BLANK + inner) + re.escape(_next(tags)) + _BLANK
 
 

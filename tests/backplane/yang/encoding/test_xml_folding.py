@@ -14,13 +14,17 @@ from tests.backplane.yang.bench import config, plain, schema_of
 
 SCHEMA = schema_of("""
 identity animal; identity cat { base animal; }
+grouping guests {
+  list guest { key name; leaf name { type string; } leaf kind { type identityref { base animal; } } }
+}
+container park { uses guests; }
 container zoo {
   leaf open { type boolean; }
   list pen {
     key id; ordered-by user;
     leaf id { type string; } leaf sign { type string; } anydata notes;
     leaf-list keeper { type string; }
-    list guest { key name; leaf name { type string; } leaf kind { type identityref { base animal; } } }
+    uses guests;
   }
 }""")
 
@@ -80,3 +84,12 @@ def test_a_client_cannot_send_a_fold():
     edit.applied(SCHEMA, EMPTY)
     sent = etree.tostring(edit.root)
     assert b"<?folded" in sent and b"<?folded" not in etree.tostring(parse_xml(sent))
+
+
+def test_a_list_that_is_folded_in_one_piece_keeps_the_prefixes_that_are_declared_above_it():
+    guests = "".join(f"<guest><name>é{n}</name><kind>up:cat</kind></guest>" for n in range(20))
+    given = f"<zoo xmlns:up='urn:m'><pen><id>1</id></pen></zoo><park xmlns:up='urn:m'>{guests}</park>"
+    expected, edit = XmlEdit(config(given)).applied(SCHEMA, EMPTY), FoldingEdit(config(given))
+    for _ in range(2):
+        assert plain(edit.applied(SCHEMA, EMPTY), SCHEMA) == plain(expected, SCHEMA)
+        assert len(edit.root[1]) == 1
