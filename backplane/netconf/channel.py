@@ -201,7 +201,7 @@ class Channel:
         self.heard_at = time.monotonic()
         self.counters["recv-bytes"] += len(data)
         self._deframer.feed(data)
-        if len(data) == _BLOCK:  # a read of buffered data does not yield, and a long message must
+        if len(data) >= _BLOCK:  # a read of buffered data does not yield, and a long message must
             await asyncio.sleep(0)
 
     def refuse(self, bad: BadMessage) -> None:

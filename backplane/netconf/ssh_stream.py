@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import asyncio
 import warnings
 from functools import lru_cache
@@ -52,9 +53,13 @@ class SshStream:
         self._reader, self._writer = reader, writer
 
     async def read(self, most: int) -> bytes:
+        """All that has come, which may be more.
+
+        asyncssh reopens the whole window at each read, so what is left unread would grow without bound.
+        """
         while True:
             try:
-                return await self._reader.read(most)
+                return await self._reader.read(sys.maxsize)
             except (asyncssh.TerminalSizeChanged, asyncssh.BreakReceived, asyncssh.SignalReceived):
                 continue  # some clients ask for a terminal
             except asyncssh.Error as error:
