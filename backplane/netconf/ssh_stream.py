@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import sys
 import asyncio
+import sys
 import warnings
 from functools import lru_cache
 from typing import Any
