@@ -25,14 +25,17 @@ _MAX_PREFIXES = 32  # each entry is written with all that are in scope
 _BYTES_BETWEEN_TRIMS = 4 << 20
 
 
-def _fold_of(packed: bytes) -> Element:
-    return etree.PI("folded", b64encode(packed))
-
-
 class FoldingEdit(XmlEdit):
     """For XML that nothing else reads once the edit has first been made."""
 
-    _untrimmed = 0
+    _untrimmed, _is_folded = 0, False
+
+    def _only_merges(self, left: int) -> bool:
+        return not self._is_folded and super()._only_merges(left)
+
+    def _fold_of(self, packed: bytes) -> Element:
+        self._is_folded = True
+        return etree.PI("folded", b64encode(packed))
 
     @cached_property
     def _is_large(self) -> bool:
@@ -68,13 +71,13 @@ class FoldingEdit(XmlEdit):
         with gzip.GzipFile(mode="wb", compresslevel=1, fileobj=(packed := io.BytesIO())) as stream:
             etree.ElementTree(holder).write(stream, encoding="utf-8", with_tail=False)
         del holder[:]
-        holder.append(_fold_of(packed.getvalue()))
+        holder.append(self._fold_of(packed.getvalue()))
         trim()
         return gzip.decompress(packed.getvalue()).decode()
 
     def _fold(self, holder: Element, entries: Sequence[Element]) -> None:
         text = b"<entries>%b</entries>" % b"".join([etree.tostring(entry) for entry in entries])
-        entries[0].addprevious(_fold_of(gzip.compress(text, 1)))
+        entries[0].addprevious(self._fold_of(gzip.compress(text, 1)))
         for entry in entries:
             entry.clear()  # which is quicker than moving it out whole
             holder.remove(entry)

@@ -93,3 +93,15 @@ def test_a_list_that_is_folded_in_one_piece_keeps_the_prefixes_that_are_declared
     for _ in range(2):
         assert plain(edit.applied(SCHEMA, EMPTY), SCHEMA) == plain(expected, SCHEMA)
         assert len(edit.root[1]) == 1
+
+
+def test_an_edit_that_has_been_folded_does_not_pass_for_a_small_one():
+    """It would be made again on the event loop, and be taken to name only the one leaf that it changed."""
+    guests = "".join(f"<guest><name>{n}</name><kind>cat</kind></guest>" for n in range(20))
+    edit, guest = (
+        FoldingEdit(config(f"<park>{guests}</park>")),
+        SCHEMA.root.children["m:park"].children["m:guest"],
+    )
+    edit.applied(SCHEMA, EMPTY)
+    assert not edit.is_tiny()
+    assert not edit.names_only((guest.parent.step, guest.entry_step(("1",)), guest.children["m:kind"].step))
